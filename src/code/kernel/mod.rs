@@ -1,0 +1,115 @@
+//! Runs schedules of XORs with the widest vectors that the processor has.
+//!
+//! The loops are written once, in `loops`, over a `Vector`. Each instruction set has a file that supplies
+//! the vector, and compiles the loops for it.
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+mod loops;
+mod portable;
+
+use std::cell::Cell;
+
+use super::Array;
+
+/// The tallest X-Code whose 2p syndromes fit in the registers of AVX-512.
+pub(super) const MAX_DIAGONAL_ROWS: usize = 13;
+
+/// A target cell, and the cells whose XOR it becomes.
+type Step = (usize, Vec<usize>);
+
+pub(super) enum Schedule {
+    /// One step after another, for any code.
+    Chains(Vec<Step>),
+    /// Encodes an X-Code of prime width, loading each data vector once.
+    Parities,
+    /// Sums the diagonals of an X-Code over the top `known_rows` of each column, loading each vector once,
+    /// and then runs `steps`, in which the numbers past the last cell are those sums.
+    Syndromes { known_rows: Vec<usize>, steps: Vec<Step> },
+}
+
+/// A schedule with the addresses that it works on.
+struct Job<'a> {
+    schedule: &'a Schedule,
+    cells: Vec<*mut u8>,
+    rows: usize,
+    cell_bytes: usize,
+}
+
+/// An instruction set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kernel {
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    Portable,
+}
+
+thread_local! {
+    static CURRENT: Cell<Kernel> = Cell::new(Kernel::available()[0]);
+}
+
+impl Kernel {
+    /// The kernels that this processor runs, fastest first.
+    pub fn available() -> Vec<Kernel> {
+        let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            (Kernel::Avx512, is_x86_feature_detected!("avx512f")),
+            #[cfg(target_arch = "x86_64")]
+            (Kernel::Avx2, is_x86_feature_detected!("avx2")),
+            (Kernel::Portable, true),
+        ];
+        kernels.into_iter().filter(|(_, runs)| *runs).map(|(kernel, _)| kernel).collect()
+    }
+
+    pub fn current() -> Kernel {
+        CURRENT.get()
+    }
+
+    /// Makes this thread use this kernel.
+    #[cfg(feature = "internals")]
+    pub fn select(self) {
+        assert!(Kernel::available().contains(&self), "this processor cannot run {self:?}");
+        CURRENT.set(self);
+    }
+
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
+/// Runs a schedule that was planned for the code that `array` was checked against.
+pub(super) fn run(schedule: &Schedule, array: &mut Array<'_>) {
+    let job = Job { schedule, cells: array.pointers(), rows: array.rows(), cell_bytes: array.cell_bytes() };
+    // SAFETY: the pointers are the cells of `array`, which is borrowed mutably.
+    unsafe { dispatch(job) }
+}
+
+/// Sets `out` to the XOR of `cells`.
+pub(super) fn sum(array: &mut Array<'_>, cells: &[usize], out: &mut [u8]) {
+    assert_eq!(out.len(), array.cell_bytes());
+    let mut pointers: Vec<*mut u8> = cells.iter().map(|&cell| array.cell(cell).as_ptr().cast_mut()).collect();
+    pointers.push(out.as_mut_ptr());
+    let schedule = Schedule::Chains(vec![(cells.len(), (0..cells.len()).collect())]);
+    // SAFETY: every pointer leads to one cell's worth of bytes, and only `out` is written.
+    unsafe { dispatch(Job { schedule: &schedule, cells: pointers, rows: 1, cell_bytes: out.len() }) }
+}
+
+/// # Safety
+/// Every pointer of `job` is valid for `cell_bytes`. For the X-Code schedules, the `rows` cells of a
+/// column are contiguous.
+unsafe fn dispatch(job: Job<'_>) {
+    // SAFETY: `CURRENT` only ever holds a kernel that was detected; the rest is the caller's promise.
+    unsafe {
+        match Kernel::current() {
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512 => avx512::run(job),
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx2 => avx2::run(job),
+            Kernel::Portable => portable::run(job),
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! Real directories. Files are opened only through held descriptors, never by path, so nothing lands in
+//! whatever takes a member's place.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::{Access, Area, BLOCK_BYTES, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
+
+const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+const AREAS: [&str; 2] = ["meta", "data"];
+
+pub struct RealHost;
+
+impl Host for RealHost {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let top = Directory::new(fs::open(path, DIRECTORY, Mode::empty())?)?;
+        let in_memory = i128::from(fs::fstatfs(&top.fd)?.f_type) == i128::from(libc::TMPFS_MAGIC);
+        Ok(Arc::new(RealDisk { path: path.to_owned(), top, areas: Default::default(), in_memory }))
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn uptime(&self) -> Duration {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        START.elapsed()
+    }
+
+    fn random(&self) -> u64 {
+        getrandom::u64().expect("Linux always has random numbers")
+    }
+
+    fn has_threads(&self) -> bool {
+        true
+    }
+}
+
+struct Directory {
+    fd: File,
+    identity: (u64, u64),
+}
+
+impl Directory {
+    fn new(fd: OwnedFd) -> io::Result<Directory> {
+        let fd = File::from(fd);
+        Ok(Directory { identity: identity(&fd.metadata()?), fd })
+    }
+}
+
+fn identity(metadata: &std::fs::Metadata) -> (u64, u64) {
+    (metadata.dev(), metadata.ino())
+}
+
+struct RealDisk {
+    path: PathBuf,
+    top: Directory,
+    areas: [OnceLock<Directory>; 2],
+    in_memory: bool,
+}
+
+impl RealDisk {
+    fn area(&self, area: Area) -> io::Result<&File> {
+        let n = match area {
+            Area::Top => return Ok(&self.top.fd),
+            Area::Meta => 0,
+            Area::Data => 1,
+        };
+        if let Some(held) = self.areas[n].get() {
+            return Ok(&held.fd);
+        }
+        let opened = Directory::new(fs::openat(&self.top.fd, AREAS[n], DIRECTORY | OFlags::NOFOLLOW, Mode::empty())?)?;
+        Ok(&self.areas[n].get_or_init(|| opened).fd)
+    }
+}
+
+impl Disk for RealDisk {
+    fn identity(&self) -> (u64, u64) {
+        self.top.identity
+    }
+
+    fn check_present(&self) -> io::Result<()> {
+        let leads_to = |path: &Path, held: &Directory| match identity(&path.metadata()?) == held.identity {
+            true => Ok(()),
+            false => Err(io::Error::new(ErrorKind::NotFound, "another directory has taken its place")),
+        };
+        leads_to(&self.path, &self.top)?;
+        for (name, held) in AREAS.iter().zip(&self.areas) {
+            held.get().map_or(Ok(()), |held| leads_to(&self.path.join(name), held))?;
+        }
+        self.path.join(LABEL).metadata().or_else(|_| self.path.join(AREAS[0]).join(LABEL).metadata()).map(drop)
+    }
+
+    fn try_lock(&self, access: Access) -> io::Result<bool> {
+        let operation = match access {
+            Access::Read => FlockOperation::NonBlockingLockShared,
+            Access::Write => FlockOperation::NonBlockingLockExclusive,
+        };
+        match fs::flock(&self.top.fd, operation) {
+            Err(Errno::WOULDBLOCK) => Ok(false),
+            other => Ok(other.map(|()| true)?),
+        }
+    }
+
+    fn unlock(&self) {
+        // Closing the directory releases the lock too.
+        let _ = fs::flock(&self.top.fd, FlockOperation::Unlock);
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let stat = fs::fstatvfs(&self.top.fd)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize).min(1 << 56);
+        Ok(Space { total_bytes: bytes(stat.f_blocks), free_bytes: bytes(stat.f_bavail), device: self.top.identity.0 })
+    }
+
+    fn make_areas(&self) -> io::Result<()> {
+        for name in AREAS {
+            except(ErrorKind::AlreadyExists, fs::mkdirat(&self.top.fd, name, Mode::RWXU).map_err(Into::into))?;
+        }
+        self.area(Area::Meta).and(self.area(Area::Data)).map(drop)
+    }
+
+    fn remove_areas(&self) -> io::Result<()> {
+        Ok(AREAS.into_iter().try_for_each(|name| fs::unlinkat(&self.top.fd, name, AtFlags::REMOVEDIR))?)
+    }
+
+    fn list(&self, area: Area) -> io::Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::read_from(self.area(area)?)? {
+            names.push(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned());
+        }
+        names.retain(|name| name != "." && name != "..");
+        Ok(names)
+    }
+
+    fn open(&self, area: Area, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
+        let directory = self.area(area)?;
+        let open = |flags: OFlags| {
+            let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+            let open = |flags| fs::openat(directory, name, flags, Mode::RUSR | Mode::WUSR).map(File::from);
+            // Only a file's owner may leave its access time alone.
+            open(flags | OFlags::NOATIME).or_else(|error| if error == Errno::PERM { open(flags) } else { Err(error) })
+        };
+        let (mode, create) = match access {
+            Access::Read => (OFlags::RDONLY, OFlags::empty()),
+            Access::Write => (OFlags::RDWR, OFlags::CREATE),
+        };
+        let cached = open(mode | create)?;
+        let metadata = cached.metadata()?;
+        if !metadata.is_file() {
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} is not a regular file")));
+        }
+        let is_same = |file: &File| file.metadata().is_ok_and(|other| identity(&other) == identity(&metadata));
+        let direct = if self.in_memory { None } else { open(mode | OFlags::DIRECT).ok().filter(is_same) };
+        Ok(Arc::new(RealFile { cached, direct, in_memory: self.in_memory }))
+    }
+
+    fn remove(&self, area: Area, name: &str) -> io::Result<()> {
+        Ok(fs::unlinkat(self.area(area)?, name, AtFlags::empty())?)
+    }
+
+    fn sync(&self, area: Area) -> io::Result<()> {
+        // Network filesystems change directories synchronously, and some of them reject the call.
+        except(ErrorKind::InvalidInput, self.area(area)?.sync_all()).map(drop)
+    }
+}
+
+struct RealFile {
+    cached: File,
+    direct: Option<File>,
+    in_memory: bool,
+}
+
+impl RealFile {
+    fn direct_for(&self, bytes: &[u8], offset: u64, route: Route) -> Option<&File> {
+        let aligned = (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(BLOCK_BYTES);
+        self.direct.as_ref().filter(|_| aligned && route == Route::Device)
+    }
+
+    fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
+        match rustix::io::retry_on_intr(|| fs::fallocate(&self.cached, flags, offset, len)) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Err(ErrorKind::Unsupported.into()),
+            other => Ok(other?),
+        }
+    }
+}
+
+fn read_fully(file: &File, out: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut done = 0;
+    while done < out.len() {
+        match except(ErrorKind::Interrupted, file.read_at(&mut out[done..], offset + done as u64))? {
+            Some(0) => break,
+            count => done += count.unwrap_or(0),
+        }
+    }
+    Ok(done)
+}
+
+impl DiskFile for RealFile {
+    fn read(&self, out: &mut [u8], offset: u64, route: Route) -> io::Result<usize> {
+        // EINVAL means that the backing filesystem wants another alignment.
+        if let Some(direct) = self.direct_for(out, offset, route)
+            && let Some(count) = except(ErrorKind::InvalidInput, read_fully(direct, out, offset))?
+        {
+            return Ok(count);
+        }
+        if route == Route::Device && !self.in_memory {
+            let _ = fs::fadvise(&self.cached, offset, (out.len() as u64).try_into().ok(), fs::Advice::DontNeed);
+        }
+        read_fully(&self.cached, out, offset)
+    }
+
+    fn read_now(&self, out: &mut [u8], offset: u64) -> bool {
+        let flags = if self.in_memory { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
+        rustix::io::preadv2(&self.cached, &mut [IoSliceMut::new(out)], offset, flags) == Ok(out.len())
+    }
+
+    fn write(&self, bytes: &[u8], offset: u64, route: Route) -> io::Result<()> {
+        if let Some(direct) = self.direct_for(bytes, offset, route)
+            && except(ErrorKind::InvalidInput, direct.write_all_at(bytes, offset))?.is_some()
+        {
+            return Ok(());
+        }
+        self.cached.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.cached.sync_data()?;
+        match self.cached.metadata()?.nlink() {
+            0 => Err(io::Error::new(ErrorKind::NotFound, "a file was deleted while in use")),
+            _ => Ok(()),
+        }
+    }
+
+    fn size(&self) -> io::Result<FileSize> {
+        let metadata = self.cached.metadata()?;
+        Ok(FileSize { len: metadata.len(), allocated_bytes: metadata.blocks().saturating_mul(512) })
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.cached.set_len(len)
+    }
+
+    fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.fallocate(FallocateFlags::empty(), offset, len)
+    }
+
+    fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.fallocate(FallocateFlags::KEEP_SIZE, offset, len)
+    }
+
+    fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.fallocate(FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, len)
+    }
+}

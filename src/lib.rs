@@ -1,0 +1,6 @@
+pub mod code;
+pub mod disk;
+pub mod meta;
+pub mod pool;
+pub mod text;
+pub mod tuning;

@@ -1,0 +1,169 @@
+//! Compares members' copies of the metadata with the checksums, and rewrites what differs. Catching up,
+//! repair after a bad read, scrub and `check` all come down to this.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::mirror::{self, Blocks, Leaf, PAGES, SUMS};
+use super::record::Marks;
+use super::sums::{self, PAGE_BYTES};
+use super::{Meta, MetaError};
+use crate::disk::{Access, Buffer, Route};
+use crate::pool::{Condition, Lane, Link, MemberId, wait_all};
+
+/// What verifying the metadata found.
+#[derive(Debug, Default)]
+pub struct Audit {
+    pub bytes_checked: u64,
+    /// Bad copies of blocks that matter, by member.
+    pub bad_copies: BTreeMap<MemberId, usize>,
+    /// Whether some table cannot be read from any member.
+    pub has_lost_pages: bool,
+    /// An interrupted commit leaves free pages that differ, so these count only if they turn out to be in use.
+    doubtful: Vec<(MemberId, u64)>,
+}
+
+impl Meta {
+    /// Verifies pages, checksums, labels and commit records on the members that should have them. An
+    /// active mount also repairs them. `carry_on` is asked between steps.
+    pub fn audit(&self, carry_on: &dyn Fn() -> bool) -> Result<Audit, MetaError> {
+        let (mut audit, repair) = (Audit::default(), self.is_active());
+        let copies = self.summary().copies;
+        let links = if repair { self.online() } else { copies.iter().filter_map(|&seat| self.pool.seated(seat)).collect() };
+        self.verify_marks(&links, repair, &mut audit);
+        for leaf in 0.. {
+            if !carry_on() || !self.verify_leaf(leaf, &links, repair, &mut audit)? {
+                break;
+            }
+        }
+        if audit.has_lost_pages || !audit.doubtful.is_empty() {
+            let snapshot = self.rows().snapshot.clone();
+            let live = snapshot.live_pages();
+            audit.has_lost_pages = live.is_err();
+            for (id, _) in audit.doubtful.drain(..).filter(|(_, page)| live.as_ref().map_or(true, |live| live.contains(page))) {
+                *audit.bad_copies.entry(id).or_default() += 1;
+            }
+        }
+        self.count_findings(&audit, repair);
+        Ok(audit)
+    }
+
+    pub(super) fn heal_reported(&self) {
+        let mirror = self.journal.lock().mirror.clone();
+        let mut audit = Audit::default();
+        for leaf in std::mem::take(&mut *mirror.to_heal.lock()) {
+            let _ = self.verify_leaf(leaf, &self.online(), true, &mut audit);
+        }
+        audit.doubtful.drain(..).for_each(|(id, _)| *audit.bad_copies.entry(id).or_default() += 1);
+        self.count_findings(&audit, true);
+    }
+
+    fn count_findings(&self, audit: &Audit, repaired: bool) {
+        for (link, &count) in audit.bad_copies.iter().filter_map(|(&id, count)| Some((self.pool.link(id)?, count))) {
+            link.count_bad_checksums(count);
+            link.count_repairs(if repaired && link.is_online() { count } else { 0 }, "metadata");
+        }
+    }
+
+    fn verify_marks(&self, links: &[Arc<Link>], repair: bool, audit: &mut Audit) {
+        let mut journal = self.journal.lock();
+        let labels = links.iter().map(|link| match repair {
+            true => link.write(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.label.restore(&*link.disk))),
+            false => link.read(Lane::Prompt, |link| Ok(link.label.bad_copies(&*link.disk).len())),
+        });
+        for (link, bad) in wait_all(labels) {
+            if let Ok(bad @ 1..) = bad {
+                *audit.bad_copies.entry(link.id()).or_default() += bad;
+            }
+        }
+        let mut stale = Vec::new();
+        for (link, marks) in wait_all(links.iter().map(Marks::read)) {
+            let Ok(marks) = marks else { continue };
+            if journal.marks.get(&link.id()).is_some_and(|known| marks.position() < known.position()) {
+                *audit.bad_copies.entry(link.id()).or_default() += 1;
+                journal.marks.insert(link.id(), marks);
+                stale.push(link);
+            }
+        }
+        if repair && journal.staged.is_none() {
+            self.write_record(&mut journal, &stale);
+        }
+    }
+
+    /// Verifies the pages under one leaf of the checksum tree. False past the last leaf.
+    pub(super) fn verify_leaf(&self, index: u64, links: &[Arc<Link>], repair: bool, audit: &mut Audit) -> Result<bool, MetaError> {
+        let journal = self.journal.lock();
+        let Some(leaf) = journal.mirror.leaf(index)? else { return Ok(false) };
+        let mut good = leaf.staged.clone();
+        let mut has_asked_a_current_member = false;
+        let mut examine = |link: &Link, copy: Option<Buffer>, good: &mut Blocks| {
+            let is_current = journal.marks.get(&link.id()).is_some_and(|marks| marks.position() >= Some(journal.published));
+            has_asked_a_current_member |= is_current && copy.is_some();
+            bad_pages(&leaf, copy, good)
+        };
+        let mut findings = Vec::new();
+        for (link, copy) in wait_all(links.iter().map(|link| read_pages(link, &leaf))) {
+            audit.bytes_checked += copy.as_ref().map_or(0, |copy| copy.len() as u64);
+            findings.push((examine(&link, copy.ok(), &mut good), link));
+        }
+        for other in self.pool.links().iter().filter(|other| links.iter().all(|link| link.id() != other.id())) {
+            if good.len() < leaf.pages.len() {
+                examine(other, read_pages(other, &leaf).wait().ok(), &mut good);
+            }
+        }
+        if good.len() < leaf.pages.len() {
+            // Such a page is free, and was overwritten by an interrupted commit, or else it is lost.
+            if !has_asked_a_current_member {
+                return Err(MetaError::Unreadable);
+            }
+            audit.has_lost_pages = true;
+        }
+
+        let mut tasks = Vec::new();
+        for (bad, link) in findings.into_iter().filter(|(_, link)| link.is_readable()) {
+            let pages: Blocks = bad.into_iter().filter_map(|page| Some((page, good.get(&page)?.clone()))).collect();
+            let nodes = bad_nodes(&link, &leaf);
+            if journal.staged.is_none() {
+                audit.doubtful.extend(pages.keys().map(|&page| (link.id(), page)));
+                nodes.iter().for_each(|_| *audit.bad_copies.entry(link.id()).or_default() += 1);
+            }
+            if repair && pages.len() + nodes.len() > 0 && matches!(link.condition(), Condition::Online | Condition::Joining) {
+                tasks.push(link.write(Lane::Prompt, move |link| {
+                    [(PAGES, pages), (SUMS, nodes)].iter().try_for_each(|(name, blocks)| {
+                        mirror::write_blocks(link, *name, blocks)?;
+                        link.sync(&*link.file(*name, Access::Write)?)
+                    })
+                }));
+            }
+        }
+        for (link, error) in wait_all(tasks).into_iter().filter_map(|(link, result)| Some((link, result.err()?))) {
+            link.fail(Condition::Faulted, &format!("cannot write: {error}"));
+        }
+        Ok(true)
+    }
+}
+
+fn read_pages(link: &Arc<Link>, leaf: &Leaf) -> crate::pool::Task<Buffer> {
+    let (first, last) = (leaf.pages.first().map_or(0, |page| page.0), leaf.pages.last().map_or(0, |page| page.0));
+    mirror::read_blocks(link, Lane::Prompt, PAGES, first, (last - first + 1) as usize, Route::Device)
+}
+
+/// Adds the intact pages of `copy` to `good`, and returns the others.
+fn bad_pages(leaf: &Leaf, copy: Option<Buffer>, good: &mut Blocks) -> Vec<u64> {
+    let copy = copy.map(Bytes::from_owner);
+    let is_bad = |&&(number, pointer): &&(u64, u64)| {
+        let at = (number - leaf.pages[0].0) as usize * PAGE_BYTES;
+        let page = copy.as_ref().map(|copy| copy.slice(at..at + PAGE_BYTES)).filter(|page| sums::matches(page, pointer));
+        page.map(|page| good.insert(number, page)).is_none()
+    };
+    leaf.pages.iter().filter(is_bad).map(|page| page.0).collect()
+}
+
+fn bad_nodes(link: &Arc<Link>, leaf: &Leaf) -> Blocks {
+    let differs = |(block, node): &&(u64, Bytes)| {
+        !mirror::read_blocks(link, Lane::Prompt, SUMS, *block, 1, Route::Device).wait().is_ok_and(|copy| copy[..] == node[..])
+    };
+    leaf.nodes.iter().filter(differs).cloned().collect()
+}

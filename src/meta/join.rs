@@ -1,0 +1,144 @@
+//! Brings members online: at the mount, when they return, and when they are new.
+//!
+//! A member whose record is the current one needs nothing. Any other is verified page by page, and gets what
+//! it lacks; meanwhile it receives the pages of new commits too.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::commit::Journal;
+use super::mirror::{PAGES, SUMS};
+use super::record::{COMMIT, Marks, SLOTS};
+use super::sums::PAGE_BYTES;
+use super::{Audit, Meta, MetaError, log, reserve};
+use crate::disk::{Access, Area};
+use crate::pool::{Condition, EventKind, Lane, Link, MemberId, wait_all};
+
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+const WRITTEN_APART: &str = "it was written to apart from this mount, and cannot be merged with it";
+
+impl Meta {
+    /// Takes in the members that have appeared, and heals the bad copies that readers have met.
+    pub fn tend_members(&self) {
+        if !self.is_active() {
+            return self.reconsider();
+        }
+        for link in self.join(&self.candidates()) {
+            self.pool.health.event(EventKind::MemberBack, Some(link.id()), format!("{} is back", link.name()));
+        }
+        self.heal_reported();
+    }
+
+    /// The members that are attached, or were faulted long enough ago to be tried again.
+    pub(super) fn candidates(&self) -> Vec<Arc<Link>> {
+        let roster = self.pool.roster();
+        let mut links: Vec<Arc<Link>> = roster.voters().filter_map(|member| self.pool.link(member.id)).collect();
+        links.retain(|link| matches!(link.condition(), Condition::Attached | Condition::Faulted));
+        if !links.is_empty() {
+            let journal = self.journal.lock();
+            links.retain(|link| self.retry_is_due(&journal, link));
+        }
+        links
+    }
+
+    pub(super) fn retry_is_due(&self, journal: &Journal, link: &Link) -> bool {
+        link.condition() == Condition::Attached || journal.retries.get(&link.id()).is_none_or(|retry| retry.0 <= self.pool.host.uptime())
+    }
+
+    /// Gives the metadata to a directory that is about to enter the roster.
+    pub fn admit(&self, link: &Arc<Link>) -> Result<(), MetaError> {
+        self.join(std::slice::from_ref(link)).pop().map(drop).ok_or_else(|| self.cannot_join(link.id()))
+    }
+
+    pub(super) fn cannot_join(&self, id: MemberId) -> MetaError {
+        let why = self.pool.link(id).and_then(|link| link.problem());
+        MetaError::CannotJoin(self.pool.health.name(id), why.unwrap_or_else(|| "it went away".into()))
+    }
+
+    /// Returns those of `links` that came online.
+    pub(super) fn join(&self, links: &[Arc<Link>]) -> Vec<Arc<Link>> {
+        if links.is_empty() {
+            return Vec::new();
+        }
+        let (mut joining, mut behind) = (Vec::new(), Vec::new());
+        for (link, marks) in wait_all(links.iter().map(Marks::read)) {
+            match self.begin_join(&link, marks) {
+                Ok(is_current) => {
+                    behind.extend((!is_current).then(|| link.clone()));
+                    joining.push(link);
+                }
+                Err(why) => link.fail(Condition::Faulted, &why),
+            }
+        }
+        let log_bytes = self.tuning.log_bytes;
+        run_on_joining(&joining, move |link| prepare(link, log_bytes));
+        if let Err(error) = self.catch_up(&behind) {
+            behind.iter().for_each(|link| link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")));
+        }
+        run_on_joining(&behind, |link| [PAGES, SUMS].into_iter().try_for_each(|name| link.sync(&*link.file(name, Access::Write)?)));
+
+        // A commit that is under way has not counted on these members, and must not find them online.
+        let _journal = self.journal.lock();
+        self.reserved_bytes.store(0, std::sync::atomic::Ordering::Release);
+        joining.retain(|link| link.advance(Condition::Joining, Condition::Online));
+        joining
+    }
+
+    /// Returns whether the member has every page already.
+    fn begin_join(&self, link: &Link, marks: io::Result<Marks>) -> Result<bool, String> {
+        let mut journal = self.journal.lock();
+        let (was, now) = (link.condition(), self.pool.host.uptime());
+        let last = journal.retries.get(&link.id()).filter(|retry| was == Condition::Faulted && now < retry.0 + LONGEST_RETRY);
+        let wait = last.map_or(FIRST_RETRY, |retry| (2 * retry.1).min(LONGEST_RETRY));
+        journal.retries.insert(link.id(), (now + wait, wait));
+
+        let marks = marks.map_err(|error| format!("cannot read its commit records: {error}"))?;
+        if marks.record.as_ref().is_some_and(|theirs| !journal.record.follows(theirs)) {
+            return Err(WRITTEN_APART.into());
+        }
+        // After a failed write, what the disk holds is anybody's guess.
+        let is_current = was == Condition::Attached && marks.is_whole && marks.position() >= Some(journal.published);
+        journal.marks.insert(link.id(), marks);
+        let has_begun = matches!(was, Condition::Attached | Condition::Faulted) && link.advance(was, Condition::Joining);
+        if has_begun { Ok(is_current) } else { Err("it went away".into()) }
+    }
+
+    fn catch_up(&self, links: &[Arc<Link>]) -> Result<(), MetaError> {
+        for leaf in 0.. {
+            let joining: Vec<_> = links.iter().filter(|link| link.condition() == Condition::Joining).cloned().collect();
+            if joining.is_empty() || !self.verify_leaf(leaf, &joining, true, &mut Audit::default())? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn run_on_joining(links: &[Arc<Link>], job: impl Fn(&Link) -> io::Result<()> + Copy + Send + 'static) {
+    let joining = links.iter().filter(|link| link.condition() == Condition::Joining);
+    for (link, result) in wait_all(joining.map(|link| link.write(Lane::Prompt, job))) {
+        if let (Err(error), Condition::Joining) = (result, link.condition()) {
+            link.fail(Condition::Faulted, &format!("cannot write: {error}"));
+        }
+    }
+}
+
+/// Makes every file that a member needs, durably. Runs inside a job.
+fn prepare(link: &Link, log_bytes: u64) -> io::Result<()> {
+    link.confirm_present()?;
+    reserve::spending(link, || link.disk.make_areas())?;
+    link.count_repairs(reserve::spending(link, || link.label.restore(&*link.disk))?, "label");
+    for name in [PAGES, SUMS] {
+        link.file(name, Access::Write)?;
+    }
+    let commit = link.file(COMMIT, Access::Write)?;
+    if commit.size()?.len < (SLOTS * PAGE_BYTES) as u64 {
+        commit.set_len((SLOTS * PAGE_BYTES) as u64)?;
+    }
+    link.sync(&*commit)?;
+    log::prepare(link, log_bytes)?;
+    link.disk.sync(Area::Meta)?;
+    link.disk.sync(Area::Top)
+}

@@ -1,0 +1,181 @@
+//! The metadata: ordered tables of rows, mirrored on every member, with an intent log for `fsync`.
+//!
+//! A mount starts *provisional*: it shows the best state that the attached members hold, and writes nothing.
+//! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
+//!
+//! Lock order, for the whole daemon: `Fs::gate`, `Fs::moving`, `Fs::packing`, `Store::runway`,
+//! `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small locks, one at a time.
+
+mod commit;
+mod heal;
+mod join;
+mod key;
+pub mod log;
+mod mirror;
+pub mod record;
+mod recover;
+mod reserve;
+mod rows;
+mod sums;
+mod tables;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::pool::{Link, Pool, Seat};
+use crate::tuning::Tuning;
+use commit::Journal;
+pub use heal::Audit;
+pub use key::{Key, Row, Single, Table};
+pub use rows::Rows;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MetaError {
+    #[error("no member that is present has an intact copy of some metadata")]
+    Unreadable,
+    #[error("the metadata is malformed: {0}")]
+    Malformed(&'static str),
+    #[error("no member that is present has an intact commit record: was `xcodefs create` interrupted?")]
+    NoCommit,
+    #[error(
+        "these members were written apart, after a --force, and cannot be merged. One side is {0}; the other is {1}. \
+         Name only the side to keep"
+    )]
+    Diverged(String, String),
+    #[error("the pool is mounted read-only")]
+    ReadOnly,
+    #[error("only {present} of {members} members are online, and {needed} are needed")]
+    NoQuorum { present: usize, members: usize, needed: usize },
+    #[error("every member that holds the log is away, so changes after {0} are unknown")]
+    NoLog(String),
+    #[error("cannot write the metadata to {0}: {1}")]
+    CannotJoin(String, String),
+}
+
+/// What `status` needs to know, without waiting for a commit to finish.
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    pub epoch: u64,
+    /// The members that have the last commit.
+    pub copies: Vec<Seat>,
+    /// Empty while the log is.
+    pub log_holders: Vec<Seat>,
+    /// Why the mount is still provisional.
+    pub obstacle: Option<MetaError>,
+}
+
+pub struct Meta {
+    pub pool: Arc<Pool>,
+    pub tuning: Tuning,
+    rows: Mutex<Rows>,
+    journal: Mutex<Journal>,
+    summary: Mutex<Summary>,
+    is_active: AtomicBool,
+    durable_operations: AtomicU64,
+    committed_generation: AtomicU64,
+    stored_bytes: AtomicU64,
+    resizing: Mutex<()>,
+    reserved_bytes: AtomicU64,
+    reserve_is_large: AtomicBool,
+}
+
+impl Meta {
+    fn new(pool: Arc<Pool>, tuning: Tuning, rows: Rows, journal: Journal) -> Arc<Meta> {
+        let meta = Meta {
+            pool,
+            tuning,
+            rows: Mutex::new(rows),
+            journal: Mutex::new(journal),
+            summary: Mutex::default(),
+            is_active: AtomicBool::new(false),
+            durable_operations: AtomicU64::new(0),
+            committed_generation: AtomicU64::new(0),
+            stored_bytes: AtomicU64::new(0),
+            resizing: Mutex::new(()),
+            reserved_bytes: AtomicU64::new(0),
+            reserve_is_large: AtomicBool::new(true),
+        };
+        meta.summarise(&meta.journal.lock());
+        Arc::new(meta)
+    }
+
+    /// The rows, for reading.
+    pub fn rows(&self) -> MutexGuard<'_, Rows> {
+        let mut rows = self.rows.lock();
+        if rows.snapshot.is_broken()
+            && let Ok(snapshot) = rows.snapshot.reopen()
+        {
+            rows.snapshot = snapshot;
+        }
+        rows
+    }
+
+    /// Runs one operation. A crash keeps all of its changes or none.
+    pub fn change<T, E>(&self, operation: impl FnOnce(&mut Rows) -> Result<T, E>) -> Result<T, E> {
+        self.rows().atomically(operation)
+    }
+
+    /// Visits the rows that start with `prefix`, holding the lock only to fetch a few at a time.
+    pub fn walk<R: Row, E: From<MetaError>>(&self, prefix: &Key, mut visit: impl FnMut(&Key, R) -> Result<(), E>) -> Result<(), E> {
+        let mut from = prefix.clone();
+        loop {
+            let page = self.rows().page(prefix, &from, 256)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            from = last.clone().successor();
+            page.into_iter().try_for_each(|(key, row)| visit(&key, row))?;
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_active.load(Ordering::Acquire)
+    }
+
+    pub fn summary(&self) -> Summary {
+        self.summary.lock().clone()
+    }
+
+    /// Fails unless a commit could be made now.
+    pub fn check_committable(&self) -> Result<(), MetaError> {
+        if !self.is_active() {
+            return Err(self.summary.lock().obstacle.clone().unwrap_or(MetaError::ReadOnly));
+        }
+        let quorum = self.pool.quorum();
+        if quorum.is_majority() { Ok(()) } else { Err(quorum.into()) }
+    }
+
+    /// Fails unless there are enough members to protect what users write.
+    pub fn check_writable(&self) -> Result<(), MetaError> {
+        self.check_committable()?;
+        let quorum = self.pool.quorum();
+        if quorum.allows_writes() { Ok(()) } else { Err(quorum.into()) }
+    }
+
+    /// Whether the first `operations` operations would survive a crash.
+    pub fn is_durable(&self, operations: u64) -> bool {
+        self.durable_operations.load(Ordering::Acquire) >= operations
+    }
+
+    /// The last [`Rows::generation`] that is durable.
+    pub fn committed_generation(&self) -> u64 {
+        self.committed_generation.load(Ordering::Acquire)
+    }
+
+    /// The size of one member's copy.
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(Ordering::Relaxed)
+    }
+
+    /// The voting members that are online, in the roster's order.
+    fn online(&self) -> Vec<Arc<Link>> {
+        let roster = self.pool.roster();
+        roster.voters().filter_map(|member| self.pool.link(member.id)).filter(|link| link.is_online()).collect()
+    }
+}
+
+impl From<crate::pool::Quorum> for MetaError {
+    fn from(quorum: crate::pool::Quorum) -> MetaError {
+        MetaError::NoQuorum { present: quorum.present, members: quorum.members, needed: quorum.needed() }
+    }
+}

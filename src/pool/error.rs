@@ -1,0 +1,36 @@
+//! What can be wrong with a set of directories. Each message names the thing, the cause and the next step.
+
+use super::roster::{MAX_MEMBERS, MIN_MEMBERS};
+use crate::code::CodeError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PoolError {
+    #[error("a pool needs {MIN_MEMBERS} to {MAX_MEMBERS} directories, not {0}")]
+    MemberCount(usize),
+    #[error("{0} and {1} are the same directory, given twice: name each member once")]
+    Twice(String, String),
+    #[error("{0} and {1} are copies of the same member: leave one out")]
+    Copies(String, String),
+    #[error("{0} and {1} belong to different pools: name the members of one pool")]
+    TwoPools(String, String),
+    #[error("{0} is not empty: a new member needs an empty directory")]
+    NotEmpty(String),
+    #[error("{0} is not empty: it is already a member of a pool")]
+    AlreadyMember(String),
+    #[error("{0} is not empty: it holds a former member of this pool. Empty it to use it again")]
+    FormerMember(String),
+    #[error("cannot use {path}: {cause}")]
+    Unusable { path: String, cause: std::io::Error },
+    #[error("found no member of a pool:\n{0}\nTo make a new pool, run: xcodefs create DIR...")]
+    NoMembers(String),
+    #[error("{path} was written by a newer xcodefs (format {version}, features {features:#x}): upgrade to open it")]
+    Newer { path: String, version: u32, features: u64 },
+    #[error("{0} is in use by another process: the pool is already mounted, or is being checked")]
+    InUse(String),
+    #[error("{name} needs {needs} members, and there are {has}")]
+    CodeWidth { name: String, needs: usize, has: usize },
+    #[error("{name} is unsafe: losing {fatal} would be fatal. Run `xcodefs codes` for the safe choices")]
+    UnsafeCode { name: String, fatal: String },
+    #[error(transparent)]
+    Code(CodeError),
+}

@@ -1,0 +1,259 @@
+//! Which directories make up the pool, and which of them can be used right now.
+//!
+//! A member is known by its label, never by its path. Nothing is written to a directory without this
+//! pool's label, except by [`Pool::create`] and [`Pool::enlist`], for a directory that the user has named.
+
+mod error;
+mod health;
+mod label;
+mod link;
+mod placement;
+mod probe;
+mod roster;
+mod watch;
+mod workers;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::disk::{Access, Area, Host};
+use crate::text;
+pub use error::PoolError;
+pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};
+pub use label::Label;
+pub use link::{Condition, FileName, Link, PATIENCE, Task, wait_all};
+pub use placement::{Placement, Room, capacity, place};
+use probe::Found;
+pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
+pub use roster::{choose_code, shared_code};
+use watch::Port;
+pub use workers::Lane;
+
+#[derive(Clone)]
+pub struct PoolOptions {
+    pub read_only: bool,
+    /// Shared for commands that only look at the pool.
+    pub lock: Access,
+    /// How long to wait for another process to let go of the members.
+    pub lock_wait: Duration,
+    pub io_timeout: Duration,
+    pub listener: Option<Listener>,
+}
+
+impl Default for PoolOptions {
+    fn default() -> PoolOptions {
+        let (lock_wait, io_timeout) = (Duration::ZERO, Duration::from_secs(30));
+        PoolOptions { read_only: false, lock: Access::Write, lock_wait, io_timeout, listener: None }
+    }
+}
+
+pub struct Pool {
+    pub host: Arc<dyn Host>,
+    pub id: PoolId,
+    pub health: Arc<Health>,
+    pub options: PoolOptions,
+    ports: Mutex<Vec<Port>>,
+    roster: RwLock<Arc<Roster>>,
+    links: RwLock<BTreeMap<MemberId, Arc<Link>>>,
+    /// The quorum at one generation of `health`.
+    quorum: Mutex<Option<(u64, Quorum)>>,
+}
+
+impl Pool {
+    fn new(host: Arc<dyn Host>, id: PoolId, options: PoolOptions) -> Arc<Pool> {
+        let health = Arc::new(Health::new(host.clone(), options.listener.clone()));
+        let (ports, roster, links, quorum) = Default::default();
+        Arc::new(Pool { host, id, health, options, ports, roster, links, quorum })
+    }
+
+    /// Labels empty directories as a new pool. The caller writes its first commit, or calls [`Pool::undo_create`].
+    pub fn create(host: Arc<dyn Host>, paths: &[PathBuf], code: &str) -> Result<Arc<Pool>, PoolError> {
+        let names: Vec<String> = paths.iter().map(|path| text::path(path)).collect();
+        let mut roster = Roster { code: choose_code(code, &names)?, ..Roster::default() };
+        let id = PoolId(u128::from(host.random()) << 64 | u128::from(host.random()));
+        let pool = Pool::new(host, id, PoolOptions::default());
+        let mut empty = Vec::new();
+        for (path, found) in names.into_iter().zip(probe::probe_all(&pool.host, paths, pool.options.io_timeout)?) {
+            let found = found.map_err(|cause| PoolError::Unusable { path, cause })?;
+            check_empty(&found)?;
+            empty.push(found);
+        }
+        for found in empty {
+            let link = pool.label(found).inspect_err(|_| pool.undo_create())?;
+            roster.insert(roster.members.len(), link.id());
+        }
+        pool.set_roster(roster);
+        Ok(pool)
+    }
+
+    pub fn undo_create(&self) {
+        self.links().iter().for_each(|link| self.unlist(link));
+    }
+
+    /// Attaches the members found at `paths`, and watches the paths where none is. The roster stays empty
+    /// until the metadata layer has read it.
+    pub fn open(host: Arc<dyn Host>, paths: &[PathBuf], options: PoolOptions) -> Result<Arc<Pool>, PoolError> {
+        let (mut members, mut absent) = (Vec::<Found>::new(), Vec::new());
+        for (path, found) in paths.iter().zip(probe::probe_all(&host, paths, options.io_timeout)?) {
+            match found {
+                Ok(found) if found.label.is_some() => {
+                    check_belongs(&found, &members)?;
+                    members.push(found);
+                }
+                Ok(found) => absent.push((path.clone(), found.why_no_member().to_owned())),
+                Err(error) => absent.push((path.clone(), error.to_string())),
+            }
+        }
+        let Some(label) = members.first().and_then(|found| found.label) else {
+            let lines: Vec<String> = absent.iter().map(|(path, why)| format!("  {}: {why}", text::path(path))).collect();
+            return Err(PoolError::NoMembers(lines.join("\n")));
+        };
+        let (members, busy) = probe::lock_all(members, options.lock, options.lock_wait)?;
+        absent.extend(busy.into_iter().map(|found| (found.path, watch::BUSY.to_owned())));
+        let pool = Pool::new(host, label.pool, options);
+        for (label, found) in members.into_iter().filter_map(|found| Some((found.label?, found))) {
+            pool.attach_at_new_port(found, label);
+        }
+        for (path, why) in absent {
+            let mut port = Port::new(&pool, path);
+            port.note(why);
+            pool.ports.lock().push(port);
+        }
+        Ok(pool)
+    }
+
+    /// Labels the directory at `path` for `add` or `replace`. It is no member until a roster names it.
+    pub fn enlist(&self, path: &Path) -> Result<Arc<Link>, PoolError> {
+        let unusable = |cause| PoolError::Unusable { path: text::path(path), cause };
+        let found = probe::probe_all(&self.host, &[path.to_owned()], self.options.io_timeout)?.remove(0).map_err(unusable)?;
+        match found.label.filter(|label| label.pool == self.id && self.roster().by_id(label.member).is_none()) {
+            Some(_) if found.has_columns => return Err(PoolError::FormerMember(found.name())),
+            // An earlier attempt was interrupted before it held anything.
+            Some(_) => probe::wipe(&*self.host.open(path).map_err(unusable)?).map_err(unusable)?,
+            None => check_empty(&found)?,
+        }
+        // An emptied member may still hold the lock on this directory.
+        self.poll();
+        let disk = self.host.open(path).map_err(unusable)?;
+        if disk.identity() != found.disk.identity() {
+            return Err(PoolError::InUse(found.name()));
+        }
+        self.label(Found { disk, ..found })
+    }
+
+    fn label(&self, found: Found) -> Result<Arc<Link>, PoolError> {
+        let unusable = |path, cause| PoolError::Unusable { path, cause };
+        if !found.disk.try_lock(Access::Write).map_err(|cause| unusable(found.name(), cause))? {
+            return Err(PoolError::InUse(found.name()));
+        }
+        let label = Label::new(self.id, MemberId(self.host.random()));
+        let link = self.attach_at_new_port(found, label);
+        let task = link.read(Lane::Prompt, move |link| {
+            let written = link.disk.make_areas().and_then(|()| label.restore(&*link.disk));
+            written.and_then(|_| link.disk.sync(Area::Top)).inspect_err(|_| drop(probe::wipe(&*link.disk)))
+        });
+        task.wait().map_err(|cause| {
+            self.dismiss(&link, "it could not be labelled");
+            unusable(link.name(), cause)
+        })?;
+        Ok(link)
+    }
+
+    /// Undoes [`Pool::enlist`].
+    pub fn unlist(&self, link: &Arc<Link>) {
+        let _ = link.read(Lane::Prompt, |link| { link.close_files(); probe::wipe(&*link.disk) }).wait();
+        self.dismiss(link, "it was not added");
+    }
+
+    /// Stops using a directory that the roster does not name.
+    pub fn dismiss(&self, link: &Link, why: &str) {
+        link.dismiss(why);
+        if self.roster().by_id(link.id()).is_none() {
+            self.health.forget(link.id());
+        }
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.roster.read().clone()
+    }
+
+    pub fn set_roster(&self, roster: Roster) {
+        let old = std::mem::replace(&mut *self.roster.write(), Arc::new(roster));
+        self.health.changed();
+        let new = self.roster();
+        for member in old.members.iter().filter(|member| new.by_id(member.id).is_none()) {
+            self.health.forget(member.id);
+            self.link(member.id).inspect(|link| link.dismiss(watch::FORMER));
+        }
+    }
+
+    /// Lets go of the attached directories that are not, or no longer, members.
+    pub fn dismiss_strangers(&self) {
+        for link in self.links().iter().filter(|link| self.roster().by_id(link.id()).is_none()) {
+            log::warn!("{}: {}", link.name(), watch::FORMER);
+            self.dismiss(link, watch::FORMER);
+        }
+    }
+
+    /// The member's link, in whatever condition.
+    pub fn link(&self, id: MemberId) -> Option<Arc<Link>> {
+        self.links.read().get(&id).cloned()
+    }
+
+    /// The link of the member in `seat`, if it can be read.
+    pub fn seated(&self, seat: Seat) -> Option<Arc<Link>> {
+        let id = self.roster.read().by_seat(seat)?.id;
+        self.link(id).filter(|link| link.is_readable())
+    }
+
+    /// Every link that can be read.
+    pub fn links(&self) -> Vec<Arc<Link>> {
+        self.links.read().values().filter(|link| link.is_readable()).cloned().collect()
+    }
+
+    pub fn is_online(&self, id: MemberId) -> bool {
+        self.links.read().get(&id).is_some_and(|link| link.is_online())
+    }
+
+    pub fn quorum(&self) -> Quorum {
+        let generation = self.health.generation();
+        let mut cached = self.quorum.lock();
+        match *cached {
+            Some((at, quorum)) if at == generation => quorum,
+            _ => cached.insert((generation, self.roster().quorum(|id| self.is_online(id)))).1,
+        }
+    }
+
+    /// Groups of members that sit on one device, and so would be lost together.
+    pub fn shared_devices(&self) -> Vec<Vec<String>> {
+        let mut by_device = BTreeMap::<u64, Vec<String>>::new();
+        for link in self.roster().voters().filter_map(|member| self.seated(member.seat)) {
+            by_device.entry(link.space().device).or_default().push(link.name());
+        }
+        by_device.into_values().filter(|names| names.len() > 1).collect()
+    }
+}
+
+fn check_empty(found: &Found) -> Result<(), PoolError> {
+    match found {
+        Found { label: Some(_), .. } => Err(PoolError::AlreadyMember(found.name())),
+        Found { is_empty: false, .. } => Err(PoolError::NotEmpty(found.name())),
+        _ => Ok(()),
+    }
+}
+
+fn check_belongs(found: &Found, earlier: &[Found]) -> Result<(), PoolError> {
+    let Some(label) = found.label else { return Ok(()) };
+    if !label.is_understood() {
+        return Err(PoolError::Newer { path: found.name(), version: label.version, features: label.features });
+    }
+    earlier.iter().try_for_each(|other| match other.label {
+        Some(theirs) if theirs.pool != label.pool => Err(PoolError::TwoPools(other.name(), found.name())),
+        Some(theirs) if theirs.member == label.member => Err(PoolError::Copies(other.name(), found.name())),
+        _ => Ok(()),
+    })
+}

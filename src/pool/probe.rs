@@ -1,0 +1,105 @@
+//! Looks at a path to see what is there, on a thread that can be left behind if the path hangs.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use super::workers::{Lane, Workers};
+use super::{Label, PoolError};
+use crate::disk::{Access, Area, Disk, Host, LABEL, Space, except};
+use crate::text;
+
+/// A directory that answered.
+pub(super) struct Found {
+    pub path: PathBuf,
+    pub disk: Arc<dyn Disk>,
+    pub workers: Arc<Workers>,
+    pub space: Space,
+    pub label: Option<Label>,
+    /// Holds nothing but `lost+found`.
+    pub is_empty: bool,
+    pub has_columns: bool,
+}
+
+impl Found {
+    pub fn name(&self) -> String {
+        text::path(&self.path)
+    }
+
+    pub fn why_no_member(&self) -> &'static str {
+        if self.is_empty { "it is empty: is its disk mounted?" } else { "it has no intact xcodefs label" }
+    }
+}
+
+pub(super) struct Probe(Receiver<io::Result<Found>>);
+
+impl Probe {
+    pub fn start(host: &Arc<dyn Host>, path: &Path) -> Probe {
+        Probe::start_on(&Workers::new(host.has_threads()), host, path)
+    }
+
+    pub fn start_on(workers: &Arc<Workers>, host: &Arc<dyn Host>, path: &Path) -> Probe {
+        let (host, path) = (host.clone(), path.to_owned());
+        Probe(workers.submit(Lane::Prompt, move || {
+            let disk = host.open(&path)?;
+            let is_empty = disk.list(Area::Top)?.iter().all(|name| name == "lost+found");
+            let label = Label::read(&*disk)?;
+            let has_columns = label.is_some() && disk.list(Area::Data).is_ok_and(|names| !names.is_empty());
+            let workers = Workers::new(host.has_threads());
+            Ok(Found { path, space: disk.space()?, label, is_empty, has_columns, disk, workers })
+        }))
+    }
+
+    pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<Found>> {
+        self.0.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
+    }
+}
+
+/// Probes all the paths at once, and refuses a directory that is named twice.
+pub(super) fn probe_all(host: &Arc<dyn Host>, paths: &[PathBuf], timeout: Duration) -> Result<Vec<io::Result<Found>>, PoolError> {
+    let deadline = Instant::now() + timeout;
+    let probes: Vec<Probe> = paths.iter().map(|path| Probe::start(host, path)).collect();
+    let no_answer = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
+    let results: Vec<_> = probes.iter().map(|probe| probe.wait_until(deadline).unwrap_or_else(no_answer)).collect();
+    let identity = |n: usize| results[n].as_ref().ok().map(|found| found.disk.identity());
+    for (a, b) in (0..paths.len()).flat_map(|b| (0..b).map(move |a| (a, b))) {
+        if paths[a] == paths[b] || identity(a).is_some() && identity(a) == identity(b) {
+            return Err(PoolError::Twice(text::path(&paths[a]), text::path(&paths[b])));
+        }
+    }
+    Ok(results)
+}
+
+/// Locks as many of the directories as can be had, and returns the rest separately.
+///
+/// A daemon that is still exiting holds all its members, and is waited for. One that has left a hung
+/// member behind holds only that, and the mount goes ahead without it.
+pub(super) fn lock_all(found: Vec<Found>, access: Access, wait: Duration) -> Result<(Vec<Found>, Vec<Found>), PoolError> {
+    const WAIT_FOR_A_MINORITY: Duration = Duration::from_secs(2);
+    let start = Instant::now();
+    loop {
+        let locked: Vec<bool> = found.iter().map(|found| found.disk.try_lock(access).unwrap_or(false)).collect();
+        let Some(first_busy) = locked.iter().position(|locked| !locked) else { return Ok((found, Vec::new())) };
+        let has_most = 2 * locked.iter().filter(|&&locked| locked).count() > found.len();
+        if has_most && start.elapsed() >= WAIT_FOR_A_MINORITY.min(wait) {
+            let mut locked = locked.into_iter();
+            return Ok(found.into_iter().partition(|_| locked.next() == Some(true)));
+        }
+        found.iter().for_each(|found| found.disk.unlock());
+        if start.elapsed() >= wait {
+            return Err(PoolError::InUse(found[first_busy].name()));
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Removes all that a member holds, its labels last. Only for one that never held data.
+pub(super) fn wipe(disk: &dyn Disk) -> io::Result<()> {
+    for name in except(ErrorKind::NotFound, disk.list(Area::Meta))?.unwrap_or_default() {
+        disk.remove(Area::Meta, &name.to_string_lossy())?;
+    }
+    except(ErrorKind::NotFound, disk.remove_areas())?;
+    except(ErrorKind::NotFound, disk.remove(Area::Top, LABEL)).map(drop)
+}

@@ -1,0 +1,71 @@
+//! The sizes that the layers work with. None of them is fixed by the disk format, so the simulator can
+//! shrink them all and still run the real code.
+
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// The cell size for new segments. Wide codes use less.
+    pub cell_bytes: usize,
+    /// The most data in one segment.
+    pub segment_bytes: u64,
+    /// The data that is written between two syncs of the column files.
+    pub batch_bytes: u64,
+    /// Writers wait while this much is buffered.
+    pub dirty_bytes: u64,
+    /// A commit starts when this many rows have changed.
+    pub dirty_rows: usize,
+    pub commit_interval: Duration,
+    pub log_bytes: u64,
+    /// What every member keeps allocated for the next commit, however little has changed.
+    pub reserve_bytes: u64,
+    /// For metadata pages. Read-ahead gets as much again.
+    pub cache_bytes: u64,
+    /// What one transfer of scrub, rebuild or read-ahead takes from a member.
+    pub transfer_bytes: usize,
+    /// Whether a rebuild skips single cells, which saves bytes and costs seeks.
+    pub rebuild_fewest_reads: bool,
+    #[cfg(feature = "internals")]
+    pub planted: Option<Bug>,
+}
+
+impl Default for Tuning {
+    fn default() -> Tuning {
+        Tuning {
+            cell_bytes: 16 << 10,
+            segment_bytes: 1 << 30,
+            batch_bytes: 40 << 20,
+            dirty_bytes: 72 << 20,
+            dirty_rows: 20_000,
+            commit_interval: Duration::from_secs(4),
+            log_bytes: 4 << 20,
+            reserve_bytes: 3 << 20,
+            cache_bytes: 48 << 20,
+            transfer_bytes: 1 << 20,
+            rebuild_fewest_reads: false,
+            #[cfg(feature = "internals")]
+            planted: None,
+        }
+    }
+}
+
+/// Faults that the tests plant on purpose, to prove that the simulator would catch them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    DroppedStripeSync,
+    DroppedPageSync,
+    DroppedLogSync,
+    EarlyFree,
+    SkippedChecksum,
+    SkippedSweep,
+}
+
+impl Tuning {
+    /// Always false in a build without the `internals` feature.
+    pub fn has_planted(&self, _bug: Bug) -> bool {
+        #[cfg(feature = "internals")]
+        return self.planted == Some(_bug);
+        #[cfg(not(feature = "internals"))]
+        false
+    }
+}
