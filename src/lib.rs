@@ -4,3 +4,5 @@ pub mod meta;
 pub mod pool;
 pub mod text;
 pub mod tuning;
+pub mod store;
+pub mod fs;

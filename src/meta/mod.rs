@@ -3,8 +3,8 @@
 //! A mount starts *provisional*: it shows the best state that the attached members hold, and writes nothing.
 //! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
 //!
-//! Lock order, for the whole daemon: `Fs::gate`, `Fs::moving`, `Fs::packing`, `Store::runway`,
-//! `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small locks, one at a time.
+//! Lock order, for the whole daemon: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`,
+//! `Store::runway`, `Store::freeing`, `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small locks, one at a time.
 
 mod commit;
 mod heal;
@@ -130,6 +130,11 @@ impl Meta {
 
     pub fn is_active(&self) -> bool {
         self.is_active.load(Ordering::Acquire)
+    }
+
+    /// No other mount has written, or will write, under this number.
+    pub fn epoch(&self) -> u64 {
+        self.summary.lock().epoch
     }
 
     pub fn summary(&self) -> Summary {

@@ -199,7 +199,8 @@ impl Rows {
         self.active.len() + self.frozen.len()
     }
 
-    pub(super) fn changed_bytes(&self) -> u64 {
+    /// Their size, inline data aside.
+    pub fn changed_bytes(&self) -> u64 {
         self.changed_bytes.iter().sum()
     }
 

@@ -311,7 +311,7 @@ pub struct Task<T> {
 
 impl<T> Task<T> {
     /// Waits until the job ends or the member is given up.
-    pub fn wait(self) -> io::Result<T> {
+    pub fn wait(&self) -> io::Result<T> {
         loop {
             if let Some(result) = self.wait_until(Instant::now() + PATIENCE / 4) {
                 return result;

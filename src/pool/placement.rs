@@ -35,7 +35,7 @@ fn candidates<'a>(code: Option<&Code>, rooms: &'a [Room]) -> &'a [Room] {
 
 /// `rooms` is in the roster's order. A member takes part if it has room for `column_bytes` of the code.
 /// A lack of room never lowers the tolerance: then there is no placement.
-pub fn place(roster: &Roster, rooms: &[Room], column_bytes: impl Fn(&Code) -> u64) -> Option<Placement> {
+pub fn place(roster: &Roster, rooms: &[Room], column_bytes: impl Fn(&Arc<Code>) -> u64) -> Option<Placement> {
     let fixed = usable_fixed_code(roster, rooms);
     let rooms = candidates(fixed.as_deref(), rooms);
     let mut roomiest: Vec<usize> = (0..rooms.len()).collect();

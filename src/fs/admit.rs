@@ -1,0 +1,108 @@
+//! Decides whether an operation may go ahead. Whatever is accepted here has its space, and its memory.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::{Compaction, Fs, FsError, Result};
+use crate::meta::Rows;
+use crate::pool::Lane;
+use crate::store::Reserve;
+
+/// The kernel forgets a deleted file, and a reader drops its pin, within about this long.
+const MOMENT: Duration = Duration::from_millis(10);
+const MAX_MOMENTS: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    /// Deletes, or changes what exists. A full pool allows it.
+    Nothing,
+    Rows,
+    Data(u64),
+    /// Data that is held even while the pool is read-only.
+    Mapped(u64),
+}
+
+impl Fs {
+    /// Runs one operation for a user.
+    pub(super) fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
+        self.admit(need)?;
+        let _gate = self.gate.read();
+        let mut rows = self.meta.rows();
+        let result = rows.atomically(operation)?;
+        self.user_operations.store(rows.operations(), Ordering::Release);
+        let has_work = rows.inline_bytes() >= self.packing_threshold_bytes() || rows.changed_rows() >= self.tuning().dirty_rows;
+        drop(rows);
+        if has_work {
+            self.flusher.ring();
+        }
+        Ok(result)
+    }
+
+    fn admit(&self, need: Need) -> Result<()> {
+        if let Err(error) = self.meta.check_writable() {
+            let can_hold = self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.tuning().dirty_bytes;
+            return if matches!(need, Need::Mapped(_)) && can_hold { Ok(()) } else { Err(error.into()) };
+        }
+        if need == Need::Nothing {
+            // With no room for a larger commit, small ones make do with the pages that the last one freed.
+            if self.has_too_many_rows() || !self.meta.reserve_for_commit(0) {
+                let _ = self.commit();
+            }
+            return Ok(());
+        }
+        let mut moments = 0;
+        loop {
+            let result = self.try_admit(need);
+            if result != Err(FsError::FULL) {
+                return result;
+            }
+            if !self.make_room(|| self.try_admit(need).is_ok())? {
+                moments += 1;
+                if moments > MAX_MOMENTS || !self.pool.host.has_threads() || !(self.store.has_dead() || self.has_orphans()?) {
+                    return self.try_admit(need);
+                }
+                std::thread::sleep(MOMENT);
+            }
+        }
+    }
+
+    fn has_too_many_rows(&self) -> bool {
+        let rows = self.meta.rows();
+        rows.changed_rows() > 3 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
+    }
+
+    fn try_admit(&self, need: Need) -> Result<()> {
+        if self.has_too_many_rows() {
+            self.commit_unless(|| !self.has_too_many_rows())?;
+        }
+        let (bytes, reserve) = match need {
+            Need::Data(bytes) => (bytes, Reserve::Spare),
+            Need::Mapped(bytes) => (bytes, Reserve::TakeHalf),
+            Need::Nothing | Need::Rows => (0, Reserve::Spare),
+        };
+        if bytes > 0 {
+            // A fast writer waits for the disks here.
+            while self.meta.rows().inline_bytes() > self.tuning().dirty_bytes && self.pack(self.tuning().dirty_bytes)? > 0 {}
+            let inline_bytes = self.meta.rows().inline_bytes();
+            self.store.cover(inline_bytes + bytes, reserve)?;
+        }
+        if self.meta.reserve_for_commit(0) { Ok(()) } else { Err(FsError::FULL) }
+    }
+
+    /// Frees what it can at once. False if that was nothing.
+    fn make_room(&self, is_enough: impl Fn() -> bool) -> Result<bool> {
+        let mut mover = self.mover(Lane::Stream);
+        if is_enough() {
+            return Ok(true);
+        }
+        self.reclaim(usize::MAX)?;
+        if self.store.awaits_commit() || self.meta.rows().changed_rows() > 0 {
+            self.commit()?;
+        }
+        self.store.close_segments()?;
+        self.store.free();
+        self.store.shorten_runway();
+        self.meta.trim_reserve();
+        Ok(is_enough() || self.compact_with(&mut mover, Compaction::THOROUGH)?)
+    }
+}

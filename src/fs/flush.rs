@@ -1,0 +1,104 @@
+//! `fsync`, commits, and the end of a mount.
+
+use std::sync::atomic::Ordering;
+
+use parking_lot::RwLockWriteGuard;
+
+use super::{Fs, FsError, Result};
+use crate::pool::Roster;
+
+impl Fs {
+    /// Makes every operation so far durable.
+    pub fn sync(&self) -> Result<()> {
+        let operations = self.user_operations.load(Ordering::Acquire);
+        let is_durable = || self.meta.is_durable(operations);
+        if is_durable() {
+            return Ok(());
+        }
+        self.meta.check_writable()?;
+        // Much data is cheaper to write once as stripes than to the log first. If that fails, the log may do.
+        if self.meta.rows().inline_bytes() > self.tuning().log_bytes / 2 {
+            let _ = self.pack_all();
+        }
+        if !self.meta.log(operations)? {
+            self.commit_unless(is_durable)?;
+        }
+        // The members that were lost on the way may be too many for what has just been written.
+        Ok(self.meta.check_writable()?)
+    }
+
+    /// Whether users have changed something that a crash would undo.
+    pub fn has_unsynced_changes(&self) -> bool {
+        !self.meta.is_durable(self.user_operations.load(Ordering::Acquire))
+    }
+
+    pub fn commit(&self) -> Result<()> {
+        self.commit_unless(|| false)
+    }
+
+    /// `is_needless` is asked after the wait for any commit that is under way.
+    pub(super) fn commit_unless(&self, is_needless: impl Fn() -> bool) -> Result<()> {
+        let _committing = self.committing.lock();
+        if is_needless() {
+            return Ok(());
+        }
+        self.meta.check_committable()?;
+        let gate = self.drain()?;
+        Ok(self.meta.commit(|| drop(gate))?)
+    }
+
+    /// Stops the writers with their buffers empty: what stays inline is copied to every member.
+    fn drain(&self) -> Result<RwLockWriteGuard<'_, ()>> {
+        let _ = self.pack_all();
+        let gate = self.gate.write();
+        if self.pack_all().is_err() {
+            let inline_bytes = self.meta.rows().inline_bytes();
+            if inline_bytes > self.tuning().reserve_bytes / 2 && !self.meta.reserve_for_commit(2 * inline_bytes) {
+                return Err(FsError::FULL);
+            }
+        }
+        Ok(gate)
+    }
+
+    /// Commits a change of the roster, which `change` makes from the one that is current then.
+    pub fn change_roster<E: From<FsError>>(&self, force: bool, change: impl FnOnce(&mut Roster) -> std::result::Result<(), E>) -> std::result::Result<(), E> {
+        let _committing = self.committing.lock();
+        let mut roster = Roster::clone(&self.pool.roster());
+        change(&mut roster)?;
+        let _gate = self.drain()?;
+        Ok(self.meta.set_roster(&roster, force).map_err(FsError::from)?)
+    }
+
+    /// Commits, and frees what that allows.
+    pub fn commit_and_free(&self) -> Result<()> {
+        self.store.close_segments()?;
+        self.reclaim(usize::MAX)?;
+        self.commit()?;
+        self.store.free();
+        Ok(())
+    }
+
+    /// Ends a mount. Fails only if something that users wrote is not durable.
+    pub fn close(&self) -> Result<()> {
+        self.holds.lock().clear();
+        self.note_orphan();
+        let tidy_up = || -> Result<()> {
+            self.reclaim(usize::MAX)?;
+            self.pack_all()?;
+            self.store.seal();
+            self.store.close_segments()?;
+            self.reclaim(usize::MAX).map(drop)
+        };
+        let result = self.meta.check_committable().map_err(FsError::from).and_then(|()| {
+            // Whatever this leaves undone, the next mount does.
+            let _ = tidy_up().inspect_err(|error| log::warn!("cannot tidy up: {error}"));
+            let _gate = self.drain()?;
+            self.meta.commit_and_close()?;
+            self.store.free();
+            self.meta.trim_reserve();
+            Ok(())
+        });
+        self.pool.release();
+        result.or_else(|error| if self.has_unsynced_changes() { Err(error) } else { Ok(()) })
+    }
+}

@@ -1,0 +1,111 @@
+//! Bytes that have no address yet. They are rows like any other, keyed by inode and offset, so the log and
+//! the commits make them durable without a stripe.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::Inode;
+use super::node::File;
+use crate::disk::Buffer;
+use crate::meta::{Key, Rows, Table};
+use crate::store::MAX_OFFSET;
+
+/// Appends are joined to the row before while the two together are no longer than this.
+const MAX_JOINED_BYTES: usize = 2048;
+/// From this size on, fresh memory would come from the kernel each time.
+const RECYCLED_FROM_BYTES: usize = 64 << 10;
+
+/// Bytes of a file that are held inline.
+#[derive(Clone)]
+pub(super) struct Piece {
+    pub inode: Inode,
+    pub offset: u64,
+    pub bytes: Bytes,
+}
+
+impl Piece {
+    pub fn copy_of(inode: Inode, offset: u64, data: &[u8]) -> Piece {
+        if data.len() < RECYCLED_FROM_BYTES {
+            return Piece { inode, offset, bytes: Bytes::copy_from_slice(data) };
+        }
+        let mut buffer = Buffer::dirty(data.len());
+        buffer.copy_from_slice(data);
+        Piece { inode, offset, bytes: Bytes::from_owner(buffer) }
+    }
+
+    /// `None` for a row that no file could have.
+    pub fn of_row((key, bytes): (&Key, &Bytes)) -> Option<Piece> {
+        let [inode, offset] = key.parse().ok()?.0;
+        (offset <= MAX_OFFSET - bytes.len() as u64).then(|| Piece { inode: Inode(inode), offset, bytes: bytes.clone() })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.len()
+    }
+
+    fn key(&self) -> Key {
+        self.inode.key(Table::Inline).number(self.offset)
+    }
+
+    /// The part that lies in `range` of the file.
+    pub fn within(&self, range: &Range<u64>) -> Option<Piece> {
+        let (start, end) = (self.offset.max(range.start), self.range().end.min(range.end));
+        let bytes = (start < end).then(|| self.bytes.slice((start - self.offset) as usize..(end - self.offset) as usize))?;
+        Some(Piece { inode: self.inode, offset: start, bytes })
+    }
+
+    /// Whether `part` is the very memory that this piece has at that offset, and so has not been overwritten.
+    pub fn still_has(&self, part: &Piece) -> bool {
+        self.bytes.as_ptr().wrapping_add((part.offset - self.offset) as usize) == part.bytes.as_ptr()
+    }
+}
+
+/// The whole rows that overlap `range`, in order.
+fn rows_in(rows: &Rows, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Piece> {
+    let from = inode.key(Table::Inline).number(range.start);
+    let before = rows.inline().range(..&from).next_back().and_then(Piece::of_row);
+    let before = before.filter(|piece| piece.inode == inode && piece.range().end > range.start);
+    let pieces = before.into_iter().chain(rows.inline().range(from..).filter_map(Piece::of_row));
+    pieces.take_while(move |piece| piece.inode == inode && piece.offset < range.end)
+}
+
+/// The inline parts of `range`, in order.
+pub(super) fn pieces_in(rows: &Rows, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Piece> {
+    rows_in(rows, inode, range.clone()).filter_map(move |piece| piece.within(&range))
+}
+
+impl File {
+    /// Leaves no inline byte in `range`. With `tidy`, a small remainder lets go of the memory around it.
+    pub fn cut_inline(&mut self, rows: &mut Rows, inode: Inode, range: &Range<u64>, tidy: bool) {
+        for piece in rows_in(rows, inode, range.clone()).collect::<Vec<_>>() {
+            rows.delete(piece.key());
+            self.held_bytes = self.held_bytes.saturating_sub(piece.len());
+            for rest in [0..range.start, range.end..u64::MAX].iter().filter_map(|side| piece.within(side)) {
+                let is_small = tidy && rest.len() < piece.len() / 4;
+                self.put(rows, if is_small { Piece::copy_of(inode, rest.offset, &rest.bytes) } else { rest });
+            }
+        }
+    }
+
+    /// Fills a hole.
+    pub fn add_inline(&mut self, rows: &mut Rows, mut piece: Piece) {
+        if piece.bytes.len() < MAX_JOINED_BYTES / 2 && piece.offset > 0 {
+            let before = rows_in(rows, piece.inode, piece.offset - 1..piece.offset).next();
+            if let Some(before) = before.filter(|before| before.bytes.len() + piece.bytes.len() <= MAX_JOINED_BYTES) {
+                self.held_bytes = self.held_bytes.saturating_sub(before.len());
+                piece = Piece { bytes: [before.bytes, piece.bytes].concat().into(), ..before };
+            }
+        }
+        self.put(rows, piece);
+    }
+
+    fn put(&mut self, rows: &mut Rows, piece: Piece) {
+        self.held_bytes += piece.len();
+        rows.set(piece.key(), Some(piece.bytes));
+    }
+}

@@ -1,0 +1,148 @@
+//! Where a segment's bytes lie: in which stripe, in which cell, and at what offset of which column file.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::rows::{Checksums, MAX_STRIPE_BYTES};
+use super::{Address, Layout, StripeId};
+use crate::code::{CellSet, Code};
+use crate::disk::BLOCK_BYTES;
+use crate::meta::MetaError;
+use crate::pool::{Seat, shared_code};
+
+const MIN_CELL_BYTES: usize = 512;
+const USUAL_STRIPE_BYTES: usize = 1280 << 10;
+
+/// A [`Layout`] that has been checked, with its code built.
+#[derive(Debug)]
+pub struct Geometry {
+    pub code: Arc<Code>,
+    pub cell_bytes: usize,
+    pub seats: Vec<Seat>,
+}
+
+/// The part of one data cell that a range of a stripe covers.
+pub(super) struct CellPart {
+    pub cell: usize,
+    pub in_cell: Range<usize>,
+    pub in_range: Range<usize>,
+}
+
+impl Geometry {
+    /// Wide codes get smaller cells: an unfinished stripe waits in the metadata, of which there are n copies.
+    pub(super) fn choose(code: Arc<Code>, seats: Vec<Seat>, mut cell_bytes: usize) -> Geometry {
+        while cell_bytes > MIN_CELL_BYTES && cell_bytes * code.data_cells().len() > USUAL_STRIPE_BYTES {
+            cell_bytes /= 2;
+        }
+        Geometry { code, cell_bytes, seats }
+    }
+
+    pub fn of(layout: &Layout) -> Result<Arc<Geometry>, MetaError> {
+        let (cell_bytes, seats) = (layout.cell_bytes as usize, layout.seats.clone());
+        let code = shared_code(&layout.code).ok().filter(|code| {
+            code.columns() == seats.len()
+                && cell_bytes.is_power_of_two()
+                && cell_bytes >= MIN_CELL_BYTES
+                && code.cells() as u64 * cell_bytes as u64 <= MAX_STRIPE_BYTES
+        });
+        Ok(Arc::new(Geometry { code: code.ok_or(MetaError::Malformed("a segment's layout"))?, cell_bytes, seats }))
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout { code: self.code.name().to_owned(), cell_bytes: self.cell_bytes as u32, seats: self.seats.clone() }
+    }
+
+    /// The data in one stripe.
+    pub fn stripe_bytes(&self) -> u64 {
+        (self.code.data_cells().len() * self.cell_bytes) as u64
+    }
+
+    pub fn column_bytes(&self) -> usize {
+        self.code.rows() * self.cell_bytes
+    }
+
+    /// From one stripe to the next in a column file. No block holds parts of two, so that a torn write
+    /// cannot harm an older stripe.
+    pub fn stride_bytes(&self) -> usize {
+        self.column_bytes().next_multiple_of(BLOCK_BYTES)
+    }
+
+    pub(super) fn file_offset(&self, index: u64) -> u64 {
+        index * self.stride_bytes() as u64
+    }
+
+    /// How many stripes make a transfer of about `bytes` on each member.
+    pub fn stripes_in_transfer(&self, bytes: usize) -> usize {
+        (bytes / self.stride_bytes()).max(1)
+    }
+
+    pub fn address(&self, stripe: StripeId, offset: u64) -> Address {
+        Address { segment: stripe.segment, offset: stripe.index * self.stripe_bytes() + offset }
+    }
+
+    /// Cuts a non-empty range of the segment at the ends of stripes.
+    pub fn by_stripe(&self, address: Address, len: u64) -> impl Iterator<Item = (StripeId, Range<u64>)> + use<> {
+        let (size, start, end) = (self.stripe_bytes(), address.offset, address.offset + len);
+        (start / size..end.div_ceil(size))
+            .map(move |index| (address.segment.stripe(index), start.saturating_sub(index * size)..size.min(end - index * size)))
+    }
+
+    pub(super) fn by_cell(&self, range: &Range<u64>) -> impl Iterator<Item = CellPart> {
+        let (size, start, end) = (self.cell_bytes, range.start as usize, range.end as usize);
+        (start / size..end.div_ceil(size)).map(move |n| {
+            let (from, to) = (start.max(n * size), end.min((n + 1) * size));
+            CellPart { cell: self.code.data_cells()[n], in_cell: from - n * size..to - n * size, in_range: from - start..to - start }
+        })
+    }
+
+    pub(super) fn cells_in(&self, range: &Range<u64>) -> CellSet {
+        let mut cells = self.code.no_cells();
+        cells.extend(self.by_cell(range).map(|part| part.cell));
+        cells
+    }
+
+    /// The ranges of a stripe's data that `cells` hold, in order.
+    pub fn data_in(&self, cells: &CellSet) -> Vec<Range<u64>> {
+        let data = self.code.data_cells().iter().enumerate().filter(|(_, cell)| cells[**cell]);
+        data.map(|(n, _)| (n * self.cell_bytes) as u64..((n + 1) * self.cell_bytes) as u64).collect()
+    }
+
+    /// The column of `cell`, and its bytes in that column.
+    pub(super) fn place(&self, cell: usize) -> (usize, Range<usize>) {
+        let row = cell % self.code.rows();
+        (cell / self.code.rows(), row * self.cell_bytes..(row + 1) * self.cell_bytes)
+    }
+
+    pub(super) fn cell<'a>(&self, array: &'a [&mut [u8]], cell: usize) -> &'a [u8] {
+        let (column, bytes) = self.place(cell);
+        &array[column][bytes]
+    }
+}
+
+/// All that it takes to read a stripe without the metadata's lock. Only good under a pin.
+#[derive(Clone, Debug)]
+pub struct StripeRef {
+    pub id: StripeId,
+    pub geometry: Arc<Geometry>,
+    pub(super) checksums: Checksums,
+}
+
+impl StripeRef {
+    pub(super) fn new(id: StripeId, geometry: Arc<Geometry>, checksums: Checksums) -> Result<StripeRef, MetaError> {
+        match checksums.crcs.len() == 4 * geometry.code.cells() {
+            true => Ok(StripeRef { id, geometry, checksums }),
+            false => Err(MetaError::Malformed("a stripe's checksums")),
+        }
+    }
+
+    pub(super) fn matches(&self, cell: usize, bytes: &[u8]) -> bool {
+        crc32fast::hash(bytes).to_le_bytes() == self.checksums.crcs.as_chunks().0[cell]
+    }
+
+    /// Those of `cells` that fail their checksum in `array`.
+    pub(super) fn mismatches(&self, array: &[&mut [u8]], cells: impl Iterator<Item = usize>) -> CellSet {
+        let mut bad = self.geometry.code.no_cells();
+        bad.extend(cells.filter(|&cell| !self.matches(cell, self.geometry.cell(array, cell))));
+        bad
+    }
+}

@@ -1,0 +1,113 @@
+//! Segments and stripes: append, verified read, repair and free.
+//!
+//! A stripe is written once, whole, and gets its row only after every column is durable. Its address is
+//! never used again. Its space is freed only after the commit that deleted its row is durable, and after
+//! every [`Pin`] from before that has gone.
+
+mod ahead;
+mod examine;
+mod exposure;
+mod fetch;
+mod free;
+mod geometry;
+pub mod ledger;
+mod read;
+mod rebuild;
+mod rows;
+mod runway;
+mod space;
+mod sweep;
+mod write;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::meta::{Meta, MetaError, Rows};
+use crate::pool::Pool;
+use crate::tuning::Tuning;
+pub use examine::{Examined, Findings};
+pub use geometry::{Geometry, StripeRef};
+pub use rebuild::Rebuild;
+pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeId, Totals};
+pub use runway::{Lease, Purpose, Reserve};
+pub use space::Usage;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    #[error(transparent)]
+    Meta(#[from] MetaError),
+    #[error("the pool is full")]
+    Full,
+    #[error("fewer than three members can take new data")]
+    TooFewMembers,
+    #[error("a member failed while it was being written to")]
+    Interrupted,
+    #[error("too many columns of a stripe are lost or corrupt")]
+    Unreadable,
+}
+
+pub struct Store {
+    pub meta: Arc<Meta>,
+    pub pool: Arc<Pool>,
+    runway: Mutex<runway::Runway>,
+    cover: runway::Cover,
+    /// The segments that this mount has opened, and not yet closed.
+    opened: Mutex<BTreeMap<SegmentId, Weak<runway::OpenSegment>>>,
+    /// How many pins there are for each generation.
+    pins: Mutex<BTreeMap<u64, usize>>,
+    dead: Mutex<Vec<free::Dead>>,
+    freeing: Mutex<()>,
+    windows: Mutex<ahead::Windows>,
+    margins: exposure::Margins,
+    /// Set once some member has turned out to be unable to punch holes.
+    cannot_punch: Arc<AtomicBool>,
+    /// From the totals, as last read.
+    stored_bytes: AtomicU64,
+}
+
+impl Store {
+    pub fn new(meta: Arc<Meta>) -> Store {
+        Store {
+            pool: meta.pool.clone(),
+            meta,
+            runway: Mutex::default(),
+            cover: runway::Cover::default(),
+            opened: Mutex::default(),
+            pins: Mutex::default(),
+            dead: Mutex::default(),
+            freeing: Mutex::new(()),
+            windows: Mutex::default(),
+            margins: exposure::Margins::default(),
+            cannot_punch: Arc::default(),
+            stored_bytes: AtomicU64::new(0),
+        }
+    }
+
+    fn tuning(&self) -> &Tuning {
+        &self.meta.tuning
+    }
+
+    /// Keeps the columns of every stripe that `rows` has now.
+    pub fn pin(&self, rows: &Rows) -> Pin<'_> {
+        *self.pins.lock().entry(rows.generation()).or_default() += 1;
+        Pin { store: self, generation: rows.generation() }
+    }
+}
+
+pub struct Pin<'a> {
+    store: &'a Store,
+    generation: u64,
+}
+
+impl Drop for Pin<'_> {
+    fn drop(&mut self) {
+        let mut pins = self.store.pins.lock();
+        match pins.get_mut(&self.generation) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(pins.remove(&self.generation)),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! What the metadata records about segments and stripes. Field order is part of the disk format.
+
+use std::fmt;
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::code::{CellSet, Code};
+use crate::meta::{Key, MetaError, Row, Table};
+use crate::pool::{FileName, Seat};
+
+/// The end of the largest file, and of the largest segment. The sum of two offsets cannot overflow.
+pub const MAX_OFFSET: u64 = i64::MAX as u64;
+pub(super) const MAX_STRIPES: u64 = 1 << 32;
+pub(super) const MAX_STRIPE_BYTES: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SegmentId {
+    pub epoch: u64,
+    pub counter: u64,
+}
+
+impl SegmentId {
+    pub fn key(self, table: Table) -> Key {
+        table.key().number(self.epoch).number(self.counter)
+    }
+
+    pub fn from_key(key: &Key) -> Result<SegmentId, MetaError> {
+        key.parse().map(|([epoch, counter], _)| SegmentId { epoch, counter })
+    }
+
+    pub fn stripe(self, index: u64) -> StripeId {
+        StripeId { segment: self, index }
+    }
+
+    pub(super) fn file(self) -> FileName {
+        FileName::Column { epoch: self.epoch, counter: self.counter }
+    }
+}
+
+impl fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}-{:08x}", self.epoch, self.counter)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct StripeId {
+    pub segment: SegmentId,
+    pub index: u64,
+}
+
+impl StripeId {
+    pub fn key(self, table: Table) -> Key {
+        self.segment.key(table).number(self.index)
+    }
+
+    pub fn from_key(key: &Key) -> Result<StripeId, MetaError> {
+        match key.parse()? {
+            ([epoch, counter, index], _) if index < MAX_STRIPES => Ok(SegmentId { epoch, counter }.stripe(index)),
+            _ => Err(MetaError::Malformed("a stripe's number")),
+        }
+    }
+
+    pub fn next(self) -> StripeId {
+        self.segment.stripe(self.index.saturating_add(1))
+    }
+}
+
+impl fmt::Display for StripeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "stripe {} of segment {}", self.index, self.segment)
+    }
+}
+
+/// A byte of a segment's data, which is its stripes' data cells laid end to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Address {
+    pub segment: SegmentId,
+    pub offset: u64,
+}
+
+impl Address {
+    pub fn plus(self, bytes: u64) -> Address {
+        Address { offset: self.offset + bytes, ..self }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    pub code: String,
+    pub cell_bytes: u32,
+    /// The member that holds each column.
+    pub seats: Vec<Seat>,
+}
+
+impl Row for Layout {}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Segment {
+    pub layout: Layout,
+    /// One more than the last stripe that ever had a row.
+    pub end: u64,
+    /// The stripes that have a row now.
+    pub stripes: u64,
+    pub live_bytes: u64,
+}
+
+impl Row for Segment {
+    fn is_valid(&self) -> bool {
+        self.stripes <= self.end && self.end <= MAX_STRIPES && self.live_bytes <= MAX_OFFSET
+    }
+}
+
+/// A range of a file that was stored at a range of a stripe. The file may have moved on since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub inode: u64,
+    pub file_offset: u64,
+    pub stripe_offset: u64,
+    pub len: u64,
+}
+
+impl Owner {
+    pub fn in_stripe(&self) -> Range<u64> {
+        self.stripe_offset..self.stripe_offset + self.len
+    }
+
+    /// The part that lies in `range` of the stripe.
+    pub fn within(&self, range: &Range<u64>) -> Option<Owner> {
+        let (start, end) = (self.stripe_offset.max(range.start), self.in_stripe().end.min(range.end));
+        let file_offset = self.file_offset + (start - self.stripe_offset);
+        (start < end).then(|| Owner { inode: self.inode, file_offset, stripe_offset: start, len: end - start })
+    }
+}
+
+/// The front of a [`Stripe`], which is all that a reader needs to decode.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checksums {
+    /// A little-endian CRC-32 for each cell.
+    pub crcs: Bytes,
+    /// The equations fail though the CRCs hold, and the corrupt column could not be located.
+    pub distrusted: bool,
+}
+
+impl Row for Checksums {}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stripe {
+    pub checksums: Checksums,
+    /// Exact, unless the stripe is a suspect.
+    pub live_bytes: u64,
+    /// Whether some byte may have several owners.
+    pub shared: bool,
+    /// Every extent that points into the stripe lies inside one of these.
+    pub owners: Vec<Owner>,
+}
+
+impl Row for Stripe {
+    fn is_valid(&self) -> bool {
+        let is_valid = |owner: &Owner| owner.stripe_offset.max(owner.len) <= MAX_STRIPE_BYTES && owner.file_offset <= MAX_OFFSET;
+        self.live_bytes <= MAX_STRIPE_BYTES && self.owners.iter().all(is_valid)
+    }
+}
+
+/// The cells of a stripe that are known to be bad, and could not be repaired yet.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hurt {
+    pub cells: Vec<u32>,
+}
+
+impl Hurt {
+    pub fn cells(&self, code: &Code) -> CellSet {
+        let mut cells = code.no_cells();
+        cells.extend(self.cells.iter().map(|&cell| cell as usize).filter(|&cell| cell < code.cells()));
+        cells
+    }
+}
+
+impl Row for Hurt {}
+
+/// Sums over all segments, in bytes of data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Totals {
+    /// Counting the holes that freed stripes have left.
+    pub spanned_bytes: u64,
+    pub stored_bytes: u64,
+    pub live_bytes: u64,
+}
+
+impl Row for Totals {
+    fn is_valid(&self) -> bool {
+        self.spanned_bytes.max(self.stored_bytes).max(self.live_bytes) <= MAX_OFFSET / 4
+    }
+}

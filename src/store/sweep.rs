@@ -1,0 +1,69 @@
+//! Finds what a crash, or a member's absence, has left in `data/` that the metadata does not name.
+
+use std::sync::Arc;
+
+use super::free::{Dead, Part};
+use super::{Geometry, Segment, SegmentId, Store, StoreError, StripeId};
+use crate::disk::{Access, Area, FileSize};
+use crate::meta::{MetaError, Table};
+use crate::pool::{FileName, Lane, Link, Seat};
+use crate::tuning::Bug;
+
+impl Store {
+    /// The segments of which a member has a file.
+    pub fn list_columns(&self, link: &Arc<Link>) -> Result<Vec<SegmentId>, StoreError> {
+        let names = link.read(Lane::Prompt, |link| link.disk.list(Area::Data)).wait().map_err(|_| StoreError::Interrupted)?;
+        let segment = |name: &std::ffi::OsString| match FileName::parse_column(name.to_str()?)? {
+            FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),
+            FileName::Meta(_) => None,
+        };
+        Ok(names.iter().filter_map(segment).collect())
+    }
+
+    /// Condemns the dead parts of the file that the member in `seat` has for segment `id`.
+    pub fn sweep_column(&self, seat: Seat, id: SegmentId) -> Result<(), StoreError> {
+        if self.is_open(id) || self.tuning().has_planted(Bug::SkippedSweep) {
+            return Ok(());
+        }
+        let link = self.pool.seated(seat).ok_or(StoreError::Interrupted)?;
+        let (roster, segment) = (self.pool.roster(), self.meta.rows().get::<Segment>(&id.key(Table::Segments))?);
+        let is_named = |segment: &Segment| segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat));
+        let parts = match segment.filter(is_named) {
+            None => vec![Part::File],
+            Some(segment) => {
+                let size = link.read(Lane::Prompt, move |link| link.file(id.file(), Access::Read)?.size()).wait();
+                size.map_or(Ok(Vec::new()), |size| self.dead_parts(id, &segment, size))?
+            }
+        };
+        let generation = self.meta.rows().generation();
+        self.dead.lock().extend(parts.into_iter().map(|part| Dead { generation, segment: id, seats: vec![seat], part, data_bytes: 0 }));
+        Ok(())
+    }
+
+    fn dead_parts(&self, id: SegmentId, segment: &Segment, size: FileSize) -> Result<Vec<Part>, MetaError> {
+        let geometry = Geometry::of(&segment.layout)?;
+        let is_bloated = size.allocated_bytes >= geometry.file_offset(segment.stripes + 1);
+        let mut parts = Vec::new();
+        if size.len > geometry.file_offset(segment.end) || is_bloated && (self.can_punch() || segment.stripes == segment.end) {
+            parts.push(Part::Tail(geometry.file_offset(segment.end)));
+        }
+        if is_bloated && self.can_punch() {
+            let mut next = 0;
+            let mut gap_before = |index: u64| {
+                parts.extend((next < index).then(|| Part::Hole(geometry.file_offset(next)..geometry.file_offset(index))));
+                next = index + 1;
+            };
+            self.meta.walk(&id.key(Table::Stripes), |key, ()| StripeId::from_key(key).map(|stripe| gap_before(stripe.index)))?;
+            gap_before(segment.end);
+        }
+        Ok(parts)
+    }
+
+    /// Deletes the segments that an earlier mount opened and never wrote to.
+    pub fn sweep_segments(&self) -> Result<(), MetaError> {
+        self.meta.walk(&Table::Segments.key(), |key, segment: Segment| match segment.stripes {
+            0 => self.delete_if_empty(SegmentId::from_key(key)?),
+            _ => Ok(()),
+        })
+    }
+}
