@@ -1,8 +1,31 @@
+//! xcodefs is a FUSE filesystem that spreads files over ordinary directories, and survives the loss of any two.
+//!
+//! The filesystem is used through its command line. The library's stable interface is [`code`], the erasure
+//! codes on plain buffers.
+
+mod cli;
 pub mod code;
-pub mod disk;
-pub mod meta;
-pub mod pool;
-pub mod text;
-pub mod tuning;
-pub mod store;
-pub mod fs;
+mod control;
+mod disk;
+mod fs;
+mod fuse;
+mod maintenance;
+mod meta;
+mod pool;
+mod store;
+mod text;
+mod tuning;
+
+#[doc(hidden)]
+pub use cli::main;
+
+/// The private layers, for this repository's tests, fuzzers and benchmarks. Not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    macro_rules! open {
+        ($($layer:ident),*) => {$(pub mod $layer { pub use crate::$layer::*; })*};
+    }
+    open!(control, disk, fs, maintenance, meta, pool, store, tuning);
+    pub use crate::code::kernel::Kernel;
+}

@@ -18,7 +18,10 @@ pub(super) enum Family {
     X,
     /// The columns that hold parity, and nothing else does.
     Systematic(Vec<usize>),
-    ReedMuller { order: u32, variables: u32 },
+    ReedMuller {
+        order: u32,
+        variables: u32,
+    },
     /// The code inside a group, and the code across groups.
     Product(Box<(Code, Code)>),
 }

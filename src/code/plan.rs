@@ -45,7 +45,12 @@ impl Plan {
         let mut needed = wanted.clone();
         needed.difference_with(&unsolved);
         steps.reverse();
-        steps.retain(|step| needed[step.target] && { needed.extend(step.sources.iter().copied()); true });
+        steps.retain(|step| {
+            needed[step.target] && {
+                needed.extend(step.sources.iter().copied());
+                true
+            }
+        });
         steps.reverse();
         needed.difference_with(lost);
 

@@ -64,7 +64,13 @@ fn decode_line(factor: &Code, word: &mut CellSet, place: impl Fn(usize) -> usize
 /// The first step decodes each group, and notes how far it had to go. The second decodes across groups,
 /// erasing ever more of the least reliable ones, until the result lies close enough to `word` to be the
 /// only such codeword.
-pub(super) fn two_step_decode(code: &Code, inner: &Code, outer: &Code, word: &CellSet, erased: &[usize]) -> Option<CellSet> {
+pub(super) fn two_step_decode(
+    code: &Code,
+    inner: &Code,
+    outer: &Code,
+    word: &CellSet,
+    erased: &[usize],
+) -> Option<CellSet> {
     let mut first_step = word.clone();
     let mut doubts = vec![0; outer.columns()];
     for o in 0..outer.cells() {

@@ -125,7 +125,8 @@ pub(super) fn margin(shape: &Shape, lost: &CellSet) -> Option<usize> {
         return Some(shape.tolerance);
     }
     let touched = shape.columns_of(lost.ones()).len();
-    let mut safe = shape.tolerance.checked_sub(touched).or_else(|| fatal_loss(shape, lost, 0).is_none().then_some(0))?;
+    let mut safe =
+        shape.tolerance.checked_sub(touched).or_else(|| fatal_loss(shape, lost, 0).is_none().then_some(0))?;
     while safe < shape.tolerance
         && patterns(shape.columns, safe + 1) <= MAX_MARGIN_PATTERNS
         && fatal_loss(shape, lost, safe + 1).is_none()

@@ -35,7 +35,8 @@ struct Factor {
 
 impl Factor {
     fn parse(text: &str) -> Option<Factor> {
-        let (family, numbers) = text.split_at(text.find(|c: char| c == ':' || c.is_ascii_digit()).unwrap_or(text.len()));
+        let (family, numbers) =
+            text.split_at(text.find(|c: char| c == ':' || c.is_ascii_digit()).unwrap_or(text.len()));
         let family = family.chars().filter(|&c| !c.is_whitespace() && !matches!(c, '-' | '_')).collect();
         let numbers = numbers.trim_start_matches(':').split(|c: char| c == ',' || c.is_whitespace());
         let numbers = numbers.filter(|n| !n.is_empty()).map(|n| n.parse::<u16>().ok().map(usize::from));

@@ -30,7 +30,9 @@ struct Acl {
 
 impl Acl {
     fn parse(bytes: &[u8]) -> Result<Acl> {
-        let Some((entries, [])) = bytes.strip_prefix(&VERSION).map(<[u8]>::as_chunks::<8>) else { return Err(FsError::Invalid) };
+        let Some((entries, [])) = bytes.strip_prefix(&VERSION).map(<[u8]>::as_chunks::<8>) else {
+            return Err(FsError::Invalid);
+        };
         let find = |tag: u8| entries.iter().position(|entry| entry[..2] == [tag, 0]).ok_or(FsError::Invalid);
         Ok(Acl { mirrored: [find(OTHERS)?, find(MASK).or(find(GROUP))?, find(OWNER)?], entries: entries.to_vec() })
     }
@@ -52,7 +54,14 @@ impl Acl {
 }
 
 impl Node {
-    pub(super) fn set_acl(&mut self, rows: &mut Rows, inode: Inode, name: &[u8], value: &[u8], is_outsider: bool) -> Result<()> {
+    pub(super) fn set_acl(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        name: &[u8],
+        value: &[u8],
+        is_outsider: bool,
+    ) -> Result<()> {
         if value.is_empty() || value == VERSION {
             return self.store_xattr(rows, inode, name, None);
         }
@@ -61,7 +70,8 @@ impl Node {
             DEFAULT if self.kind() != Kind::Directory => Err(FsError::NotPermitted),
             DEFAULT => self.store_xattr(rows, inode, name, Some(Bytes::copy_from_slice(value))),
             _ => {
-                self.permissions = self.permissions & !(0o777 | if is_outsider { libc::S_ISGID } else { 0 }) | acl.mode();
+                self.permissions =
+                    self.permissions & !(0o777 | if is_outsider { libc::S_ISGID } else { 0 }) | acl.mode();
                 self.store_xattr(rows, inode, name, acl.as_access_acl())
             }
         }
@@ -69,7 +79,9 @@ impl Node {
 
     /// Follows a `chmod`.
     pub(super) fn align_acl(&mut self, rows: &mut Rows, inode: Inode) -> Result<()> {
-        let Some(mut acl) = self.xattr(rows, inode, ACCESS)?.map(|bytes| Acl::parse(&bytes)).transpose()? else { return Ok(()) };
+        let Some(mut acl) = self.xattr(rows, inode, ACCESS)?.map(|bytes| Acl::parse(&bytes)).transpose()? else {
+            return Ok(());
+        };
         acl.set_mode(self.permissions);
         self.store_xattr(rows, inode, ACCESS, acl.as_access_acl())
     }

@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Compaction, Fs, FsError, Result};
-use crate::meta::Rows;
+use crate::meta::{MetaError, Rows};
 use crate::pool::Lane;
 use crate::store::Reserve;
 
-/// The kernel forgets a deleted file, and a reader drops its pin, within about this long.
 const MOMENT: Duration = Duration::from_millis(10);
-const MAX_MOMENTS: usize = 5;
+/// The kernel tells us a little after `unlink` that it has let go of the file.
+const MOMENTS_TO_FORGET: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Need {
@@ -27,10 +27,14 @@ impl Fs {
     pub(super) fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
         self.admit(need)?;
         let _gate = self.gate.read();
+        if self.is_closed.load(Ordering::Acquire) {
+            return Err(MetaError::ReadOnly.into());
+        }
         let mut rows = self.meta.rows();
         let result = rows.atomically(operation)?;
         self.user_operations.store(rows.operations(), Ordering::Release);
-        let has_work = rows.inline_bytes() >= self.packing_threshold_bytes() || rows.changed_rows() >= self.tuning().dirty_rows;
+        let has_work =
+            rows.inline_bytes() >= self.packing_threshold_bytes() || rows.changed_rows() >= self.tuning().dirty_rows;
         drop(rows);
         if has_work {
             self.flusher.ring();
@@ -58,7 +62,10 @@ impl Fs {
             }
             if !self.make_room(|| self.try_admit(need).is_ok())? {
                 moments += 1;
-                if moments > MAX_MOMENTS || !self.pool.host.has_threads() || !(self.store.has_dead() || self.has_orphans()?) {
+                let is_pinned = self.store.has_dead() && MOMENT * moments < self.pool.options.io_timeout;
+                if !self.pool.host.has_threads()
+                    || !(is_pinned || moments <= MOMENTS_TO_FORGET && self.has_orphans()?)
+                {
                     return self.try_admit(need);
                 }
                 std::thread::sleep(MOMENT);
@@ -82,7 +89,9 @@ impl Fs {
         };
         if bytes > 0 {
             // A fast writer waits for the disks here.
-            while self.meta.rows().inline_bytes() > self.tuning().dirty_bytes && self.pack(self.tuning().dirty_bytes)? > 0 {}
+            while self.meta.rows().inline_bytes() > self.tuning().dirty_bytes
+                && self.pack(self.tuning().dirty_bytes)? > 0
+            {}
             let inline_bytes = self.meta.rows().inline_bytes();
             self.store.cover(inline_bytes + bytes, reserve)?;
         }

@@ -35,7 +35,8 @@ impl Node {
         }
         if privileges == Privileges::DropAll {
             // Without the group's execute bit, set-group-id confers nothing.
-            self.permissions &= !(libc::S_ISUID | if self.permissions & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
+            self.permissions &=
+                !(libc::S_ISUID | if self.permissions & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
         }
         self.store_xattr(rows, inode, CAPABILITY, None)
     }

@@ -20,7 +20,8 @@ impl Compaction {
 
     /// The fuller the pool, the less garbage it puts up with.
     pub fn for_usage(usage: &Usage) -> Compaction {
-        let free_share = usage.available_bytes.saturating_sub(usage.garbage_bytes) as f64 / (usage.used_bytes + usage.available_bytes).max(1) as f64;
+        let free_share = usage.available_bytes.saturating_sub(usage.garbage_bytes) as f64
+            / (usage.used_bytes + usage.available_bytes).max(1) as f64;
         Compaction { least_garbage: (6.0 * free_share).clamp(0.1, 1.0 / 3.0), seal: false }
     }
 }
@@ -43,8 +44,14 @@ impl Fs {
     }
 
     pub(super) fn compact_with(&self, mover: &mut Mover<'_>, compaction: Compaction) -> Result<bool> {
-        let Ok(stripe_bytes) = self.store.current_geometry().map(|geometry| geometry.stripe_bytes()) else { return Ok(false) };
-        let budget_bytes = self.store.room_for_mover().saturating_sub(stripe_bytes).clamp(stripe_bytes, self.tuning().batch_bytes.max(stripe_bytes));
+        let Ok(stripe_bytes) = self.store.current_geometry().map(|geometry| geometry.stripe_bytes()) else {
+            return Ok(false);
+        };
+        let budget_bytes = self
+            .store
+            .room_for_mover()
+            .saturating_sub(stripe_bytes)
+            .clamp(stripe_bytes, self.tuning().batch_bytes.max(stripe_bytes));
         let victims = self.choose_victims(compaction, budget_bytes, stripe_bytes)?;
         let mut stripes: Vec<StripeId> = victims.into_iter().flat_map(|victim| victim.stripes).collect();
         if stripes.is_empty() {
@@ -72,20 +79,34 @@ impl Fs {
     fn choose_victims(&self, compaction: Compaction, budget_bytes: u64, stripe_bytes: u64) -> Result<Vec<Victim>> {
         let mut candidates = Vec::new();
         for (id, segment, geometry) in self.wasteful_segments(compaction)? {
-            candidates.extend(self.candidates_in(id, &segment, &geometry)?.into_iter().filter(|victim| {
-                garbage_share(victim.live_bytes, victim.size_bytes) >= compaction.least_garbage
-            }));
+            candidates.extend(
+                self.candidates_in(id, &segment, &geometry)?
+                    .into_iter()
+                    .filter(|victim| garbage_share(victim.live_bytes, victim.size_bytes) >= compaction.least_garbage),
+            );
             if candidates.iter().map(|victim| victim.live_bytes).sum::<u64>() > 4 * budget_bytes {
                 break;
             }
         }
-        let gain = |victims: &[Victim]| victims.iter().map(|victim| victim.size_bytes.saturating_sub(victim.live_bytes)).sum::<u64>();
+        let gain = |victims: &[Victim]| {
+            victims.iter().map(|victim| victim.size_bytes.saturating_sub(victim.live_bytes)).sum::<u64>()
+        };
         if gain(&candidates) < stripe_bytes {
             return Ok(Vec::new());
         }
-        candidates.sort_by(|a, b| garbage_share(b.live_bytes, b.size_bytes).total_cmp(&garbage_share(a.live_bytes, a.size_bytes)));
+        candidates.sort_by(|a, b| {
+            garbage_share(b.live_bytes, b.size_bytes).total_cmp(&garbage_share(a.live_bytes, a.size_bytes))
+        });
         let mut live_bytes = 0;
-        let count = candidates.iter().take_while(|victim| live_bytes < budget_bytes && { live_bytes += victim.live_bytes; true }).count();
+        let count = candidates
+            .iter()
+            .take_while(|victim| {
+                live_bytes < budget_bytes && {
+                    live_bytes += victim.live_bytes;
+                    true
+                }
+            })
+            .count();
         candidates.truncate(count);
         Ok(if self.store.can_punch() || gain(&candidates) >= stripe_bytes { candidates } else { Vec::new() })
     }
@@ -94,12 +115,16 @@ impl Fs {
     fn wasteful_segments(&self, compaction: Compaction) -> Result<Vec<(SegmentId, Segment, std::sync::Arc<Geometry>)>> {
         let can_punch = self.store.can_punch();
         let share = |segment: &Segment, geometry: &Geometry| {
-            garbage_share(segment.live_bytes, if can_punch { segment.stripes } else { segment.end } * geometry.stripe_bytes())
+            garbage_share(
+                segment.live_bytes,
+                if can_punch { segment.stripes } else { segment.end } * geometry.stripe_bytes(),
+            )
         };
         let mut found = Vec::new();
         self.meta.walk(&Table::Segments.key(), |key, segment: Segment| {
             let (id, geometry) = (SegmentId::from_key(key)?, Geometry::of(&segment.layout)?);
-            let is_eligible = (can_punch || compaction.seal || !self.store.is_open(id)) && self.store.margin_of(&geometry).is_some();
+            let is_eligible =
+                (can_punch || compaction.seal || !self.store.is_open(id)) && self.store.margin_of(&geometry).is_some();
             // Its garbage may be gathered in a few stripes.
             if is_eligible && share(&segment, &geometry) >= compaction.least_garbage / 8.0 {
                 found.push((id, segment, geometry));
@@ -116,7 +141,11 @@ impl Fs {
         self.meta.walk(&id.key(Table::Stripes), |key, row: Stripe| {
             let stripe = StripeId::from_key(key)?;
             if hurt.binary_search(&stripe).is_err() {
-                victims.push(Victim { stripes: vec![stripe], live_bytes: row.live_bytes, size_bytes: geometry.stripe_bytes() });
+                victims.push(Victim {
+                    stripes: vec![stripe],
+                    live_bytes: row.live_bytes,
+                    size_bytes: geometry.stripe_bytes(),
+                });
             }
             Ok::<(), MetaError>(())
         })?;
@@ -124,7 +153,8 @@ impl Fs {
             return Ok(victims);
         }
         let stripes = victims.into_iter().flat_map(|victim| victim.stripes).collect();
-        let whole = Victim { stripes, live_bytes: segment.live_bytes, size_bytes: segment.end * geometry.stripe_bytes() };
+        let whole =
+            Victim { stripes, live_bytes: segment.live_bytes, size_bytes: segment.end * geometry.stripe_bytes() };
         Ok(hurt.is_empty().then_some(whole).into_iter().collect())
     }
 }

@@ -48,7 +48,8 @@ impl Fs {
             Ok::<(), FsError>(())
         })?;
         let path = |file: &(Inode, Vec<u8>)| {
-            let steps = std::iter::successors(Some(file), |step| directories.get(&step.0)).take(MAX_DEPTH.min(directories.len() + 1));
+            let steps = std::iter::successors(Some(file), |step| directories.get(&step.0))
+                .take(MAX_DEPTH.min(directories.len() + 1));
             let mut names: Vec<&[u8]> = steps.map(|step| &step.1[..]).collect();
             names.reverse();
             names.join(&b'/')

@@ -64,8 +64,16 @@ impl Parent {
     }
 
     /// Enters a name that is not in use, at a `position` that has just been vacated or else at the end.
-    pub fn insert(&mut self, rows: &mut Rows, name: &[u8], inode: Inode, kind: Kind, position: Option<u64>) -> Result<()> {
-        self.node.links = self.node.links.checked_add(u32::from(kind == Kind::Directory)).ok_or(FsError::TooManyLinks)?;
+    pub fn insert(
+        &mut self,
+        rows: &mut Rows,
+        name: &[u8],
+        inode: Inode,
+        kind: Kind,
+        position: Option<u64>,
+    ) -> Result<()> {
+        self.node.links =
+            self.node.links.checked_add(u32::from(kind == Kind::Directory)).ok_or(FsError::TooManyLinks)?;
         let directory = self.node.directory()?;
         let position = position.unwrap_or(directory.next_position);
         directory.next_position = directory.next_position.max(position.saturating_add(1));
@@ -110,7 +118,9 @@ impl Fs {
     pub fn list(&self, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
         let rows = self.meta.rows();
         let parent = Node::load(&rows, inode)?.directory()?.parent;
-        let dot = |position, inode, name: &[u8]| (position, DirectoryEntry { inode, kind: Kind::Directory, name: name.to_vec() });
+        let dot = |position, inode, name: &[u8]| {
+            (position, DirectoryEntry { inode, kind: Kind::Directory, name: name.to_vec() })
+        };
         let mut entries = vec![dot(1, inode, b"."), dot(2, parent, b"..")];
         entries.retain(|entry| entry.0 > after);
         let prefix = inode.key(Table::Entries);

@@ -44,7 +44,12 @@ impl Extent {
     /// The part that lies in `range` of the file.
     pub fn within(&self, range: &Range<u64>) -> Option<Extent> {
         let (start, end) = (self.offset.max(range.start), self.range().end.min(range.end));
-        (start < end).then(|| Extent { offset: start, len: end - start, address: self.address.plus(start - self.offset), ..*self })
+        (start < end).then(|| Extent {
+            offset: start,
+            len: end - start,
+            address: self.address.plus(start - self.offset),
+            ..*self
+        })
     }
 
     pub fn is_continued_by(&self, next: &Extent) -> bool {
@@ -54,7 +59,9 @@ impl Extent {
 
 pub(super) fn are_in_order(extents: &[Extent]) -> bool {
     let fits = |start: u64, len: u64| start.checked_add(len).is_some_and(|end| end <= MAX_OFFSET);
-    extents.iter().all(|extent| extent.len > 0 && fits(extent.offset, extent.len) && fits(extent.address.offset, extent.len))
+    extents
+        .iter()
+        .all(|extent| extent.len > 0 && fits(extent.offset, extent.len) && fits(extent.address.offset, extent.len))
         && extents.is_sorted_by(|a, b| a.range().end <= b.offset)
 }
 
@@ -65,7 +72,12 @@ impl Row for Vec<Extent> {
 }
 
 /// Visits the pages from the first whose fence is at least `from`, until `visit` returns false.
-fn visit_pages(rows: &Rows, inode: Inode, from: u64, mut visit: impl FnMut(u64, Vec<Extent>) -> bool) -> Result<(), MetaError> {
+fn visit_pages(
+    rows: &Rows,
+    inode: Inode,
+    from: u64,
+    mut visit: impl FnMut(u64, Vec<Extent>) -> bool,
+) -> Result<(), MetaError> {
     let (prefix, mut previous_fence) = (inode.key(Table::Extents), 0);
     for row in rows.scan_from(&prefix, &prefix.clone().number(from))? {
         let (key, bytes) = row?;
@@ -83,7 +95,13 @@ fn visit_pages(rows: &Rows, inode: Inode, from: u64, mut visit: impl FnMut(u64, 
 
 impl File {
     /// The stored parts of `range`, in order: all of them, or the first `limit`.
-    pub fn extents_in(&self, rows: &Rows, inode: Inode, range: &Range<u64>, limit: usize) -> Result<Vec<Extent>, MetaError> {
+    pub fn extents_in(
+        &self,
+        rows: &Rows,
+        inode: Inode,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Extent>, MetaError> {
         let mut found = Vec::new();
         match &self.extents {
             Some(extents) => found.extend(extents.iter().filter_map(|extent| extent.within(range))),
@@ -97,7 +115,13 @@ impl File {
     }
 
     /// Makes `new`, which lie inside `range`, the only extents there, and releases the old ones.
-    pub fn replace_extents(&mut self, rows: &mut Rows, inode: Inode, range: &Range<u64>, new: &[Extent]) -> Result<(), MetaError> {
+    pub fn replace_extents(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        range: &Range<u64>,
+        new: &[Extent],
+    ) -> Result<(), MetaError> {
         let (mut fences, mut old) = (Vec::new(), self.extents.clone().unwrap_or_default());
         if self.extents.is_none() {
             visit_pages(rows, inode, range.start, |fence, page| {
@@ -117,14 +141,25 @@ impl File {
         self.held_bytes = (self.held_bytes + bytes(new)).saturating_sub(bytes(&released));
 
         let outside = |side: Range<u64>| old.iter().filter_map(move |extent| extent.within(&side));
-        let mut extents: Vec<Extent> = outside(0..range.start).chain(new.iter().copied()).chain(outside(range.end..u64::MAX)).collect();
-        extents.dedup_by(|next, kept| kept.is_continued_by(next) && { kept.len += next.len; true });
+        let mut extents: Vec<Extent> =
+            outside(0..range.start).chain(new.iter().copied()).chain(outside(range.end..u64::MAX)).collect();
+        extents.dedup_by(|next, kept| {
+            kept.is_continued_by(next) && {
+                kept.len += next.len;
+                true
+            }
+        });
         fences.iter().for_each(|&fence| rows.delete(inode.key(Table::Extents).number(fence)));
         if extents.len() <= MAX_IN_INODE && (self.extents.is_some() || *range == WHOLE) {
             self.extents = Some(extents);
         } else {
             self.extents = None;
-            save_pages(rows, inode, &extents, fences.last().copied().filter(|&fence| fence >= range.end).unwrap_or(LAST_FENCE));
+            save_pages(
+                rows,
+                inode,
+                &extents,
+                fences.last().copied().filter(|&fence| fence >= range.end).unwrap_or(LAST_FENCE),
+            );
         }
         Ok(())
     }
@@ -133,7 +168,8 @@ impl File {
 fn save_pages(rows: &mut Rows, inode: Inode, extents: &[Extent], last_fence: u64) {
     let pages = extents.len().div_ceil(MAX_IN_PAGE);
     for page in extents.chunks(extents.len().div_ceil(pages.max(1)).max(1)) {
-        let fence = page.last().filter(|&last| Some(last) != extents.last()).map_or(last_fence, |last| last.range().end);
+        let fence =
+            page.last().filter(|&last| Some(last) != extents.last()).map_or(last_fence, |last| last.range().end);
         rows.put(inode.key(Table::Extents).number(fence), &page.to_vec());
     }
 }

@@ -41,7 +41,12 @@ fn span(offset: u64, len: u64) -> Result<Range<u64>> {
 
 impl File {
     /// Makes `range` a hole.
-    pub(super) fn punch(&mut self, rows: &mut Rows, inode: Inode, range: &Range<u64>) -> std::result::Result<(), MetaError> {
+    pub(super) fn punch(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        range: &Range<u64>,
+    ) -> std::result::Result<(), MetaError> {
         if range.start >= self.size || range.is_empty() {
             return Ok(());
         }
@@ -102,7 +107,13 @@ impl Fs {
         })
     }
 
-    fn edit_file<T>(&self, inode: Inode, need: Need, privileges: Privileges, edit: impl FnOnce(&mut Rows, &mut File) -> Result<T>) -> Result<T> {
+    fn edit_file<T>(
+        &self,
+        inode: Inode,
+        need: Need,
+        privileges: Privileges,
+        edit: impl FnOnce(&mut Rows, &mut File) -> Result<T>,
+    ) -> Result<T> {
         self.modify(need, |rows| {
             let mut node = Node::load(rows, inode)?;
             let result = edit(rows, node.file()?)?;
@@ -152,14 +163,16 @@ impl Fs {
     pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
         let len = len.min(MAX_SHARED_BYTES).min(self.attributes(from.0)?.size.saturating_sub(from.1));
         let range = span(to.1, len).and(span(from.1, len))?;
-        let inline_bytes = || inline::pieces_in(&self.meta.rows(), from.0, range.clone()).map(|piece| piece.len()).sum::<u64>();
+        let inline_bytes =
+            || inline::pieces_in(&self.meta.rows(), from.0, range.clone()).map(|piece| piece.len()).sum::<u64>();
         if len == 0 {
             return Ok(0);
         }
         if inline_bytes() > self.tuning().transfer_bytes as u64 {
             self.pack_all()?;
         }
-        let shared = self.edit_file(to.0, Need::Data(inline_bytes()), privileges, |rows, file| share(rows, from.0, range, file, to));
+        let shared = self
+            .edit_file(to.0, Need::Data(inline_bytes()), privileges, |rows, file| share(rows, from.0, range, file, to));
         if shared != Err(FsError::TooManyLinks) {
             return shared;
         }
@@ -169,7 +182,13 @@ impl Fs {
     }
 }
 
-fn share(rows: &mut Rows, from: Inode, mut range: Range<u64>, target: &mut File, (to, offset): (Inode, u64)) -> Result<u64> {
+fn share(
+    rows: &mut Rows,
+    from: Inode,
+    mut range: Range<u64>,
+    target: &mut File,
+    (to, offset): (Inode, u64),
+) -> Result<u64> {
     let mut node = Node::load(rows, from)?;
     let source = node.file()?;
     range.end = range.end.min(source.size).max(range.start);
@@ -189,7 +208,9 @@ fn share(rows: &mut Rows, from: Inode, mut range: Range<u64>, target: &mut File,
     if !landing.is_empty() {
         target.cut_inline(rows, to, &landing, true);
         target.replace_extents(rows, to, &landing, &extents)?;
-        pieces.into_iter().for_each(|piece| target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece }));
+        pieces
+            .into_iter()
+            .for_each(|piece| target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece }));
         target.size = target.size.max(landing.end);
     }
     Ok(landing.end - landing.start)

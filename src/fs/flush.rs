@@ -61,7 +61,11 @@ impl Fs {
     }
 
     /// Commits a change of the roster, which `change` makes from the one that is current then.
-    pub fn change_roster<E: From<FsError>>(&self, force: bool, change: impl FnOnce(&mut Roster) -> std::result::Result<(), E>) -> std::result::Result<(), E> {
+    pub fn change_roster<E: From<FsError>>(
+        &self,
+        force: bool,
+        change: impl FnOnce(&mut Roster) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         let _committing = self.committing.lock();
         let mut roster = Roster::clone(&self.pool.roster());
         change(&mut roster)?;
@@ -80,6 +84,8 @@ impl Fs {
 
     /// Ends a mount. Fails only if something that users wrote is not durable.
     pub fn close(&self) -> Result<()> {
+        self.is_closed.store(true, Ordering::Release);
+        drop(self.gate.write());
         self.holds.lock().clear();
         self.note_orphan();
         let tidy_up = || -> Result<()> {

@@ -55,7 +55,8 @@ impl Piece {
     /// The part that lies in `range` of the file.
     pub fn within(&self, range: &Range<u64>) -> Option<Piece> {
         let (start, end) = (self.offset.max(range.start), self.range().end.min(range.end));
-        let bytes = (start < end).then(|| self.bytes.slice((start - self.offset) as usize..(end - self.offset) as usize))?;
+        let bytes =
+            (start < end).then(|| self.bytes.slice((start - self.offset) as usize..(end - self.offset) as usize))?;
         Some(Piece { inode: self.inode, offset: start, bytes })
     }
 

@@ -66,6 +66,7 @@ pub struct Fs {
     /// How often the kernel has been told of each inode. An orphan lives until that is zero.
     holds: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
+    is_closed: AtomicBool,
     streams: Mutex<stream::Streams>,
     damage: Mutex<damage::Cache>,
     /// The data that the mover has written since the mount.
@@ -96,6 +97,7 @@ impl Fs {
             user_operations: AtomicU64::new(0),
             holds: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
+            is_closed: AtomicBool::new(false),
             streams: Mutex::default(),
             damage: Mutex::default(),
             moved_bytes: AtomicU64::new(0),
@@ -108,6 +110,12 @@ impl Fs {
 
     pub fn now(&self) -> Time {
         self.pool.host.now().into()
+    }
+
+    /// Counts what has just been deleted as available, unless that is a great deal of work.
+    pub fn usage(&self) -> Result<crate::store::Usage> {
+        let _ = self.reclaim_between(16, || Ok(()));
+        Ok(self.store.usage()?)
     }
 
     /// The number of files, directories and other inodes.

@@ -32,7 +32,9 @@ struct Chunk {
 /// Takes the first `bytes` of `queue`.
 fn take_front(queue: &mut VecDeque<Chunk>, mut bytes: u64) -> Vec<Chunk> {
     let mut front = Vec::new();
-    while bytes > 0 && let Some(mut chunk) = queue.pop_front() {
+    while bytes > 0
+        && let Some(mut chunk) = queue.pop_front()
+    {
         if chunk.bytes.len() as u64 > bytes {
             let (rest, order) = (chunk.bytes.split_off(bytes as usize), (chunk.order.0, chunk.order.1 + bytes));
             queue.push_front(Chunk { order, source: chunk.source.clone(), offset: chunk.offset + bytes, bytes: rest });
@@ -57,11 +59,38 @@ impl Fs {
     pub fn mover(&self, lane: Lane) -> Mover<'_> {
         Mover { fs: self, _moving: self.moving.lock(), lane, queue: VecDeque::new(), stranded_bytes: 0, moved_bytes: 0 }
     }
+
+    /// The first file from `from` on whose bytes lie in needlessly short runs, among the next few inodes.
+    /// Returns it with its size, or else where to go on.
+    pub fn find_scattered(&self, from: Inode) -> Result<Option<(Inode, Option<u64>)>> {
+        const SAMPLE_EXTENTS: usize = 1024;
+        let rows = self.meta.rows();
+        let mut next = None;
+        for (key, mut node) in rows.page::<Node>(&Table::Inodes.key(), &from.key(Table::Inodes), 256)? {
+            let inode = Inode(key.parse::<1>()?.0[0]);
+            if let Ok(file) = node.file() {
+                let extents = file.extents_in(&rows, inode, &(0..u64::MAX), SAMPLE_EXTENTS)?;
+                let breaks = extents.windows(2).filter(|pair| pair[0].range().end == pair[1].offset).count() as u64;
+                if breaks
+                    > 2 + extents.iter().map(|extent| extent.len).sum::<u64>() / self.tuning().transfer_bytes as u64
+                {
+                    return Ok(Some((inode, Some(file.size))));
+                }
+            }
+            next = inode.0.checked_add(1).map(|next| (Inode(next), None));
+        }
+        Ok(next)
+    }
 }
 
 impl Mover<'_> {
     pub fn queued_bytes(&self) -> u64 {
         self.queue.iter().map(|chunk| chunk.bytes.len() as u64).sum()
+    }
+
+    /// The stripe of the oldest bytes that have been read and not written.
+    pub fn first_queued(&self) -> Option<StripeId> {
+        self.queue.front().map(|chunk| chunk.source.id)
     }
 
     /// Reads the live bytes of stripes, which are in disk order. Their syndromes are checked, so that a
@@ -78,7 +107,8 @@ impl Mover<'_> {
                 live.push_back(parts);
             }
         }
-        fs.store.survey(&stripes, self.lane, |examined| self.take_parts(examined, live.pop_front().unwrap_or_default()))?;
+        fs.store
+            .survey(&stripes, self.lane, |examined| self.take_parts(examined, live.pop_front().unwrap_or_default()))?;
         Ok(())
     }
 
@@ -86,7 +116,8 @@ impl Mover<'_> {
         parts.sort_unstable_by_key(|part| (part.stripe_offset, std::cmp::Reverse(part.len)));
         let (lost, mut taken) = (examined.stripe.geometry.data_in(&examined.unknown), 0);
         let starts = [0].into_iter().chain(lost.iter().map(|lost| lost.end));
-        let readable: Vec<Range<u64>> = starts.zip(lost.iter().map(|lost| lost.start).chain([u64::MAX])).map(|(a, b)| a..b).collect();
+        let readable: Vec<Range<u64>> =
+            starts.zip(lost.iter().map(|lost| lost.start).chain([u64::MAX])).map(|(a, b)| a..b).collect();
         for part in parts {
             let Some(part) = part.within(&(taken..u64::MAX)) else { continue };
             taken = part.in_stripe().end;
@@ -110,14 +141,26 @@ impl Mover<'_> {
         drop(rows);
         for extent in extents {
             let (mut file_offset, geometry) = (extent.offset, ledger::segment(&fs.meta.rows(), extent.address.segment));
-            for (id, range) in geometry.iter().flat_map(|(_, geometry)| geometry.by_stripe(extent.address, extent.len)) {
-                let part = Owner { inode: inode.0, file_offset, stripe_offset: range.start, len: range.end - range.start };
+            for (id, range) in geometry.iter().flat_map(|(_, geometry)| geometry.by_stripe(extent.address, extent.len))
+            {
+                let part =
+                    Owner { inode: inode.0, file_offset, stripe_offset: range.start, len: range.end - range.start };
                 file_offset += part.len;
                 let Some(source) = ledger::find(&fs.meta.rows(), id)? else { continue };
                 let mut bytes = vec![0; part.len as usize];
                 if checked.contains(&id) && fs.store.read(&source, range, &mut bytes).is_ok() {
-                    self.queue.push_back(Chunk { order: (inode.0, part.file_offset), source, offset: part.stripe_offset, bytes: bytes.into() });
-                } else if fs.store.survey(&[source], self.lane, |examined| self.take_parts(examined, vec![part]))?.unrepairable == 0 {
+                    self.queue.push_back(Chunk {
+                        order: (inode.0, part.file_offset),
+                        source,
+                        offset: part.stripe_offset,
+                        bytes: bytes.into(),
+                    });
+                } else if fs
+                    .store
+                    .survey(&[source], self.lane, |examined| self.take_parts(examined, vec![part]))?
+                    .unrepairable
+                    == 0
+                {
                     checked.insert(id);
                 }
             }
@@ -127,7 +170,8 @@ impl Mover<'_> {
 
     /// The size of the stripes that the queued bytes came from.
     pub(super) fn source_bytes(&self) -> u64 {
-        let sources: BTreeSet<_> = self.queue.iter().map(|chunk| (chunk.source.id, chunk.source.geometry.stripe_bytes())).collect();
+        let sources: BTreeSet<_> =
+            self.queue.iter().map(|chunk| (chunk.source.id, chunk.source.geometry.stripe_bytes())).collect();
         sources.iter().map(|source| source.1).sum()
     }
 

@@ -148,10 +148,14 @@ impl Fs {
                 _ => {}
             }
             if let Some(target) = target.filter(|_| !how.exchange) {
-                check_removable(&Node::load(rows, target.inode)?, Node::load(rows, source.inode)?.kind() == Kind::Directory)?;
+                check_removable(
+                    &Node::load(rows, target.inode)?,
+                    Node::load(rows, source.inode)?.kind() == Kind::Directory,
+                )?;
             }
             let moved = take(rows, from, source, now)?;
-            let displaced = target.map(|target| take(rows, to, target, now).map(|node| (target.inode, node))).transpose()?;
+            let displaced =
+                target.map(|target| take(rows, to, target, now).map(|node| (target.inode, node))).transpose()?;
             // A name that never ceased to exist stays where it was in listings, and so does a renamed one.
             let keeps_position = from.0 == to.0 && how.whiteout.is_none();
             let position = target.map(|target| target.position).or(keeps_position.then_some(source.position));
@@ -196,7 +200,14 @@ fn take(rows: &mut Rows, (parent, name): (Inode, &[u8]), named: Named, now: Time
     Ok(node)
 }
 
-fn place(rows: &mut Rows, (parent, name): (Inode, &[u8]), inode: Inode, mut node: Node, position: Option<u64>, now: Time) -> Result<()> {
+fn place(
+    rows: &mut Rows,
+    (parent, name): (Inode, &[u8]),
+    inode: Inode,
+    mut node: Node,
+    position: Option<u64>,
+    now: Time,
+) -> Result<()> {
     if let Body::Directory(directory) = &mut node.body {
         check_not_inside(rows, parent, inode)?;
         directory.parent = parent;

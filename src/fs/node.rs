@@ -36,7 +36,10 @@ impl Time {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Time {
-        Time(time.duration_since(UNIX_EPOCH).map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128))
+        Time(
+            time.duration_since(UNIX_EPOCH)
+                .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128),
+        )
     }
 }
 
@@ -141,7 +144,8 @@ impl Row for Node {
         self.permissions <= 0o7777
             && match &self.body {
                 Body::File(file) => {
-                    file.size.max(file.held_bytes) <= MAX_OFFSET && file.extents.as_deref().is_none_or(extents::are_in_order)
+                    file.size.max(file.held_bytes) <= MAX_OFFSET
+                        && file.extents.as_deref().is_none_or(extents::are_in_order)
                 }
                 Body::Directory(directory) => directory.entries.max(directory.next_position) < MAX_OFFSET,
                 Body::Symlink(target) => target.len() <= MAX_SYMLINK_BYTES,
@@ -228,9 +232,26 @@ impl Node {
             Body::CharDevice(device) | Body::BlockDevice(device) => (0, 0, *device),
             Body::Fifo | Body::Socket => (0, 0, 0),
         };
-        let Node { permissions, uid, gid, links, generation, times: Times { changed, modified, born, accessed }, .. } = *self;
+        let Node {
+            permissions, uid, gid, links, generation, times: Times { changed, modified, born, accessed }, ..
+        } = *self;
         let kind = self.kind();
-        Attributes { inode, generation, kind, permissions, uid, gid, links, size, held_bytes, device, accessed, modified, changed, born }
+        Attributes {
+            inode,
+            generation,
+            kind,
+            permissions,
+            uid,
+            gid,
+            links,
+            size,
+            held_bytes,
+            device,
+            accessed,
+            modified,
+            changed,
+            born,
+        }
     }
 }
 

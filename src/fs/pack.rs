@@ -33,7 +33,9 @@ pub(super) fn filler(parts: impl IntoIterator<Item = Bytes>) -> impl FnMut(&mut 
 /// Takes the first `bytes` of `queue`.
 fn take_front(queue: &mut VecDeque<Piece>, mut bytes: u64) -> Vec<Piece> {
     let mut front = Vec::new();
-    while bytes > 0 && let Some(piece) = queue.pop_front() {
+    while bytes > 0
+        && let Some(piece) = queue.pop_front()
+    {
         let cut = piece.offset + bytes.min(piece.len());
         bytes -= cut - piece.offset;
         front.extend(piece.within(&(0..cut)));
@@ -51,7 +53,9 @@ impl Fs {
     /// Packs all that is buffered now, but for a last, unfinished stripe.
     pub fn pack_all(&self) -> Result<()> {
         let mut left_bytes = self.meta.rows().inline_bytes();
-        while left_bytes > 0 && let packed_bytes @ 1.. = self.pack(0)? {
+        while left_bytes > 0
+            && let packed_bytes @ 1.. = self.pack(0)?
+        {
             left_bytes = left_bytes.saturating_sub(packed_bytes);
         }
         Ok(())
@@ -67,7 +71,14 @@ impl Fs {
                 return Ok(0);
             }
             let pieces = rows.inline().iter().filter_map(Piece::of_row);
-            let mut queue: VecDeque<Piece> = pieces.take_while(|piece| bytes < self.tuning().batch_bytes && { bytes += piece.len(); true }).collect();
+            let mut queue: VecDeque<Piece> = pieces
+                .take_while(|piece| {
+                    bytes < self.tuning().batch_bytes && {
+                        bytes += piece.len();
+                        true
+                    }
+                })
+                .collect();
             drop(rows);
             let Some(lease) = self.store.lease(bytes, Purpose::Buffered)? else { return Ok(0) };
             let checksums = self.store.write(&lease, filler(queue.iter().map(|piece| piece.bytes.clone())))?;
@@ -106,7 +117,12 @@ fn adopt(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: Bytes, pieces
             }
             stripe_offset += piece.len();
         }
-        extents.dedup_by(|next, kept| kept.is_continued_by(next) && { kept.len += next.len; true });
+        extents.dedup_by(|next, kept| {
+            kept.is_continued_by(next) && {
+                kept.len += next.len;
+                true
+            }
+        });
         if !extents.is_empty() {
             let mut node = Node::load(rows, inode)?;
             for extent in extents {

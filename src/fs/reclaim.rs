@@ -48,10 +48,21 @@ impl Fs {
 
     /// Deletes orphans and then dead stripes' rows, in up to `steps` operations. True if more may be left.
     pub fn reclaim(&self, steps: usize) -> Result<bool> {
+        self.reclaim_between(steps, || {
+            if self.meta.rows().changed_rows() > self.tuning().dirty_rows || !self.meta.reserve_for_commit(0) {
+                self.commit()?;
+                self.store.free();
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) fn reclaim_between(&self, steps: usize, after_step: impl Fn() -> Result<()>) -> Result<bool> {
         if !self.meta.is_active() {
             return Ok(false);
         }
-        let mut next_orphan = (self.may_have_orphans.swap(false, Ordering::AcqRel) || steps == usize::MAX).then_some(Inode(0));
+        let mut next_orphan =
+            (self.may_have_orphans.swap(false, Ordering::AcqRel) || steps == usize::MAX).then_some(Inode(0));
         let mut next_suspect = StripeId::default();
         for _ in 0..steps {
             match next_orphan {
@@ -59,10 +70,7 @@ impl Fs {
                 None if self.store.reap(&mut next_suspect, &live_parts)? => {}
                 None => return Ok(false),
             }
-            if self.meta.rows().changed_rows() > self.tuning().dirty_rows || !self.meta.reserve_for_commit(0) {
-                self.commit().inspect_err(|_| self.note_orphan())?;
-                self.store.free();
-            }
+            after_step().inspect_err(|_| self.note_orphan())?;
         }
         self.may_have_orphans.fetch_or(next_orphan.is_some(), Ordering::AcqRel);
         Ok(true)
@@ -106,7 +114,12 @@ fn delete(rows: &mut Rows, inode: Inode) -> Result<bool> {
 }
 
 /// The parts of `owners` whose files still point at stripe `id`, by file and offset, with none twice.
-pub(super) fn live_parts(rows: &Rows, geometry: &Geometry, id: StripeId, owners: &[Owner]) -> std::result::Result<Vec<Owner>, MetaError> {
+pub(super) fn live_parts(
+    rows: &Rows,
+    geometry: &Geometry,
+    id: StripeId,
+    owners: &[Owner],
+) -> std::result::Result<Vec<Owner>, MetaError> {
     if owners.iter().any(|owner| owner.in_stripe().end > geometry.stripe_bytes()) {
         return Err(MetaError::Malformed("a stripe's owners"));
     }
@@ -115,7 +128,9 @@ pub(super) fn live_parts(rows: &Rows, geometry: &Geometry, id: StripeId, owners:
         let inode = Inode(owners[0].inode);
         let Some(Node { body: Body::File(file), .. }) = Node::find(rows, inode)? else { continue };
         for owner in owners {
-            for extent in file.extents_in(rows, inode, &(owner.file_offset..owner.file_offset + owner.len), usize::MAX)? {
+            for extent in
+                file.extents_in(rows, inode, &(owner.file_offset..owner.file_offset + owner.len), usize::MAX)?
+            {
                 let stripe_offset = owner.stripe_offset + (extent.offset - owner.file_offset);
                 if extent.address == geometry.address(id, stripe_offset) {
                     live.push(Owner { inode: inode.0, file_offset: extent.offset, stripe_offset, len: extent.len });

@@ -27,7 +27,9 @@ pub(super) struct Streams(Vec<Stream>);
 impl Streams {
     /// Returns the stream that the read belongs to, unless it looks random.
     fn note(&mut self, inode: Inode, read: &Range<u64>) -> Option<Stream> {
-        let continues = |stream: &Stream| stream.inode == inode && stream.next.abs_diff(read.start) < stream.run_bytes.min(MAX_DISORDER_BYTES);
+        let continues = |stream: &Stream| {
+            stream.inode == inode && stream.next.abs_diff(read.start) < stream.run_bytes.min(MAX_DISORDER_BYTES)
+        };
         let known = self.0.iter().rposition(continues).filter(|_| read.start > 0).map(|at| self.0.remove(at));
         if self.0.len() >= MAX_STREAMS {
             let older_half = &self.0[..MAX_STREAMS / 2];
@@ -46,13 +48,17 @@ impl Fs {
         if file_size < 4 * least_bytes {
             return;
         }
-        let Some(stream) = self.streams.lock().note(inode, read).filter(|stream| stream.run_bytes >= least_bytes) else { return };
+        let Some(stream) = self.streams.lock().note(inode, read).filter(|stream| stream.run_bytes >= least_bytes)
+        else {
+            return;
+        };
         let depth_bytes = (4 * stream.run_bytes).min(self.tuning().cache_bytes / 2);
         let wanted = stream.ahead.max(read.start)..(read.end + depth_bytes).min(file_size);
         // An error here is met again by the read that needs the bytes.
         if let Some(Ok(ahead)) = (!wanted.is_empty()).then(|| self.fetch_ahead(inode, &wanted, depth_bytes)) {
             let mut streams = self.streams.lock();
-            let is_same = |other: &&mut Stream| other.inode == inode && other.ahead == stream.ahead && other.next >= stream.next;
+            let is_same =
+                |other: &&mut Stream| other.inode == inode && other.ahead == stream.ahead && other.next >= stream.next;
             streams.0.iter_mut().rev().find(is_same).into_iter().for_each(|stream| stream.ahead = ahead);
         }
     }

@@ -37,7 +37,8 @@ fn inode_of(key: &Key) -> Result<Inode> {
 impl Fs {
     /// Describes what is wrong. A sound pool gives nothing.
     pub fn verify(&self) -> Vec<String> {
-        let mut verifier = Verifier { fs: self, problems: Vec::new(), mentions: BTreeMap::new(), owned_bytes: 0, extent_bytes: 0 };
+        let mut verifier =
+            Verifier { fs: self, problems: Vec::new(), mentions: BTreeMap::new(), owned_bytes: 0, extent_bytes: 0 };
         for step in [Verifier::entries, Verifier::inodes, Verifier::strays, Verifier::segments] {
             if let Err(error) = step(&mut verifier) {
                 verifier.problems.push(error.to_string());
@@ -61,14 +62,18 @@ impl Verifier<'_> {
             let (parent, inode) = (Inode(parent), entry.inode);
             let is_named = directory::find(&rows, parent, &entry.name)? == Some(Named { inode, position });
             let is_right = Node::find(&rows, inode)?.is_some_and(|node| {
-                node.kind() == entry.kind && !matches!(node.body, Body::Directory(directory) if directory.parent != parent)
+                node.kind() == entry.kind
+                    && !matches!(node.body, Body::Directory(directory) if directory.parent != parent)
             });
-            self.expect(is_named && is_right, || format!("entry {position} of directory {} disagrees with inode {}", parent.0, inode.0));
+            self.expect(is_named && is_right, || {
+                format!("entry {position} of directory {} disagrees with inode {}", parent.0, inode.0)
+            });
             let names = &mut self.mentions.entry(inode).or_default().names;
             *names = names.saturating_add(1);
             let of_parent = self.mentions.entry(parent).or_default();
             of_parent.entries += 1;
-            of_parent.subdirectories = of_parent.subdirectories.saturating_add(u32::from(entry.kind == Kind::Directory));
+            of_parent.subdirectories =
+                of_parent.subdirectories.saturating_add(u32::from(entry.kind == Kind::Directory));
             entries += 1;
             Ok::<(), FsError>(())
         })?;
@@ -92,10 +97,18 @@ impl Verifier<'_> {
             };
             let is_orphan = meta.rows().get_bytes(&inode.key(Table::Orphans))?.is_some();
             let listed_bytes: usize = self.fs.xattr_names(inode)?.iter().map(|name| name.len() + 1).sum();
-            self.expect((links, entries) == (node.links, said.entries), || format!("inode {} has wrong counts of links or entries", inode.0));
-            self.expect(is_orphan == (node.links == 0), || format!("inode {} disagrees with the list of orphans", inode.0));
-            self.expect(listed_bytes == node.xattr_name_bytes as usize, || format!("inode {} miscounts its attributes", inode.0));
-            self.expect(inode.0 < census.next_inode, || format!("inode {} has a number that is not given out yet", inode.0));
+            self.expect((links, entries) == (node.links, said.entries), || {
+                format!("inode {} has wrong counts of links or entries", inode.0)
+            });
+            self.expect(is_orphan == (node.links == 0), || {
+                format!("inode {} disagrees with the list of orphans", inode.0)
+            });
+            self.expect(listed_bytes == node.xattr_name_bytes as usize, || {
+                format!("inode {} miscounts its attributes", inode.0)
+            });
+            self.expect(inode.0 < census.next_inode, || {
+                format!("inode {} has a number that is not given out yet", inode.0)
+            });
             count += 1;
             if let Body::File(file) = &node.body { self.file(inode, file) } else { Ok(()) }
         })?;
@@ -108,7 +121,11 @@ impl Verifier<'_> {
     fn file(&mut self, inode: Inode, file: &File) -> Result<()> {
         let rows = self.fs.meta.rows();
         let extents = file.extents_in(&rows, inode, &WHOLE, usize::MAX)?;
-        let mut held: Vec<_> = extents.iter().map(|extent| extent.range()).chain(inline::pieces_in(&rows, inode, WHOLE).map(|piece| piece.range())).collect();
+        let mut held: Vec<_> = extents
+            .iter()
+            .map(|extent| extent.range())
+            .chain(inline::pieces_in(&rows, inode, WHOLE).map(|piece| piece.range()))
+            .collect();
         held.sort_unstable_by_key(|range| range.start);
         self.extent_bytes += extents.iter().map(|extent| u128::from(extent.len)).sum::<u128>();
         let is_sound = held.is_sorted_by(|a, b| a.end <= b.start)
@@ -124,13 +141,17 @@ impl Verifier<'_> {
         let pieces: Vec<Option<Piece>> = meta.rows().inline().iter().map(Piece::of_row).collect();
         for piece in pieces {
             let node = piece.map(|piece| Node::find(&meta.rows(), piece.inode)).transpose()?.flatten();
-            self.expect(node.is_some_and(|node| node.kind() == Kind::File), || "some inline data belongs to no file".into());
+            self.expect(node.is_some_and(|node| node.kind() == Kind::File), || {
+                "some inline data belongs to no file".into()
+            });
         }
         for table in [Table::Extents, Table::Xattrs, Table::Orphans] {
             meta.walk(&table.key(), |key, ()| {
                 let node = Node::find(&meta.rows(), inode_of(key)?)?;
                 let is_paged = |node: &Node| matches!(&node.body, Body::File(file) if file.extents.is_none());
-                self.expect(node.is_some_and(|node| table != Table::Extents || is_paged(&node)), || format!("a row of {} has no inode", table.name()));
+                self.expect(node.is_some_and(|node| table != Table::Extents || is_paged(&node)), || {
+                    format!("a row of {} has no inode", table.name())
+                });
                 Ok::<(), FsError>(())
             })?;
         }
@@ -143,10 +164,15 @@ impl Verifier<'_> {
         meta.walk(&Table::Segments.key(), |key, segment: Segment| {
             let (id, geometry) = (SegmentId::from_key(key)?, Geometry::of(&segment.layout)?);
             let counted = self.stripes(id, &segment, &geometry)?;
-            self.expect(counted == (segment.stripes, segment.live_bytes), || format!("segment {id} miscounts its stripes"));
+            self.expect(counted == (segment.stripes, segment.live_bytes), || {
+                format!("segment {id} miscounts its stripes")
+            });
             if segment.stripes > 0 {
                 let seats = &segment.layout.seats;
-                let are_members = seats.iter().enumerate().all(|(n, seat)| roster.by_seat(*seat).is_some() && !seats[..n].contains(seat));
+                let are_members = seats
+                    .iter()
+                    .enumerate()
+                    .all(|(n, seat)| roster.by_seat(*seat).is_some() && !seats[..n].contains(seat));
                 self.expect(are_members, || format!("segment {id} is not on distinct members"));
                 *layouts.entry(ledger::layout_key(&segment.layout)).or_default() += 1;
             }
@@ -155,25 +181,32 @@ impl Verifier<'_> {
             totals.live_bytes = totals.live_bytes.saturating_add(segment.live_bytes);
             Ok::<(), FsError>(())
         })?;
-        let stated: BTreeMap<Key, u64> = meta.rows().page(&Table::Layouts.key(), &Table::Layouts.key(), usize::MAX)?.into_iter().collect();
+        let stated: BTreeMap<Key, u64> =
+            meta.rows().page(&Table::Layouts.key(), &Table::Layouts.key(), usize::MAX)?.into_iter().collect();
         let stated_totals = ledger::totals(&meta.rows())?;
         self.expect(stated == layouts && stated_totals == totals, || "the totals disagree with the segments".into());
         // Owners are checked against extents, so equal sums mean that every extent has its owner.
         let unowned_bytes = self.extent_bytes.abs_diff(self.owned_bytes);
-        self.expect(unowned_bytes == 0, || format!("{unowned_bytes} bytes of extents are in no stripe that knows of them"));
+        self.expect(unowned_bytes == 0, || {
+            format!("{unowned_bytes} bytes of extents are in no stripe that knows of them")
+        });
         Ok(())
     }
 
     /// Returns the number of stripes, and the live bytes that they state.
     fn stripes(&mut self, id: SegmentId, segment: &Segment, geometry: &Geometry) -> Result<(u64, u64)> {
         let (meta, mut suspects, mut counted) = (&self.fs.meta, Vec::new(), (0, 0));
-        meta.walk(&id.key(Table::Suspects), |key, end: u64| StripeId::from_key(key).map(|first| suspects.push(first.index..end)))?;
+        meta.walk(&id.key(Table::Suspects), |key, end: u64| {
+            StripeId::from_key(key).map(|first| suspects.push(first.index..end))
+        })?;
         meta.walk(&id.key(Table::Stripes), |key, row: Stripe| {
             let stripe = StripeId::from_key(key)?;
             let live = live_parts(&meta.rows(), geometry, stripe, &row.owners)?;
             let (live_bytes, is_shared) = ledger::count(&live);
-            let is_counted = live_bytes == row.live_bytes && live_bytes > 0 || suspects.iter().any(|range| range.contains(&stripe.index));
-            let is_sound = stripe.index < segment.end && (row.shared || !is_shared) && ledger::find(&meta.rows(), stripe).is_ok();
+            let is_counted = live_bytes == row.live_bytes && live_bytes > 0
+                || suspects.iter().any(|range| range.contains(&stripe.index));
+            let is_sound =
+                stripe.index < segment.end && (row.shared || !is_shared) && ledger::find(&meta.rows(), stripe).is_ok();
             self.expect(is_counted && is_sound, || format!("{stripe} disagrees with its owners"));
             self.owned_bytes += live.iter().map(|part| u128::from(part.len)).sum::<u128>();
             counted = (counted.0 + 1, counted.1 + row.live_bytes);

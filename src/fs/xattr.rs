@@ -34,7 +34,13 @@ impl Node {
     }
 
     /// `None` removes it, if it exists.
-    pub(super) fn store_xattr(&mut self, rows: &mut Rows, inode: Inode, name: &[u8], value: Option<Bytes>) -> Result<()> {
+    pub(super) fn store_xattr(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        name: &[u8],
+        value: Option<Bytes>,
+    ) -> Result<()> {
         let listed_bytes = name.len() as u32 + 1;
         self.xattr_name_bytes = match (self.xattr(rows, inode, name)?, &value) {
             (None, None) => return Ok(()),

@@ -112,13 +112,23 @@ impl Meta {
             || self.rows.lock().changed_rows() > 0
     }
 
+    /// Whether the last commit counts on a member that has gone, or lacks one that has come.
+    pub fn has_other_members(&self) -> bool {
+        self.members_changed(&self.journal.lock())
+    }
+
     fn members_changed(&self, journal: &Journal) -> bool {
         let roster = self.pool.roster();
         let online = roster.voters().filter(|member| self.pool.is_online(member.id)).map(|member| member.seat);
         !online.eq(journal.record.online.iter().copied())
     }
 
-    pub(super) fn commit_locked(&self, journal: &mut Journal, terms: Terms<'_>, after_cut: impl FnOnce()) -> Result<(), MetaError> {
+    pub(super) fn commit_locked(
+        &self,
+        journal: &mut Journal,
+        terms: Terms<'_>,
+        after_cut: impl FnOnce(),
+    ) -> Result<(), MetaError> {
         journal.log_offset = None;
         if journal.staged.is_some() {
             self.publish(journal, terms)?;
@@ -167,7 +177,8 @@ impl Meta {
         record.online = seats_of(roster, &links);
         if terms.log != LogTerms::Keep {
             (record.log_id, record.time) = (self.pool.host.random(), self.pool.health.seconds());
-            record.holders = if terms.log == LogTerms::New { log::choose_holders(roster, &record.online) } else { Vec::new() };
+            record.holders =
+                if terms.log == LogTerms::New { log::choose_holders(roster, &record.online) } else { Vec::new() };
         }
         let links = self.write_record(journal, &links);
         check_quorum(&links)?;
@@ -192,8 +203,13 @@ impl Meta {
     }
 
     /// Claims a new epoch, unless this mount holds the highest that any member has heard of.
-    fn claim(&self, journal: &mut Journal, check_quorum: &dyn Fn(&[Arc<Link>]) -> Result<(), MetaError>) -> Result<(), MetaError> {
-        let highest = journal.marks.values().map(|marks| marks.claim).max().unwrap_or(0).max(journal.record.position.epoch);
+    fn claim(
+        &self,
+        journal: &mut Journal,
+        check_quorum: &dyn Fn(&[Arc<Link>]) -> Result<(), MetaError>,
+    ) -> Result<(), MetaError> {
+        let highest =
+            journal.marks.values().map(|marks| marks.claim).max().unwrap_or(0).max(journal.record.position.epoch);
         if journal.epoch > 0 && journal.epoch >= highest {
             return Ok(());
         }
@@ -213,11 +229,16 @@ impl Meta {
     /// Returns the online members that now have every page.
     fn write_pages(&self, staged: &Arc<Staged>) -> Vec<Arc<Link>> {
         let sync = !self.tuning.has_planted(Bug::DroppedPageSync);
-        let links = self.pool.links().into_iter().filter(|link| matches!(link.condition(), Condition::Online | Condition::Joining));
+        let links = self
+            .pool
+            .links()
+            .into_iter()
+            .filter(|link| matches!(link.condition(), Condition::Online | Condition::Joining));
         let tasks = links.map(|link| {
             let staged = staged.clone();
             link.write(Lane::Prompt, move |link| {
-                let files = [(PAGES, &staged.pages), (SUMS, &staged.nodes)].into_iter().filter(|file| !file.1.is_empty());
+                let files =
+                    [(PAGES, &staged.pages), (SUMS, &staged.nodes)].into_iter().filter(|file| !file.1.is_empty());
                 files.clone().try_for_each(|(name, blocks)| mirror::write_blocks(link, name, blocks))?;
                 files.filter(|_| sync).try_for_each(|(name, _)| link.sync(&*link.file(name, Access::Write)?))
             })
@@ -239,7 +260,8 @@ impl Meta {
     pub(super) fn summarise(&self, journal: &Journal) {
         let record = &journal.record;
         self.stored_bytes.store(record.page_count * PAGE_BYTES as u64, Ordering::Relaxed);
-        let has_it = |id: MemberId| journal.marks.get(&id).is_some_and(|marks| marks.position() >= Some(journal.published));
+        let has_it =
+            |id: MemberId| journal.marks.get(&id).is_some_and(|marks| marks.position() >= Some(journal.published));
         let mut summary = self.summary.lock();
         summary.epoch = record.position.epoch;
         summary.copies = record.roster.voters().filter(|member| has_it(member.id)).map(|member| member.seat).collect();

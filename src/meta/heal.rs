@@ -31,7 +31,8 @@ impl Meta {
     pub fn audit(&self, carry_on: &dyn Fn() -> bool) -> Result<Audit, MetaError> {
         let (mut audit, repair) = (Audit::default(), self.is_active());
         let copies = self.summary().copies;
-        let links = if repair { self.online() } else { copies.iter().filter_map(|&seat| self.pool.seated(seat)).collect() };
+        let links =
+            if repair { self.online() } else { copies.iter().filter_map(|&seat| self.pool.seated(seat)).collect() };
         self.verify_marks(&links, repair, &mut audit);
         for leaf in 0.. {
             if !carry_on() || !self.verify_leaf(leaf, &links, repair, &mut audit)? {
@@ -42,7 +43,9 @@ impl Meta {
             let snapshot = self.rows().snapshot.clone();
             let live = snapshot.live_pages();
             audit.has_lost_pages = live.is_err();
-            for (id, _) in audit.doubtful.drain(..).filter(|(_, page)| live.as_ref().map_or(true, |live| live.contains(page))) {
+            for (id, _) in
+                audit.doubtful.drain(..).filter(|(_, page)| live.as_ref().map_or(true, |live| live.contains(page)))
+            {
                 *audit.bad_copies.entry(id).or_default() += 1;
             }
         }
@@ -70,7 +73,9 @@ impl Meta {
     fn verify_marks(&self, links: &[Arc<Link>], repair: bool, audit: &mut Audit) {
         let mut journal = self.journal.lock();
         let labels = links.iter().map(|link| match repair {
-            true => link.write(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.label.restore(&*link.disk))),
+            true => {
+                link.write(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.label.restore(&*link.disk)))
+            }
             false => link.read(Lane::Prompt, |link| Ok(link.label.bad_copies(&*link.disk).len())),
         });
         for (link, bad) in wait_all(labels) {
@@ -93,13 +98,20 @@ impl Meta {
     }
 
     /// Verifies the pages under one leaf of the checksum tree. False past the last leaf.
-    pub(super) fn verify_leaf(&self, index: u64, links: &[Arc<Link>], repair: bool, audit: &mut Audit) -> Result<bool, MetaError> {
+    pub(super) fn verify_leaf(
+        &self,
+        index: u64,
+        links: &[Arc<Link>],
+        repair: bool,
+        audit: &mut Audit,
+    ) -> Result<bool, MetaError> {
         let journal = self.journal.lock();
         let Some(leaf) = journal.mirror.leaf(index)? else { return Ok(false) };
         let mut good = leaf.staged.clone();
         let mut has_asked_a_current_member = false;
         let mut examine = |link: &Link, copy: Option<Buffer>, good: &mut Blocks| {
-            let is_current = journal.marks.get(&link.id()).is_some_and(|marks| marks.position() >= Some(journal.published));
+            let is_current =
+                journal.marks.get(&link.id()).is_some_and(|marks| marks.position() >= Some(journal.published));
             has_asked_a_current_member |= is_current && copy.is_some();
             bad_pages(&leaf, copy, good)
         };
@@ -129,7 +141,10 @@ impl Meta {
                 audit.doubtful.extend(pages.keys().map(|&page| (link.id(), page)));
                 nodes.iter().for_each(|_| *audit.bad_copies.entry(link.id()).or_default() += 1);
             }
-            if repair && pages.len() + nodes.len() > 0 && matches!(link.condition(), Condition::Online | Condition::Joining) {
+            if repair
+                && pages.len() + nodes.len() > 0
+                && matches!(link.condition(), Condition::Online | Condition::Joining)
+            {
                 tasks.push(link.write(Lane::Prompt, move |link| {
                     [(PAGES, pages), (SUMS, nodes)].iter().try_for_each(|(name, blocks)| {
                         mirror::write_blocks(link, *name, blocks)?;
@@ -155,7 +170,8 @@ fn bad_pages(leaf: &Leaf, copy: Option<Buffer>, good: &mut Blocks) -> Vec<u64> {
     let copy = copy.map(Bytes::from_owner);
     let is_bad = |&&(number, pointer): &&(u64, u64)| {
         let at = (number - leaf.pages[0].0) as usize * PAGE_BYTES;
-        let page = copy.as_ref().map(|copy| copy.slice(at..at + PAGE_BYTES)).filter(|page| sums::matches(page, pointer));
+        let page =
+            copy.as_ref().map(|copy| copy.slice(at..at + PAGE_BYTES)).filter(|page| sums::matches(page, pointer));
         page.map(|page| good.insert(number, page)).is_none()
     };
     leaf.pages.iter().filter(is_bad).map(|page| page.0).collect()
@@ -163,7 +179,9 @@ fn bad_pages(leaf: &Leaf, copy: Option<Buffer>, good: &mut Blocks) -> Vec<u64> {
 
 fn bad_nodes(link: &Arc<Link>, leaf: &Leaf) -> Blocks {
     let differs = |(block, node): &&(u64, Bytes)| {
-        !mirror::read_blocks(link, Lane::Prompt, SUMS, *block, 1, Route::Device).wait().is_ok_and(|copy| copy[..] == node[..])
+        !mirror::read_blocks(link, Lane::Prompt, SUMS, *block, 1, Route::Device)
+            .wait()
+            .is_ok_and(|copy| copy[..] == node[..])
     };
     leaf.nodes.iter().filter(differs).cloned().collect()
 }

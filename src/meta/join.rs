@@ -20,15 +20,19 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const WRITTEN_APART: &str = "it was written to apart from this mount, and cannot be merged with it";
 
 impl Meta {
-    /// Takes in the members that have appeared, and heals the bad copies that readers have met.
-    pub fn tend_members(&self) {
+    /// Takes in the members that have appeared, and heals the bad copies that readers have met. Returns
+    /// the members that came online.
+    pub fn tend_members(&self) -> Vec<Arc<Link>> {
         if !self.is_active() {
-            return self.reconsider();
+            self.reconsider();
+            return if self.is_active() { self.online() } else { Vec::new() };
         }
-        for link in self.join(&self.candidates()) {
+        let joined = self.join(&self.candidates());
+        for link in &joined {
             self.pool.health.event(EventKind::MemberBack, Some(link.id()), format!("{} is back", link.name()));
         }
         self.heal_reported();
+        joined
     }
 
     /// The members that are attached, or were faulted long enough ago to be tried again.
@@ -44,7 +48,8 @@ impl Meta {
     }
 
     pub(super) fn retry_is_due(&self, journal: &Journal, link: &Link) -> bool {
-        link.condition() == Condition::Attached || journal.retries.get(&link.id()).is_none_or(|retry| retry.0 <= self.pool.host.uptime())
+        link.condition() == Condition::Attached
+            || journal.retries.get(&link.id()).is_none_or(|retry| retry.0 <= self.pool.host.uptime())
     }
 
     /// Gives the metadata to a directory that is about to enter the roster.
@@ -77,7 +82,9 @@ impl Meta {
         if let Err(error) = self.catch_up(&behind) {
             behind.iter().for_each(|link| link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")));
         }
-        run_on_joining(&behind, |link| [PAGES, SUMS].into_iter().try_for_each(|name| link.sync(&*link.file(name, Access::Write)?)));
+        run_on_joining(&behind, |link| {
+            [PAGES, SUMS].into_iter().try_for_each(|name| link.sync(&*link.file(name, Access::Write)?))
+        });
 
         // A commit that is under way has not counted on these members, and must not find them online.
         let _journal = self.journal.lock();
@@ -90,7 +97,8 @@ impl Meta {
     fn begin_join(&self, link: &Link, marks: io::Result<Marks>) -> Result<bool, String> {
         let mut journal = self.journal.lock();
         let (was, now) = (link.condition(), self.pool.host.uptime());
-        let last = journal.retries.get(&link.id()).filter(|retry| was == Condition::Faulted && now < retry.0 + LONGEST_RETRY);
+        let last =
+            journal.retries.get(&link.id()).filter(|retry| was == Condition::Faulted && now < retry.0 + LONGEST_RETRY);
         let wait = last.map_or(FIRST_RETRY, |retry| (2 * retry.1).min(LONGEST_RETRY));
         journal.retries.insert(link.id(), (now + wait, wait));
 
@@ -101,7 +109,8 @@ impl Meta {
         // After a failed write, what the disk holds is anybody's guess.
         let is_current = was == Condition::Attached && marks.is_whole && marks.position() >= Some(journal.published);
         journal.marks.insert(link.id(), marks);
-        let has_begun = matches!(was, Condition::Attached | Condition::Faulted) && link.advance(was, Condition::Joining);
+        let has_begun =
+            matches!(was, Condition::Attached | Condition::Faulted) && link.advance(was, Condition::Joining);
         if has_begun { Ok(is_current) } else { Err("it went away".into()) }
     }
 

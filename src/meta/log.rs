@@ -70,7 +70,8 @@ pub fn replay(pool: &Pool, record: &CommitRecord) -> Option<Vec<Entry>> {
             file.read(&mut log, 0, Route::Device).map(|_| log)
         })
     });
-    let logs: Vec<Buffer> = wait_all(tasks).into_iter().filter_map(|(_, log)| log.ok()).filter(|log| !log.is_empty()).collect();
+    let logs: Vec<Buffer> =
+        wait_all(tasks).into_iter().filter_map(|(_, log)| log.ok()).filter(|log| !log.is_empty()).collect();
     let (mut entries, mut offset) = (Vec::new(), 0);
     while let Some((entry, next)) = logs.iter().find_map(|log| decode(record.log_id, offset, log)) {
         entries.push(entry);

@@ -74,7 +74,14 @@ impl Mirror {
     }
 
     /// Tries one member after another, and does not wait long for any while there are more to try.
-    fn read_verified(&self, file: FileName, block: u64, pointer: u64, leaf: u64, out: &mut [u8]) -> Result<(), MetaError> {
+    fn read_verified(
+        &self,
+        file: FileName,
+        block: u64,
+        pointer: u64,
+        leaf: u64,
+        out: &mut [u8],
+    ) -> Result<(), MetaError> {
         let mut links = self.pool.links();
         links.sort_by_cached_key(|link| (link.is_slow(), !link.is_online()));
         let mut late = Vec::new();
@@ -109,7 +116,12 @@ impl Mirror {
 
     pub fn staged(&self) -> Staged {
         let sums = self.sums.lock();
-        Staged { pages: self.staged.lock().clone(), nodes: sums.staged.clone(), root: sums.root, page_count: sums.pages }
+        Staged {
+            pages: self.staged.lock().clone(),
+            nodes: sums.staged.clone(),
+            root: sums.root,
+            page_count: sums.pages,
+        }
     }
 
     pub fn mark_published(&self) {
@@ -133,7 +145,14 @@ impl Mirror {
 }
 
 /// Blocks past the end of the file, or of an absent file, read as zeros.
-pub fn read_blocks(link: &Arc<Link>, lane: Lane, file: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
+pub fn read_blocks(
+    link: &Arc<Link>,
+    lane: Lane,
+    file: FileName,
+    first: u64,
+    count: usize,
+    route: Route,
+) -> Task<Buffer> {
     link.read(lane, move |link| {
         let mut blocks = Buffer::dirty(count * PAGE_BYTES);
         let file = crate::disk::except(io::ErrorKind::NotFound, link.file(file, Access::Read))?;

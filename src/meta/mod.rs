@@ -118,7 +118,11 @@ impl Meta {
     }
 
     /// Visits the rows that start with `prefix`, holding the lock only to fetch a few at a time.
-    pub fn walk<R: Row, E: From<MetaError>>(&self, prefix: &Key, mut visit: impl FnMut(&Key, R) -> Result<(), E>) -> Result<(), E> {
+    pub fn walk<R: Row, E: From<MetaError>>(
+        &self,
+        prefix: &Key,
+        mut visit: impl FnMut(&Key, R) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut from = prefix.clone();
         loop {
             let page = self.rows().page(prefix, &from, 256)?;

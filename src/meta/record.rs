@@ -70,7 +70,9 @@ impl CommitRecord {
 /// A slot: CRC-32, length, and the row. The CRC also covers the pool's id and whether it is a claim's slot.
 pub fn seal(pool: PoolId, slot: usize, row: &impl Row) -> Buffer {
     let body = row.encode();
-    let block = Buffer::padded(&[&crc(pool, slot, &body).to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat());
+    let block = Buffer::padded(
+        &[&crc(pool, slot, &body).to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body[..]].concat(),
+    );
     assert_eq!(block.len(), PAGE_BYTES, "the largest roster fits in a slot");
     block
 }
@@ -124,7 +126,8 @@ impl Marks {
             }
             let slot = |n: usize| &slots[n * PAGE_BYTES..][..PAGE_BYTES];
             let records = [0, 1].map(|n| unseal::<CommitRecord>(link.label.pool, n, slot(n)));
-            let claims = [2, 3].map(|n| unseal::<u64>(link.label.pool, n, slot(n)).filter(|&epoch| epoch < MAX_COUNTER));
+            let claims =
+                [2, 3].map(|n| unseal::<u64>(link.label.pool, n, slot(n)).filter(|&epoch| epoch < MAX_COUNTER));
             let positions = records.each_ref().map(|record| record.as_ref().map(|record| record.position));
             let newer = usize::from(positions[1] >= positions[0]);
             let record = records[newer].clone();

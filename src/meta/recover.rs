@@ -16,7 +16,18 @@ use crate::tuning::Tuning;
 fn new_journal(record: CommitRecord, mirror: Arc<Mirror>, marks: BTreeMap<MemberId, Marks>) -> Journal {
     let (retries, saved_health) = Default::default();
     let published = record.position;
-    Journal { record, published, mirror, staged: None, log_offset: None, marks, epoch: 0, retries, saved_health, examined: 0 }
+    Journal {
+        record,
+        published,
+        mirror,
+        staged: None,
+        log_offset: None,
+        marks,
+        epoch: 0,
+        retries,
+        saved_health,
+        examined: 0,
+    }
 }
 
 /// The newest record on the attached members, provided that all the others lead up to it.
@@ -68,7 +79,8 @@ impl Meta {
     pub fn create(pool: Arc<Pool>, tuning: Tuning, fill: impl FnOnce(&mut Rows)) -> Result<(), MetaError> {
         let mirror = Mirror::new(pool.clone(), 0, 0);
         let snapshot = Snapshot::create(mirror.clone(), tuning.cache_bytes as usize)?;
-        let record = CommitRecord { lineage: pool.host.random(), head: snapshot.head.clone(), ..CommitRecord::default() };
+        let record =
+            CommitRecord { lineage: pool.host.random(), head: snapshot.head.clone(), ..CommitRecord::default() };
         let journal = Journal { staged: Some((0, 0)), ..new_journal(record, mirror, BTreeMap::new()) };
         let meta = Meta::new(pool.clone(), tuning, Rows::new(snapshot)?, journal);
         meta.change(|rows| {
@@ -103,7 +115,8 @@ impl Meta {
         let mut journal = self.journal.lock();
         let is_new = |link: &Arc<crate::pool::Link>| !link.is_online() && self.retry_is_due(&journal, link);
         let has_changed = journal.examined != self.pool.health.generation();
-        let was_interrupted = self.summary.lock().obstacle.as_ref().is_some_and(|obstacle| *obstacle != MetaError::ReadOnly);
+        let was_interrupted =
+            self.summary.lock().obstacle.as_ref().is_some_and(|obstacle| *obstacle != MetaError::ReadOnly);
         let has_faulted = self.pool.links().iter().any(|link| link.problem().is_some() && is_new(link));
         if self.is_active() || !(has_changed || was_interrupted && has_faulted) {
             return;
@@ -157,7 +170,9 @@ impl Meta {
     /// lacking it starts a new lineage.
     pub fn set_roster(&self, roster: &Roster, force: bool) -> Result<(), MetaError> {
         let lacking = match self.check_committable() {
-            Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) if !self.pool.options.read_only => Some(error),
+            Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) if !self.pool.options.read_only => {
+                Some(error)
+            }
             other => other.map(|()| None)?,
         };
         let terms = Terms { roster: Some(roster), forced: force, log: LogTerms::New };

@@ -91,7 +91,8 @@ impl Rows {
                 }
                 let in_memory = [active.peek().map(|row| row.0), frozen.peek().map(|row| row.0)];
                 let in_memory = in_memory.into_iter().flatten().min();
-                let on_disk = stored.next_if(|row| row.as_ref().is_ok_and(|row| in_memory.is_none_or(|key| row.0 <= *key)));
+                let on_disk =
+                    stored.next_if(|row| row.as_ref().is_ok_and(|row| in_memory.is_none_or(|key| row.0 <= *key)));
                 let on_disk = on_disk.and_then(Result::ok);
                 let key = on_disk.as_ref().map(|row| &row.0).or(in_memory).filter(|key| key.starts_with(prefix))?;
                 let newer = active.next_if(|row| row.0 == key);
@@ -210,7 +211,8 @@ impl Rows {
         self.unlogged.sort_unstable();
         self.unlogged.dedup();
         self.unlogged.retain(|key| self.active.get(key).is_some_and(|change| change.unlogged));
-        let size = |key: &Key| FRAMING_BYTES + key.fields().len() + self.active[key].value.as_ref().map_or(0, Bytes::len);
+        let size =
+            |key: &Key| FRAMING_BYTES + key.fields().len() + self.active[key].value.as_ref().map_or(0, Bytes::len);
         if self.unlogged.iter().map(size).sum::<usize>() as u64 > max_bytes {
             return None;
         }

@@ -83,7 +83,9 @@ impl Sums {
         }
         let node = match self.pointer(id, load)? {
             0 => Bytes::from_static(&[0; PAGE_BYTES]),
-            pointer => self.staged.get(&id.block(pointer)).cloned().map_or_else(|| load(id.block(pointer), pointer), Ok)?,
+            pointer => {
+                self.staged.get(&id.block(pointer)).cloned().map_or_else(|| load(id.block(pointer), pointer), Ok)?
+            }
         };
         if self.cache.len() >= MAX_CACHED_NODES {
             self.cache.clear();
@@ -112,7 +114,8 @@ impl Sums {
     pub fn update(&mut self, written: &BTreeMap<u64, Bytes>, end: u64, load: Load<'_>) -> Result<(), MetaError> {
         assert!(self.staged.is_empty(), "the previous tree has been published");
         let cut_off = (end..self.pages).map(|page| (page, 0));
-        let mut pointers: Vec<(u64, u64)> = written.iter().map(|(&n, page)| (n, checksum(page))).chain(cut_off).collect();
+        let mut pointers: Vec<(u64, u64)> =
+            written.iter().map(|(&n, page)| (n, checksum(page))).chain(cut_off).collect();
         let mut changed = Vec::new();
         for level in 0..LEVELS {
             let mut above = Vec::new();

@@ -155,7 +155,8 @@ impl Drop for Database {
 
 /// redb trusts its pages. Checksums keep damage away from it, and this catches what they might not.
 fn guarded<T>(backend: &Backend, call: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, MetaError> {
-    let result = catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|_| Err(redb::Error::Corrupted("it panicked".into())));
+    let result =
+        catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|_| Err(redb::Error::Corrupted("it panicked".into())));
     result.map_err(|error| {
         log::debug!("redb: {error}");
         backend.broken.store(true, Ordering::Release);
@@ -167,7 +168,8 @@ impl Database {
     fn open(mirror: Arc<Mirror>, volatile: Volatile, cache_bytes: usize) -> Result<Arc<Database>, MetaError> {
         let backend = Arc::new(Backend { mirror, volatile: Mutex::new(volatile), broken: AtomicBool::new(false) });
         let shared = SharedBackend(backend.clone());
-        let redb = guarded(&backend, || Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(shared)?))?;
+        let redb =
+            guarded(&backend, || Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(shared)?))?;
         Ok(Arc::new(Database { redb, backend, cache_bytes }))
     }
 
@@ -247,7 +249,8 @@ impl Snapshot {
 
     /// The next snapshot, with its pages staged. This one's pages must have been published.
     pub fn apply(&self, changes: &Changes) -> Result<Arc<Snapshot>, MetaError> {
-        let is_changed = |table: &Table| changes.range(table.key()..).next().is_some_and(|row| row.0.table() == Some(*table));
+        let is_changed =
+            |table: &Table| changes.range(table.key()..).next().is_some_and(|row| row.0.table() == Some(*table));
         let tables: Vec<Table> = Table::ALL.into_iter().filter(is_changed).collect();
         let head = self.database.apply(changes, &tables)?;
         Ok(Snapshot::of(self.database.clone(), head))
@@ -259,11 +262,16 @@ impl Snapshot {
 
     pub fn get(&self, key: &Key) -> Result<Option<Bytes>, MetaError> {
         let rows = self.table(key)?.1;
-        guarded(&self.database.backend, || Ok(rows.get(key.fields())?.map(|value| Bytes::copy_from_slice(value.value()))))
+        guarded(&self.database.backend, || {
+            Ok(rows.get(key.fields())?.map(|value| Bytes::copy_from_slice(value.value())))
+        })
     }
 
     /// The rows from `from` to the end of its table.
-    pub fn range<'a>(&'a self, from: &Key) -> Result<impl Iterator<Item = Result<(Key, Bytes), MetaError>> + use<'a>, MetaError> {
+    pub fn range<'a>(
+        &'a self,
+        from: &Key,
+    ) -> Result<impl Iterator<Item = Result<(Key, Bytes), MetaError>> + use<'a>, MetaError> {
         let (table, rows) = self.table(from)?;
         let mut range = guarded(&self.database.backend, || Ok(rows.range(from.fields()..)?))?;
         Ok(std::iter::from_fn(move || {

@@ -137,7 +137,8 @@ impl Health {
     pub fn event(&self, kind: EventKind, member: Option<MemberId>, message: String) {
         let event = Event { time: self.seconds(), kind, member, message };
         let mut record = self.record.lock();
-        let is_repeat = |old: &Event| (old.kind, old.member) == (kind, member) && event.time.abs_diff(old.time) < REPEAT_SECONDS;
+        let is_repeat =
+            |old: &Event| (old.kind, old.member) == (kind, member) && event.time.abs_diff(old.time) < REPEAT_SECONDS;
         if matches!(kind, EventKind::CorruptionRepaired | EventKind::DataLost) && record.events.iter().any(is_repeat) {
             return;
         }

@@ -32,7 +32,8 @@ impl Label {
 
     pub fn encode(&self) -> Vec<u8> {
         let (version, features) = (self.version.to_le_bytes(), self.features.to_le_bytes());
-        let mut bytes = [&MAGIC[..], &version, &features, &self.pool.0.to_le_bytes(), &self.member.0.to_le_bytes()].concat();
+        let mut bytes =
+            [&MAGIC[..], &version, &features, &self.pool.0.to_le_bytes(), &self.member.0.to_le_bytes()].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes
     }
@@ -54,7 +55,9 @@ impl Label {
         for area in COPIES {
             match read_copy(disk, area) {
                 Ok(Some(label)) => return Ok(Some(label)),
-                Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => failure = Some(error),
+                Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                    failure = Some(error)
+                }
                 _ => {}
             }
         }

@@ -150,7 +150,11 @@ impl Link {
         self.health.changed();
         drop(condition);
         if was == Condition::Online {
-            self.health.event(EventKind::MemberLost, Some(self.id()), format!("{} is out of service: {why}", self.name()));
+            self.health.event(
+                EventKind::MemberLost,
+                Some(self.id()),
+                format!("{} is out of service: {why}", self.name()),
+            );
         }
     }
 

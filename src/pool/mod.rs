@@ -26,7 +26,7 @@ pub use error::PoolError;
 pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};
 pub use label::Label;
 pub use link::{Condition, FileName, Link, PATIENCE, Task, wait_all};
-pub use placement::{Placement, Room, capacity, place};
+pub use placement::{Room, capacity, place};
 use probe::Found;
 pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
 pub use roster::{choose_code, shared_code};
@@ -109,7 +109,8 @@ impl Pool {
             }
         }
         let Some(label) = members.first().and_then(|found| found.label) else {
-            let lines: Vec<String> = absent.iter().map(|(path, why)| format!("  {}: {why}", text::path(path))).collect();
+            let lines: Vec<String> =
+                absent.iter().map(|(path, why)| format!("  {}: {why}", text::path(path))).collect();
             return Err(PoolError::NoMembers(lines.join("\n")));
         };
         let (members, busy) = probe::lock_all(members, options.lock, options.lock_wait)?;
@@ -129,7 +130,8 @@ impl Pool {
     /// Labels the directory at `path` for `add` or `replace`. It is no member until a roster names it.
     pub fn enlist(&self, path: &Path) -> Result<Arc<Link>, PoolError> {
         let unusable = |cause| PoolError::Unusable { path: text::path(path), cause };
-        let found = probe::probe_all(&self.host, &[path.to_owned()], self.options.io_timeout)?.remove(0).map_err(unusable)?;
+        let found =
+            probe::probe_all(&self.host, &[path.to_owned()], self.options.io_timeout)?.remove(0).map_err(unusable)?;
         match found.label.filter(|label| label.pool == self.id && self.roster().by_id(label.member).is_none()) {
             Some(_) if found.has_columns => return Err(PoolError::FormerMember(found.name())),
             // An earlier attempt was interrupted before it held anything.
@@ -165,8 +167,32 @@ impl Pool {
 
     /// Undoes [`Pool::enlist`].
     pub fn unlist(&self, link: &Arc<Link>) {
-        let _ = link.read(Lane::Prompt, |link| { link.close_files(); probe::wipe(&*link.disk) }).wait();
+        let _ = link
+            .read(Lane::Prompt, |link| {
+                link.close_files();
+                probe::wipe(&*link.disk)
+            })
+            .wait();
         self.dismiss(link, "it was not added");
+    }
+
+    /// Empties a directory that has been drained, and that the roster no longer names.
+    pub fn erase(&self, link: &Arc<Link>) {
+        let erased = link.clone();
+        let result = link.workers.submit(Lane::Prompt, move || {
+            erased.close_files();
+            erased.disk.check_present().and_then(|()| probe::wipe(&*erased.disk))
+        });
+        if let Ok(Err(error)) = result.recv_timeout(self.options.io_timeout) {
+            log::warn!("{} is no longer a member, but could not be emptied: {error}", link.name());
+        }
+        self.ports.lock().iter_mut().for_each(|port| port.abandon(link));
+        self.poll();
+    }
+
+    /// The pool that the first labelled directory among `paths` belongs to.
+    pub fn identify(host: &Arc<dyn Host>, paths: &[PathBuf], timeout: Duration) -> Option<PoolId> {
+        probe::probe_all(host, paths, timeout).ok()?.into_iter().find_map(|found| Some(found.ok()?.label?.pool))
     }
 
     /// Stops using a directory that the roster does not name.

@@ -59,7 +59,8 @@ pub fn capacity(roster: &Roster, rooms: &[Room]) -> u64 {
     let mut sizes: Vec<u64> = candidates(fixed.as_deref(), rooms).iter().map(|room| room.bytes).collect();
     sizes.sort_unstable_by(|a, b| b.cmp(a));
     // Stripes of one width pile up to the greatest height h for which the sum of min(size, h) is width * h.
-    let height = |width: usize| (0..width).map(|large| sizes[large..].iter().sum::<u64>() / (width - large) as u64).min();
+    let height =
+        |width: usize| (0..width).map(|large| sizes[large..].iter().sum::<u64>() / (width - large) as u64).min();
     match fixed {
         Some(code) => {
             let raw = u128::from(height(code.columns()).unwrap_or(0)) * code.columns() as u128;

@@ -58,7 +58,11 @@ impl Probe {
 }
 
 /// Probes all the paths at once, and refuses a directory that is named twice.
-pub(super) fn probe_all(host: &Arc<dyn Host>, paths: &[PathBuf], timeout: Duration) -> Result<Vec<io::Result<Found>>, PoolError> {
+pub(super) fn probe_all(
+    host: &Arc<dyn Host>,
+    paths: &[PathBuf],
+    timeout: Duration,
+) -> Result<Vec<io::Result<Found>>, PoolError> {
     let deadline = Instant::now() + timeout;
     let probes: Vec<Probe> = paths.iter().map(|path| Probe::start(host, path)).collect();
     let no_answer = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
@@ -76,7 +80,11 @@ pub(super) fn probe_all(host: &Arc<dyn Host>, paths: &[PathBuf], timeout: Durati
 ///
 /// A daemon that is still exiting holds all its members, and is waited for. One that has left a hung
 /// member behind holds only that, and the mount goes ahead without it.
-pub(super) fn lock_all(found: Vec<Found>, access: Access, wait: Duration) -> Result<(Vec<Found>, Vec<Found>), PoolError> {
+pub(super) fn lock_all(
+    found: Vec<Found>,
+    access: Access,
+    wait: Duration,
+) -> Result<(Vec<Found>, Vec<Found>), PoolError> {
     const WAIT_FOR_A_MINORITY: Duration = Duration::from_secs(2);
     let start = Instant::now();
     loop {
@@ -95,10 +103,15 @@ pub(super) fn lock_all(found: Vec<Found>, access: Access, wait: Duration) -> Res
     }
 }
 
-/// Removes all that a member holds, its labels last. Only for one that never held data.
+/// Removes all that a member holds, its labels last. Only for one that no segment names.
 pub(super) fn wipe(disk: &dyn Disk) -> io::Result<()> {
-    for name in except(ErrorKind::NotFound, disk.list(Area::Meta))?.unwrap_or_default() {
-        disk.remove(Area::Meta, &name.to_string_lossy())?;
+    for area in [Area::Data, Area::Meta] {
+        for name in except(ErrorKind::NotFound, disk.list(area))?.unwrap_or_default() {
+            let name = name.to_string_lossy();
+            if area == Area::Meta || super::FileName::parse_column(&name).is_some() {
+                disk.remove(area, &name)?;
+            }
+        }
     }
     except(ErrorKind::NotFound, disk.remove_areas())?;
     except(ErrorKind::NotFound, disk.remove(Area::Top, LABEL)).map(drop)

@@ -45,7 +45,9 @@ pub enum Role {
     /// Being drained. It takes no new data, but still holds the metadata and counts for the quorum.
     Leaving,
     /// Given up. It is only read, if it is there at all, until no segment names it.
-    Retired { successor: Option<Seat> },
+    Retired {
+        successor: Option<Seat>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,7 +109,8 @@ impl Roster {
     /// Whether a roster from disk makes sense.
     pub fn is_valid(&self) -> bool {
         let is_first = |(n, member): (usize, &Member)| {
-            member.seat.0 < self.next_seat && self.members[..n].iter().all(|other| other.seat != member.seat && other.id != member.id)
+            member.seat.0 < self.next_seat
+                && self.members[..n].iter().all(|other| other.seat != member.seat && other.id != member.id)
         };
         (1..=MAX_MEMBERS).contains(&self.voters().count())
             && self.members.len() <= 2 * MAX_MEMBERS

@@ -26,12 +26,27 @@ pub(super) struct Port {
     probe_after: Duration,
     /// Why no member is attached here.
     note: Option<String>,
+    /// Its member was removed, so the path is of no more interest.
+    is_abandoned: bool,
 }
 
 impl Port {
     pub fn new(pool: &Pool, path: PathBuf) -> Port {
         let workers = Workers::new(pool.host.has_threads());
-        Port { path, workers, link: None, check: None, probe: None, probe_after: Duration::ZERO, note: None }
+        Port {
+            path,
+            workers,
+            link: None,
+            check: None,
+            probe: None,
+            probe_after: Duration::ZERO,
+            note: None,
+            is_abandoned: false,
+        }
+    }
+
+    pub fn abandon(&mut self, link: &Arc<Link>) {
+        self.is_abandoned |= self.link.as_ref().is_some_and(|own| Arc::ptr_eq(own, link));
     }
 
     pub fn note(&mut self, why: String) {
@@ -87,7 +102,9 @@ impl Pool {
         for port in ports.iter_mut() {
             match &port.link {
                 Some(link) if port.check.is_none() && link.is_readable() => {
-                    port.check = Some(link.read(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.measure_space())));
+                    port.check = Some(
+                        link.read(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.measure_space())),
+                    );
                 }
                 None if port.probe.is_none() && self.host.uptime() >= port.probe_after => {
                     port.probe = Some(Probe::start_on(&port.workers, &self.host, &port.path));
@@ -99,6 +116,7 @@ impl Pool {
             port.check.take_if(|check| check.wait_until(deadline).is_some());
             self.release_if_gone(port, deadline);
         }
+        ports.retain(|port| !port.is_abandoned || port.link.is_some());
         for port in ports.iter_mut() {
             let Some(result) = port.probe.as_ref().and_then(|probe| probe.wait_until(deadline)) else { continue };
             port.probe = None;

@@ -66,7 +66,8 @@ impl Store {
                 continue;
             }
             let next_window = windows.0.range(first..).next().filter(|(id, _)| id.segment == first.segment);
-            let stripes = most_stripes.min(next_window.map_or(u64::MAX, |(id, _)| id.index).min(end.div_ceil(size)) - index);
+            let stripes =
+                most_stripes.min(next_window.map_or(u64::MAX, |(id, _)| id.index).min(end.div_ceil(size)) - index);
             let memory_bytes = geometry.file_offset(stripes) * geometry.seats.len() as u64;
             if !windows.make_room(memory_bytes, self.tuning().cache_bytes, now) {
                 break;
@@ -74,7 +75,10 @@ impl Store {
             let window = Arc::new(Mutex::new(self.open_window(geometry, first, stripes as usize)));
             index += stripes;
             let (exit_offset, is_spent) = (end.min(index * size), false);
-            windows.0.insert(first, Slot { window, end: address.segment.stripe(index), memory_bytes, exit_offset, is_spent, used_at: now });
+            windows.0.insert(
+                first,
+                Slot { window, end: address.segment.stripe(index), memory_bytes, exit_offset, is_spent, used_at: now },
+            );
         }
         (index * size).min(end).saturating_sub(address.offset)
     }
@@ -86,7 +90,10 @@ impl Store {
         if cells.is_full() {
             cells = code.cells_of(code.data_cells().iter().map(|&cell| geometry.place(cell).0));
         }
-        Window { fetch: Fetch::start(&self.pool, geometry, first, stripes, &cells, STREAMING), is_decoded: vec![false; stripes] }
+        Window {
+            fetch: Fetch::start(&self.pool, geometry, first, stripes, &cells, STREAMING),
+            is_decoded: vec![false; stripes],
+        }
     }
 
     pub(super) fn read_from_window(&self, stripe: &StripeRef, range: &Range<u64>, out: &mut [u8]) -> bool {

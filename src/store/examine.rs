@@ -31,7 +31,7 @@ impl Examined<'_> {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Findings {
     pub bytes_checked: u64,
     /// Cells that were read and were wrong.
@@ -91,7 +91,12 @@ type Repairs = BTreeMap<usize, Vec<(u64, Buffer)>>;
 
 impl Store {
     /// Examines `stripes`, which are in disk order, and shows each to `visit`. The caller holds a pin.
-    pub fn survey(&self, stripes: &[StripeRef], lane: Lane, mut visit: impl FnMut(&Examined<'_>)) -> Result<Findings, StoreError> {
+    pub fn survey(
+        &self,
+        stripes: &[StripeRef],
+        lane: Lane,
+        mut visit: impl FnMut(&Examined<'_>),
+    ) -> Result<Findings, StoreError> {
         let manner = Manner { lane, route: Route::Device, reopen: true };
         let fetches = fetch::runs(stripes, self.tuning().transfer_bytes).map(|run| {
             let (geometry, cells) = (&run[0].geometry, run[0].geometry.code.cells_of(0..run[0].geometry.seats.len()));
@@ -104,7 +109,12 @@ impl Store {
         Ok(findings)
     }
 
-    fn survey_run(&self, run: &[StripeRef], mut fetch: Fetch, visit: &mut impl FnMut(&Examined<'_>)) -> Result<Findings, StoreError> {
+    fn survey_run(
+        &self,
+        run: &[StripeRef],
+        mut fetch: Fetch,
+        visit: &mut impl FnMut(&Examined<'_>),
+    ) -> Result<Findings, StoreError> {
         let (geometry, absent) = (fetch.geometry.clone(), fetch.absent_cells(None));
         let (mut verdicts, mut repairs) = (Vec::new(), Repairs::new());
         for (n, stripe) in run.iter().enumerate() {
@@ -116,14 +126,18 @@ impl Store {
                 verdict.unknown.insert_range(..);
             }
             for (column, bytes) in verdict.corrupt.difference(&verdict.unknown).map(|cell| geometry.place(cell)) {
-                let (offset, mut cell) = (geometry.file_offset(stripe.id.index) + bytes.start as u64, Buffer::dirty(bytes.len()));
+                let (offset, mut cell) =
+                    (geometry.file_offset(stripe.id.index) + bytes.start as u64, Buffer::dirty(bytes.len()));
                 cell.copy_from_slice(&array[column][bytes]);
                 repairs.entry(column).or_default().push((offset, cell));
             }
             visit(&Examined { stripe, array, unknown: verdict.unknown.clone() });
             verdicts.push(verdict);
         }
-        let mut findings = Findings { bytes_checked: (absent.count_zeroes(..) * geometry.cell_bytes * run.len()) as u64, ..Findings::default() };
+        let mut findings = Findings {
+            bytes_checked: (absent.count_zeroes(..) * geometry.cell_bytes * run.len()) as u64,
+            ..Findings::default()
+        };
         let repaired = self.write_back(&run[0], repairs);
         for (stripe, verdict) in run.iter().zip(verdicts) {
             let mut still_bad = verdict.corrupt.clone();
@@ -143,7 +157,9 @@ impl Store {
 
     fn count_errors(&self, stripe: &StripeRef, corrupt: &CellSet) {
         for cell in corrupt.ones() {
-            self.pool.seated(stripe.geometry.seats[stripe.geometry.place(cell).0]).inspect(|link| link.count_bad_checksums(1));
+            self.pool
+                .seated(stripe.geometry.seats[stripe.geometry.place(cell).0])
+                .inspect(|link| link.count_bad_checksums(1));
         }
     }
 
@@ -167,7 +183,13 @@ impl Store {
 }
 
 /// Updates what is known to be bad in a stripe, for all but the `unseen` cells. True if that changed anything.
-pub(super) fn record(rows: &mut Rows, stripe: &StripeRef, unseen: &CellSet, bad: &CellSet, distrusted: bool) -> Result<bool, MetaError> {
+pub(super) fn record(
+    rows: &mut Rows,
+    stripe: &StripeRef,
+    unseen: &CellSet,
+    bad: &CellSet,
+    distrusted: bool,
+) -> Result<bool, MetaError> {
     let key = stripe.id.key(Table::Hurt);
     let old: Option<Hurt> = rows.get(&key)?;
     let mut cells = &old.clone().unwrap_or_default().cells(&stripe.geometry.code) & unseen;

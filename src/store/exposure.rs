@@ -53,14 +53,19 @@ impl Store {
 
     pub fn layouts(&self) -> Result<Vec<Layout>, MetaError> {
         let mut layouts = Vec::new();
-        self.meta.walk(&Table::Layouts.key(), |key, _: u64| Layout::decode(key.fields()).map(|layout| layouts.push(layout)))?;
+        self.meta.walk(&Table::Layouts.key(), |key, _: u64| {
+            Layout::decode(key.fields()).map(|layout| layouts.push(layout))
+        })?;
         Ok(layouts)
     }
 
-    pub fn segments(&self, wanted: impl Fn(&Segment) -> bool) -> Result<Vec<(SegmentId, Segment)>, MetaError> {
+    pub fn segments(
+        &self,
+        wanted: impl Fn(SegmentId, &Segment) -> bool,
+    ) -> Result<Vec<(SegmentId, Segment)>, MetaError> {
         let mut found = Vec::new();
         self.meta.walk(&Table::Segments.key(), |key, segment: Segment| {
-            SegmentId::from_key(key).map(|id| found.extend(wanted(&segment).then_some((id, segment))))
+            SegmentId::from_key(key).map(|id| found.extend(wanted(id, &segment).then_some((id, segment))))
         })?;
         Ok(found)
     }
@@ -84,13 +89,17 @@ impl Store {
     }
 
     /// Visits each stripe that has data which can be neither read nor decoded, with the ranges of that data.
-    pub fn visit_lost<E: From<MetaError>>(&self, mut visit: impl FnMut(StripeId, &[Range<u64>]) -> Result<(), E>) -> Result<(), E> {
-        let lost_data = |geometry: &Geometry, lost: &CellSet| geometry.data_in(geometry.code.plan(lost, lost).unsolved());
+    pub fn visit_lost<E: From<MetaError>>(
+        &self,
+        mut visit: impl FnMut(StripeId, &[Range<u64>]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let lost_data =
+            |geometry: &Geometry, lost: &CellSet| geometry.data_in(geometry.code.plan(lost, lost).unsolved());
         for layout in self.layouts()? {
             let geometry = Geometry::of(&layout)?;
             let ranges = lost_data(&geometry, &self.absent_cells(&geometry));
             if !ranges.is_empty() {
-                for (id, _) in self.segments(|segment| segment.layout == layout)? {
+                for (id, _) in self.segments(|_, segment| segment.layout == layout)? {
                     self.meta.walk(&id.key(Table::Stripes), |key, ()| visit(StripeId::from_key(key)?, &ranges))?;
                 }
             }

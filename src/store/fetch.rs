@@ -40,7 +40,14 @@ pub(super) struct Fetch {
 
 impl Fetch {
     /// Asks for `cells` of each stripe.
-    pub fn start(pool: &Pool, geometry: &Arc<Geometry>, first: StripeId, stripes: usize, cells: &CellSet, manner: Manner) -> Fetch {
+    pub fn start(
+        pool: &Pool,
+        geometry: &Arc<Geometry>,
+        first: StripeId,
+        stripes: usize,
+        cells: &CellSet,
+        manner: Manner,
+    ) -> Fetch {
         let mut fetch = Fetch { geometry: geometry.clone(), first, stripes, columns: Vec::new(), asked_bytes: 0 };
         for (column, &seat) in geometry.seats.iter().enumerate() {
             let spans = fetch.spans(cells, column);
@@ -66,15 +73,22 @@ impl Fetch {
             places.map(move |bytes| n * stride + bytes.start..n * stride + bytes.end)
         };
         let mut spans: Vec<Range<usize>> = (0..self.stripes).flat_map(in_stripe).collect();
-        spans.dedup_by(|next, kept| next.start == kept.end && { kept.end = next.end; true });
+        spans.dedup_by(|next, kept| {
+            next.start == kept.end && {
+                kept.end = next.end;
+                true
+            }
+        });
         spans
     }
 
     fn ask(&mut self, link: &Arc<Link>, spans: Vec<Range<usize>>, manner: Manner) -> Column {
-        let (name, base, cell_bytes) = (self.first.segment.file(), self.geometry.file_offset(self.first.index), self.geometry.cell_bytes);
+        let (name, base, cell_bytes) =
+            (self.first.segment.file(), self.geometry.file_offset(self.first.index), self.geometry.cell_bytes);
         let mut buffer = Buffer::dirty(self.stripes * self.geometry.stride_bytes());
         self.asked_bytes += spans.iter().map(|span| span.len() as u64).sum::<u64>();
-        let mut is_cached = |span: &Range<usize>| link.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
+        let mut is_cached =
+            |span: &Range<usize>| link.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
         if manner.route == Route::Cached && spans.iter().all(&mut is_cached) {
             return Column::Ready(buffer);
         }
@@ -107,13 +121,15 @@ impl Fetch {
 
     /// Waits for every column, and returns the cells of those that did not come.
     pub fn absent_cells(&mut self, deadline: Option<Instant>) -> CellSet {
-        let absent: Vec<usize> = (0..self.columns.len()).filter(|&column| self.column(column, 0, deadline).is_none()).collect();
+        let absent: Vec<usize> =
+            (0..self.columns.len()).filter(|&column| self.column(column, 0, deadline).is_none()).collect();
         self.geometry.code.cells_of(absent)
     }
 
     /// The `n`th stripe. Cells that were not fetched hold anything.
     pub fn array(&mut self, n: usize) -> Vec<&mut [u8]> {
-        let (stride, column_bytes, stripes) = (self.geometry.stride_bytes(), self.geometry.column_bytes(), self.stripes);
+        let (stride, column_bytes, stripes) =
+            (self.geometry.stride_bytes(), self.geometry.column_bytes(), self.stripes);
         let buffers = self.columns.iter_mut().map(|state| {
             if matches!(state, Column::Unasked | Column::Pending(_)) {
                 *state = Column::Absent(None);
@@ -140,7 +156,14 @@ fn open(link: &Link, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn 
 }
 
 /// After an error it goes cell by cell, so that one bad sector costs one cell.
-fn read_span(link: &Link, file: &dyn DiskFile, out: &mut [u8], offset: u64, route: Route, cell_bytes: usize) -> io::Result<()> {
+fn read_span(
+    link: &Link,
+    file: &dyn DiskFile,
+    out: &mut [u8],
+    offset: u64,
+    route: Route,
+    cell_bytes: usize,
+) -> io::Result<()> {
     let error = match file.read(out, offset, route) {
         Ok(len) => return Ok(out[len..].fill(FILLER)),
         Err(error) => error,

@@ -62,7 +62,8 @@ impl Store {
         let hole = geometry.file_offset(first.index)..geometry.file_offset(first.index + stripes);
         let data_bytes = stripes * geometry.stripe_bytes();
         let mut dead = self.dead.lock();
-        if let Some(last) = dead.last_mut().filter(|last| (last.generation, last.segment) == (generation, first.segment))
+        if let Some(last) =
+            dead.last_mut().filter(|last| (last.generation, last.segment) == (generation, first.segment))
             && let Part::Hole(before) = &mut last.part
             && before.end == hole.start
             && last.seats == geometry.seats
@@ -70,7 +71,13 @@ impl Store {
             (before.end, last.data_bytes) = (hole.end, last.data_bytes + data_bytes);
             return;
         }
-        dead.push(Dead { generation, segment: first.segment, seats: geometry.seats.clone(), part: Part::Hole(hole), data_bytes });
+        dead.push(Dead {
+            generation,
+            segment: first.segment,
+            seats: geometry.seats.clone(),
+            part: Part::Hole(hole),
+            data_bytes,
+        });
     }
 
     pub(super) fn delete_if_empty(&self, id: SegmentId) -> Result<(), MetaError> {
@@ -79,7 +86,9 @@ impl Store {
         }
         let deleted = self.meta.change(|rows| {
             let empty = rows.get::<Segment>(&id.key(Table::Segments))?.filter(|segment| segment.stripes == 0);
-            empty.map(|segment| ledger::delete_segment(rows, id).map(|()| (rows.generation(), segment.layout.seats))).transpose()
+            empty
+                .map(|segment| ledger::delete_segment(rows, id).map(|()| (rows.generation(), segment.layout.seats)))
+                .transpose()
         })?;
         if let Some((generation, seats)) = deleted {
             self.dead.lock().push(Dead { generation, segment: id, seats, part: Part::File, data_bytes: 0 });
@@ -123,11 +132,13 @@ impl Store {
     pub fn free(&self) {
         // When this returns, what another caller has taken must be free too.
         let _freeing = self.freeing.lock();
-        let committed = if self.tuning().has_planted(Bug::EarlyFree) { u64::MAX } else { self.meta.committed_generation() };
+        let committed =
+            if self.tuning().has_planted(Bug::EarlyFree) { u64::MAX } else { self.meta.committed_generation() };
         let oldest_pin = self.pins.lock().keys().next().copied().unwrap_or(u64::MAX);
         let is_due = |dead: &mut Dead| dead.generation <= committed && dead.generation < oldest_pin;
         let mut due: Vec<Dead> = self.dead.lock().extract_if(.., is_due).collect();
-        let whole: std::collections::BTreeMap<_, _> = due.iter().filter(|dead| dead.part == Part::File).map(|dead| (dead.segment, dead.seats.clone())).collect();
+        let whole: std::collections::BTreeMap<_, _> =
+            due.iter().filter(|dead| dead.part == Part::File).map(|dead| (dead.segment, dead.seats.clone())).collect();
         due.retain(|dead| dead.part == Part::File || whole.get(&dead.segment) != Some(&dead.seats));
         // Few enough for one job to end well within the deadline.
         due.chunks(32).for_each(|some| self.free_now(some.to_vec()));
@@ -162,7 +173,9 @@ fn reap_range(rows: &mut Rows, first: StripeId, end: u64, live_parts: Liveness<'
     let (geometry, prefix) = (Geometry::of(&segment.layout)?, first.segment.key(Table::Stripes));
     let (mut next, mut checked, mut dead) = (first, 0, Vec::new());
     while next.index < end && checked < OWNERS_AT_ONCE {
-        let Some((key, row)) = rows.page::<Stripe>(&prefix, &next.key(Table::Stripes), 1)?.pop() else { return Ok(Some((geometry, dead))) };
+        let Some((key, row)) = rows.page::<Stripe>(&prefix, &next.key(Table::Stripes), 1)?.pop() else {
+            return Ok(Some((geometry, dead)));
+        };
         let id = StripeId::from_key(&key)?;
         if id.index < end {
             checked += row.owners.len() + 1;
@@ -178,7 +191,11 @@ fn reap_range(rows: &mut Rows, first: StripeId, end: u64, live_parts: Liveness<'
 fn free_part(link: &Link, dead: &Dead, cannot_punch: &AtomicBool) -> io::Result<()> {
     let name = dead.segment.file();
     // Opening for writing would create it.
-    let open = || disk::except(ErrorKind::NotFound, link.file(name, Access::Read))?.map(|_| link.file(name, Access::Write)).transpose();
+    let open = || {
+        disk::except(ErrorKind::NotFound, link.file(name, Access::Read))?
+            .map(|_| link.file(name, Access::Write))
+            .transpose()
+    };
     match &dead.part {
         Part::File => link.remove_file(name),
         Part::Tail(len) => open()?.map_or(Ok(()), |file| file.set_len(file.size()?.len.min(*len))),

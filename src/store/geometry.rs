@@ -83,15 +83,20 @@ impl Geometry {
     /// Cuts a non-empty range of the segment at the ends of stripes.
     pub fn by_stripe(&self, address: Address, len: u64) -> impl Iterator<Item = (StripeId, Range<u64>)> + use<> {
         let (size, start, end) = (self.stripe_bytes(), address.offset, address.offset + len);
-        (start / size..end.div_ceil(size))
-            .map(move |index| (address.segment.stripe(index), start.saturating_sub(index * size)..size.min(end - index * size)))
+        (start / size..end.div_ceil(size)).map(move |index| {
+            (address.segment.stripe(index), start.saturating_sub(index * size)..size.min(end - index * size))
+        })
     }
 
     pub(super) fn by_cell(&self, range: &Range<u64>) -> impl Iterator<Item = CellPart> {
         let (size, start, end) = (self.cell_bytes, range.start as usize, range.end as usize);
         (start / size..end.div_ceil(size)).map(move |n| {
             let (from, to) = (start.max(n * size), end.min((n + 1) * size));
-            CellPart { cell: self.code.data_cells()[n], in_cell: from - n * size..to - n * size, in_range: from - start..to - start }
+            CellPart {
+                cell: self.code.data_cells()[n],
+                in_cell: from - n * size..to - n * size,
+                in_range: from - start..to - start,
+            }
         })
     }
 

@@ -48,14 +48,21 @@ pub fn stripes_from(rows: &Rows, from: StripeId, bytes: u64) -> Result<Vec<Strip
     let geometry = Geometry::of(&segment.layout)?;
     let limit = (bytes / geometry.stripe_bytes()).max(1) as usize;
     let page = rows.page(&from.segment.key(Table::Stripes), &from.key(Table::Stripes), limit)?;
-    page.into_iter().map(|(key, checksums)| StripeRef::new(StripeId::from_key(&key)?, geometry.clone(), checksums)).collect()
+    page.into_iter()
+        .map(|(key, checksums)| StripeRef::new(StripeId::from_key(&key)?, geometry.clone(), checksums))
+        .collect()
 }
 
 /// The ranges of a stripe that `owners` cover, in order and merged where they touch.
 pub fn coverage(owners: &[Owner]) -> Vec<Range<u64>> {
     let mut ranges: Vec<Range<u64>> = owners.iter().map(Owner::in_stripe).collect();
     ranges.sort_unstable_by_key(|range| range.start);
-    ranges.dedup_by(|next, kept| next.start <= kept.end && { kept.end = kept.end.max(next.end); true });
+    ranges.dedup_by(|next, kept| {
+        next.start <= kept.end && {
+            kept.end = kept.end.max(next.end);
+            true
+        }
+    });
     ranges
 }
 
@@ -68,12 +75,16 @@ pub fn count(live: &[Owner]) -> (u64, bool) {
 /// Enters a stripe whose columns are durable, for the extents that are entered in the same operation.
 pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Owner>) -> Result<(), MetaError> {
     owners.dedup_by(|next, kept| {
-        let continues = (next.inode, next.file_offset, next.stripe_offset) == (kept.inode, kept.file_offset + kept.len, kept.in_stripe().end);
+        let continues = (next.inode, next.file_offset, next.stripe_offset)
+            == (kept.inode, kept.file_offset + kept.len, kept.in_stripe().end);
         kept.len += if continues { next.len } else { 0 };
         continues
     });
     let (live_bytes, shared) = count(&owners);
-    rows.put(id.key(Table::Stripes), &Stripe { checksums: Checksums { crcs, distrusted: false }, live_bytes, shared, owners });
+    rows.put(
+        id.key(Table::Stripes),
+        &Stripe { checksums: Checksums { crcs, distrusted: false }, live_bytes, shared, owners },
+    );
     if live_bytes == 0 {
         suspect(rows, id, id.index + 1)?;
     }
@@ -159,7 +170,11 @@ pub fn layout_key(layout: &Layout) -> Key {
     Table::Layouts.key().bytes(&layout.encode())
 }
 
-pub(super) fn change_segment(rows: &mut Rows, id: SegmentId, change: impl FnOnce(&mut Segment)) -> Result<(), MetaError> {
+pub(super) fn change_segment(
+    rows: &mut Rows,
+    id: SegmentId,
+    change: impl FnOnce(&mut Segment),
+) -> Result<(), MetaError> {
     let (old, geometry) = segment(rows, id)?;
     let mut new = old.clone();
     change(&mut new);

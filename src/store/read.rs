@@ -24,7 +24,9 @@ impl Store {
     /// Reads `range` of a stripe's data, decoding around members that are away or late and cells that are
     /// corrupt. The caller holds a pin.
     pub fn read(&self, stripe: &StripeRef, range: Range<u64>, out: &mut [u8]) -> Result<(), StoreError> {
-        if !stripe.checksums.distrusted && (self.read_from_window(stripe, &range, out) || self.read_cells(stripe, &range, out)) {
+        if !stripe.checksums.distrusted
+            && (self.read_from_window(stripe, &range, out) || self.read_cells(stripe, &range, out))
+        {
             return Ok(());
         }
         let mut is_read = false;
@@ -56,7 +58,14 @@ impl Store {
         stripe.geometry.code.cells_of(seats.filter(|(_, seat)| !is_usable(**seat)).map(|(column, _)| column))
     }
 
-    fn attempt(&self, stripe: &StripeRef, range: &Range<u64>, lost: &CellSet, deadline: Option<Instant>, out: &mut [u8]) -> Attempt {
+    fn attempt(
+        &self,
+        stripe: &StripeRef,
+        range: &Range<u64>,
+        lost: &CellSet,
+        deadline: Option<Instant>,
+        out: &mut [u8],
+    ) -> Attempt {
         let (geometry, wanted) = (&stripe.geometry, stripe.geometry.cells_in(range));
         let plan = (!wanted.is_disjoint(lost)).then(|| geometry.code.plan(lost, &wanted));
         if plan.as_ref().is_some_and(|plan| !plan.unsolved().is_clear()) {
@@ -66,7 +75,9 @@ impl Store {
         let mut fetch = Fetch::start(&self.pool, geometry, stripe.id, 1, reads, PROMPTLY);
         let absent = fetch.absent_cells(deadline);
         if !absent.is_disjoint(reads) {
-            return Attempt::Lacks(geometry.code.cells_of(absent.intersection(reads).map(|cell| geometry.place(cell).0)));
+            return Attempt::Lacks(
+                geometry.code.cells_of(absent.intersection(reads).map(|cell| geometry.place(cell).0)),
+            );
         }
         let is_served = match &plan {
             None => self.serve(stripe, range, out, &mut fetch, 0, None),
@@ -80,7 +91,15 @@ impl Store {
     }
 
     /// Copies from the `n`th stripe of `fetch`. False if a column is lacking or a checksum fails.
-    pub(super) fn serve(&self, stripe: &StripeRef, range: &Range<u64>, out: &mut [u8], fetch: &mut Fetch, n: usize, deadline: Option<Instant>) -> bool {
+    pub(super) fn serve(
+        &self,
+        stripe: &StripeRef,
+        range: &Range<u64>,
+        out: &mut [u8],
+        fetch: &mut Fetch,
+        n: usize,
+        deadline: Option<Instant>,
+    ) -> bool {
         stripe.geometry.by_cell(range).all(|part| {
             let (column, bytes) = stripe.geometry.place(part.cell);
             let cell = fetch.column(column, n, deadline).map(|column| &column[bytes]);
@@ -89,9 +108,16 @@ impl Store {
         })
     }
 
-    pub(super) fn serve_array(&self, stripe: &StripeRef, range: &Range<u64>, out: &mut [u8], array: &[&mut [u8]]) -> bool {
+    pub(super) fn serve_array(
+        &self,
+        stripe: &StripeRef,
+        range: &Range<u64>,
+        out: &mut [u8],
+        array: &[&mut [u8]],
+    ) -> bool {
         stripe.geometry.by_cell(range).all(|part| {
-            let cell = Some(stripe.geometry.cell(array, part.cell)).filter(|cell| self.is_intact(stripe, part.cell, cell));
+            let cell =
+                Some(stripe.geometry.cell(array, part.cell)).filter(|cell| self.is_intact(stripe, part.cell, cell));
             cell.map(|cell| out[part.in_range].copy_from_slice(&cell[part.in_cell])).is_some()
         })
     }

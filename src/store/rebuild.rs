@@ -36,6 +36,10 @@ pub struct Rebuild {
 }
 
 impl Rebuild {
+    pub fn segment(&self) -> SegmentId {
+        self.next.segment
+    }
+
     fn target_cells(&self) -> CellSet {
         self.geometry.code.cells_of(self.targets.iter().map(|target| target.column))
     }
@@ -47,35 +51,47 @@ impl Store {
         let Some(segment) = self.meta.rows().get::<super::Segment>(&id.key(Table::Segments))? else { return Ok(None) };
         let (geometry, roster) = (Geometry::of(&segment.layout)?, self.pool.roster());
         let mut targets: Vec<Target> = Vec::new();
-        for (column, seat) in geometry.seats.iter().enumerate().filter_map(|(column, &old)| Some((column, roster.successor(old)?))) {
+        for (column, seat) in
+            geometry.seats.iter().enumerate().filter_map(|(column, &old)| Some((column, roster.successor(old)?)))
+        {
             // No member may hold two columns of a stripe. The mover takes such a segment instead.
             let is_free = !geometry.seats.contains(&seat) && targets.iter().all(|target| target.seat != seat);
             let link = self.pool.seated(seat).filter(|link| is_free && link.is_online());
             targets.extend(link.map(|link| Target { column, seat, link }));
         }
-        let absent = self.absent_cells(&geometry);
-        let must_wait = self.is_open(id) || self.may_get_better(&geometry) && !geometry.code.plan(&absent, &absent).unsolved().is_clear();
+        let must_wait = self.is_open(id) || !self.is_decodable(&geometry);
         let rebuild = Rebuild { geometry, targets, next: id.stripe(0), gaps: Vec::new(), done_bytes: 0, read_bytes: 0 };
         Ok((!rebuild.targets.is_empty() && !must_wait).then_some(rebuild))
     }
 
+    pub fn is_decodable(&self, geometry: &Geometry) -> bool {
+        let absent = self.absent_cells(geometry);
+        geometry.code.plan(&absent, &absent).unsolved().is_clear()
+    }
+
     /// Whether a member that holds a column is away, and has not been given up.
     pub fn may_get_better(&self, geometry: &Geometry) -> bool {
-        self.pool.roster().voters().any(|member| geometry.seats.contains(&member.seat) && self.pool.seated(member.seat).is_none())
+        self.pool
+            .roster()
+            .voters()
+            .any(|member| geometry.seats.contains(&member.seat) && self.pool.seated(member.seat).is_none())
     }
 
     /// Rebuilds some more stripes. True once the segment belongs to the successors.
     pub fn continue_rebuild(&self, rebuild: &mut Rebuild) -> Result<bool, StoreError> {
         let rows = self.meta.rows();
-        let (stripes, _pin) = (ledger::stripes_from(&rows, rebuild.next, 2 * self.tuning().batch_bytes)?, self.pin(&rows));
+        let (stripes, _pin) =
+            (ledger::stripes_from(&rows, rebuild.next, 2 * self.tuning().batch_bytes)?, self.pin(&rows));
         drop(rows);
         let Some(last) = stripes.last() else { return self.finish_rebuild(rebuild).map(|()| true) };
 
         let (geometry, name) = (rebuild.geometry.clone(), last.id.segment.file());
-        let appenders: Vec<_> = rebuild.targets.iter().map(|target| Appender::new(target.link.clone(), name, Lane::Background)).collect();
+        let appenders: Vec<_> =
+            rebuild.targets.iter().map(|target| Appender::new(target.link.clone(), name, Lane::Background)).collect();
         let (plan, reads) = self.plan_rebuild(rebuild);
         let runs = fetch::runs(&stripes, self.tuning().transfer_bytes);
-        let fetches = runs.map(|run| (run, Fetch::start(&self.pool, &geometry, run[0].id, run.len(), &reads, IN_BACKGROUND)));
+        let fetches =
+            runs.map(|run| (run, Fetch::start(&self.pool, &geometry, run[0].id, run.len(), &reads, IN_BACKGROUND)));
         let mut writes = Vec::new();
         for (run, fetch) in fetch::one_ahead(fetches) {
             let columns = self.restore_run(rebuild, run, fetch, &plan, &reads)?;
@@ -102,13 +118,21 @@ impl Store {
     }
 
     /// The targets' columns for a run of stripes.
-    fn restore_run(&self, rebuild: &mut Rebuild, run: &[StripeRef], mut fetch: Fetch, plan: &Plan, reads: &CellSet) -> Result<Vec<Buffer>, StoreError> {
+    fn restore_run(
+        &self,
+        rebuild: &mut Rebuild,
+        run: &[StripeRef],
+        mut fetch: Fetch,
+        plan: &Plan,
+        reads: &CellSet,
+    ) -> Result<Vec<Buffer>, StoreError> {
         let (geometry, wanted) = (rebuild.geometry.clone(), rebuild.target_cells());
         let is_planned = plan.unsolved().is_clear() && fetch.absent_cells(None).is_disjoint(reads);
         let mut unknown = reads | &wanted;
         unknown.toggle_range(..);
         rebuild.read_bytes += fetch.asked_bytes;
-        let mut columns: Vec<Buffer> = rebuild.targets.iter().map(|_| Buffer::dirty(run.len() * geometry.stride_bytes())).collect();
+        let mut columns: Vec<Buffer> =
+            rebuild.targets.iter().map(|_| Buffer::dirty(run.len() * geometry.stride_bytes())).collect();
         for (n, stripe) in run.iter().enumerate() {
             let mut keep = |array: &[&mut [u8]], unknown: &CellSet| {
                 for (target, column) in rebuild.targets.iter().zip(&mut columns) {
@@ -122,16 +146,20 @@ impl Store {
             let mut array = fetch.array(n);
             if is_planned && !stripe.checksums.distrusted {
                 geometry.code.run(plan, &mut array);
-                if stripe.mismatches(&array, wanted.ones()).is_clear() && geometry.code.is_consistent(&mut array, &unknown) {
+                if stripe.mismatches(&array, wanted.ones()).is_clear()
+                    && geometry.code.is_consistent(&mut array, &unknown)
+                {
                     keep(&array, &geometry.code.no_cells());
                     continue;
                 }
             }
             let mut gap = wanted.clone();
-            rebuild.read_bytes += self.survey(std::slice::from_ref(stripe), Lane::Background, |examined| {
-                keep(&examined.array, &examined.unknown);
-                gap.intersect_with(&examined.unknown);
-            })?.bytes_checked;
+            rebuild.read_bytes += self
+                .survey(std::slice::from_ref(stripe), Lane::Background, |examined| {
+                    keep(&examined.array, &examined.unknown);
+                    gap.intersect_with(&examined.unknown);
+                })?
+                .bytes_checked;
             rebuild.gaps.extend((!gap.is_clear()).then_some((stripe.id, gap)));
         }
         Ok(columns)
@@ -157,10 +185,13 @@ impl Store {
                     record(rows, &stripe, &others, &bad, stripe.checksums.distrusted)?;
                 }
             }
-            ledger::change_segment(rows, id, |segment| rebuild.targets.iter().for_each(|target| segment.layout.seats[target.column] = target.seat))
+            ledger::change_segment(rows, id, |segment| {
+                rebuild.targets.iter().for_each(|target| segment.layout.seats[target.column] = target.seat)
+            })
         })?;
         if !rebuild.gaps.is_empty() {
-            let message = format!("parts of segment {id} could not be rebuilt: `xcodefs status` names any files that are hurt");
+            let message =
+                format!("parts of segment {id} could not be rebuilt: `xcodefs status` names any files that are hurt");
             self.pool.health.event(crate::pool::EventKind::DataLost, None, message);
         }
         Ok(())

@@ -159,7 +159,8 @@ pub struct Stripe {
 
 impl Row for Stripe {
     fn is_valid(&self) -> bool {
-        let is_valid = |owner: &Owner| owner.stripe_offset.max(owner.len) <= MAX_STRIPE_BYTES && owner.file_offset <= MAX_OFFSET;
+        let is_valid =
+            |owner: &Owner| owner.stripe_offset.max(owner.len) <= MAX_STRIPE_BYTES && owner.file_offset <= MAX_OFFSET;
         self.live_bytes <= MAX_STRIPE_BYTES && self.owners.iter().all(is_valid)
     }
 }

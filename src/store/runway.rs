@@ -156,7 +156,13 @@ impl Store {
             return extended.map(|()| None);
         }
         let covered_bytes = if purpose == Purpose::Buffered { stripes * size } else { 0 };
-        let lease = Lease { store: self, segment: strip.segment.clone(), first: strip.segment.id.stripe(strip.next), stripes, covered_bytes };
+        let lease = Lease {
+            store: self,
+            segment: strip.segment.clone(),
+            first: strip.segment.id.stripe(strip.next),
+            stripes,
+            covered_bytes,
+        };
         strip.next += stripes;
         self.cover.leased_bytes.fetch_add(covered_bytes, Ordering::AcqRel);
         self.publish(&mut runway);
@@ -197,14 +203,16 @@ impl Store {
         if budget_bytes < geometry.stripe_bytes() {
             return Err(StoreError::Full);
         }
-        let can_grow = |strip: &Strip| strip.allocated < strip.limit && stripes_that_fit(&strip.segment.geometry, &rooms) > 0;
+        let can_grow =
+            |strip: &Strip| strip.allocated < strip.limit && stripes_that_fit(&strip.segment.geometry, &rooms) > 0;
         if !runway.strips.back().is_some_and(can_grow) {
             let limit = (self.segment_bytes(free_bytes, &totals) / geometry.stripe_bytes()).max(1);
             self.open_segment(runway, geometry, limit)?;
         }
         let Some(strip) = runway.strips.back_mut() else { return Err(StoreError::Interrupted) };
         let size = strip.segment.geometry.stripe_bytes();
-        let most = [strip.limit - strip.allocated, stripes_that_fit(&strip.segment.geometry, &rooms), budget_bytes / size];
+        let most =
+            [strip.limit - strip.allocated, stripes_that_fit(&strip.segment.geometry, &rooms), budget_bytes / size];
         let stripes = most.into_iter().fold(bytes.div_ceil(size), u64::min).max(1);
         self.allocate(&strip.segment, strip.allocated, stripes).inspect_err(|_| strip.limit = strip.allocated)?;
         strip.allocated += stripes;
@@ -229,7 +237,8 @@ impl Store {
 
     fn allocate(&self, segment: &OpenSegment, first: u64, stripes: u64) -> Result<(), StoreError> {
         let links = self.column_links(&segment.geometry)?;
-        let (name, offset, len) = (segment.id.file(), segment.geometry.file_offset(first), segment.geometry.file_offset(stripes));
+        let (name, offset, len) =
+            (segment.id.file(), segment.geometry.file_offset(first), segment.geometry.file_offset(stripes));
         let tasks = links.iter().map(|link| {
             let cannot_punch = self.cannot_punch.clone();
             link.write(Lane::Prompt, move |link| {
@@ -245,7 +254,9 @@ impl Store {
     }
 
     pub(super) fn column_links(&self, geometry: &Geometry) -> Result<Vec<Arc<Link>>, StoreError> {
-        Some(self.online_links(&geometry.seats)).filter(|links| links.len() == geometry.seats.len()).ok_or(StoreError::Interrupted)
+        Some(self.online_links(&geometry.seats))
+            .filter(|links| links.len() == geometry.seats.len())
+            .ok_or(StoreError::Interrupted)
     }
 
     /// Ends the open segments. [`Store::close_segments`] gives back what they did not use.
@@ -253,6 +264,11 @@ impl Store {
         let mut runway = self.runway.lock();
         runway.strips.clear();
         self.publish(&mut runway);
+    }
+
+    /// Ends the segments that were opened before the members last changed.
+    pub fn seal_if_stale(&self) {
+        drop(self.lock_runway());
     }
 
     /// Gives back the space ahead, unless buffered data needs it, and keeps the first segment open.

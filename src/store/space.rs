@@ -27,7 +27,8 @@ impl Store {
     /// What each active, online member of `roster` can take. Members on one device split its free space.
     pub fn rooms(&self, roster: &Roster) -> Vec<Room> {
         let links = roster.active().filter_map(|member| Some((member.seat, self.pool.link(member.id)?)));
-        let spaces: Vec<_> = links.filter(|(_, link)| link.is_online()).map(|(seat, link)| (seat, link.space())).collect();
+        let spaces: Vec<_> =
+            links.filter(|(_, link)| link.is_online()).map(|(seat, link)| (seat, link.space())).collect();
         let room = |&(seat, space): &(Seat, crate::disk::Space)| {
             let sharing = || spaces.iter().map(|other| other.1).filter(|other| other.device == space.device);
             let (sharers, free_bytes) = (sharing().count() as u64, sharing().map(|other| other.free_bytes).min());
@@ -75,7 +76,8 @@ impl Store {
     }
 
     pub(super) fn totals(&self) -> Result<Totals, MetaError> {
-        ledger::totals(&self.meta.rows()).inspect(|totals| self.stored_bytes.store(totals.stored_bytes, Ordering::Relaxed))
+        ledger::totals(&self.meta.rows())
+            .inspect(|totals| self.stored_bytes.store(totals.stored_bytes, Ordering::Relaxed))
     }
 
     pub(super) fn segment_bytes(&self, free_bytes: u64, totals: &Totals) -> u64 {
@@ -87,11 +89,18 @@ impl Store {
         self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes()
     }
 
+    /// Whether so much of the mover's reserve is gone that only compaction should have the rest.
+    pub fn is_reserve_low(&self) -> Result<bool, StoreError> {
+        let room_bytes = self.room_for_mover();
+        Ok(room_bytes < self.mover_reserve_bytes(room_bytes, &self.totals()?, &self.current_geometry()?) / 2)
+    }
+
     /// The data that users could add to `rooms` under `roster`.
     pub fn room_for_users(&self, roster: &Roster, rooms: &[Room]) -> Result<u64, MetaError> {
         let (free_bytes, totals) = (capacity(roster, rooms), self.totals()?);
         let geometry = self.next_geometry(roster, rooms);
-        Ok(geometry.map_or(0, |geometry| free_bytes.saturating_sub(self.mover_reserve_bytes(free_bytes, &totals, &geometry))))
+        Ok(geometry
+            .map_or(0, |geometry| free_bytes.saturating_sub(self.mover_reserve_bytes(free_bytes, &totals, &geometry))))
     }
 
     pub fn usage(&self) -> Result<Usage, MetaError> {
@@ -101,7 +110,8 @@ impl Store {
         let garbage_bytes = stored_bytes.saturating_sub(totals.live_bytes);
         let rooms = self.rooms(&roster);
         let free_bytes = self.room_for_users(&roster, &rooms)? + self.cover.bytes() + self.dying_bytes();
-        let copies: Vec<Room> = roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
+        let copies: Vec<Room> =
+            roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
         Ok(Usage {
             used_bytes: totals.live_bytes + inline_bytes + capacity(&roster, &copies),
             available_bytes: (free_bytes + garbage_bytes).saturating_sub(inline_bytes),

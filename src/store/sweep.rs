@@ -12,7 +12,8 @@ use crate::tuning::Bug;
 impl Store {
     /// The segments of which a member has a file.
     pub fn list_columns(&self, link: &Arc<Link>) -> Result<Vec<SegmentId>, StoreError> {
-        let names = link.read(Lane::Prompt, |link| link.disk.list(Area::Data)).wait().map_err(|_| StoreError::Interrupted)?;
+        let names =
+            link.read(Lane::Prompt, |link| link.disk.list(Area::Data)).wait().map_err(|_| StoreError::Interrupted)?;
         let segment = |name: &std::ffi::OsString| match FileName::parse_column(name.to_str()?)? {
             FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),
             FileName::Meta(_) => None,
@@ -25,9 +26,11 @@ impl Store {
         if self.is_open(id) || self.tuning().has_planted(Bug::SkippedSweep) {
             return Ok(());
         }
-        let link = self.pool.seated(seat).ok_or(StoreError::Interrupted)?;
+        let Some(link) = self.pool.seated(seat) else { return Ok(()) };
         let (roster, segment) = (self.pool.roster(), self.meta.rows().get::<Segment>(&id.key(Table::Segments))?);
-        let is_named = |segment: &Segment| segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat));
+        let is_named = |segment: &Segment| {
+            segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
+        };
         let parts = match segment.filter(is_named) {
             None => vec![Part::File],
             Some(segment) => {
@@ -36,7 +39,13 @@ impl Store {
             }
         };
         let generation = self.meta.rows().generation();
-        self.dead.lock().extend(parts.into_iter().map(|part| Dead { generation, segment: id, seats: vec![seat], part, data_bytes: 0 }));
+        self.dead.lock().extend(parts.into_iter().map(|part| Dead {
+            generation,
+            segment: id,
+            seats: vec![seat],
+            part,
+            data_bytes: 0,
+        }));
         Ok(())
     }
 
@@ -44,16 +53,22 @@ impl Store {
         let geometry = Geometry::of(&segment.layout)?;
         let is_bloated = size.allocated_bytes >= geometry.file_offset(segment.stripes + 1);
         let mut parts = Vec::new();
-        if size.len > geometry.file_offset(segment.end) || is_bloated && (self.can_punch() || segment.stripes == segment.end) {
+        if size.len > geometry.file_offset(segment.end)
+            || is_bloated && (self.can_punch() || segment.stripes == segment.end)
+        {
             parts.push(Part::Tail(geometry.file_offset(segment.end)));
         }
         if is_bloated && self.can_punch() {
             let mut next = 0;
             let mut gap_before = |index: u64| {
-                parts.extend((next < index).then(|| Part::Hole(geometry.file_offset(next)..geometry.file_offset(index))));
+                parts.extend(
+                    (next < index).then(|| Part::Hole(geometry.file_offset(next)..geometry.file_offset(index))),
+                );
                 next = index + 1;
             };
-            self.meta.walk(&id.key(Table::Stripes), |key, ()| StripeId::from_key(key).map(|stripe| gap_before(stripe.index)))?;
+            self.meta.walk(&id.key(Table::Stripes), |key, ()| {
+                StripeId::from_key(key).map(|stripe| gap_before(stripe.index))
+            })?;
             gap_before(segment.end);
         }
         Ok(parts)

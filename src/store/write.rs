@@ -86,7 +86,8 @@ impl Store {
         let mut result = Ok(());
         while result.is_ok() && (crcs.len() as u64) < lease.stripes {
             let offset = geometry.file_offset(lease.first.index + crcs.len() as u64);
-            let stripes = geometry.stripes_in_transfer(self.tuning().transfer_bytes).min(lease.stripes as usize - crcs.len());
+            let stripes =
+                geometry.stripes_in_transfer(self.tuning().transfer_bytes).min(lease.stripes as usize - crcs.len());
             let columns = encode(geometry, stripes, &mut fill, &mut crcs);
             in_flight.push_back(appenders.iter().zip(columns).map(|(to, column)| to.write(column, offset)).collect());
             if in_flight.len() > TRANSFERS_IN_FLIGHT {

@@ -1,0 +1,204 @@
+//! The arguments. The doc comments here are the help text and the man pages.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Parser, Subcommand};
+
+const EXIT_CODES: &str = "Exit codes:
+  0  done, or healthy
+  1  failed
+  2  wrong usage
+  3  less redundancy than configured (status, scrub, check)
+  4  some data cannot be read (status, scrub, check), or was left out (extract)";
+
+/// A filesystem that spreads files over ordinary directories, one on each disk, and survives the loss of any two
+#[derive(Parser)]
+#[command(name = "xcodefs", version, after_help = EXIT_CODES, arg_required_else_help = true)]
+pub(super) struct Program {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Make a pool of 3 to 64 empty directories
+    Create {
+        /// The erasure code; `xcodefs codes` lists them
+        #[arg(long, default_value = crate::pool::FLOATING_XCODE)]
+        code: String,
+        /// One on each disk. For a product code, each group's directories go together
+        #[arg(value_name = "DIR", required = true)]
+        directories: Vec<PathBuf>,
+    },
+    /// Mount a pool, and return once it is usable
+    Mount(Mount),
+    /// Unmount a pool, and return once all is durable and the members are released
+    #[command(alias = "umount")]
+    Unmount { mountpoint: PathBuf },
+    /// Show a pool's state, what it means, and what to do next
+    Status(Status),
+    /// Check every byte against its checksum and its parity, and repair what is wrong
+    Scrub(Scrub),
+    /// Rebuild a lost or failing member onto a new directory, and wait for it
+    Replace {
+        /// Go ahead without a majority. The members that are away can then never rejoin
+        #[arg(long)]
+        force: bool,
+        mountpoint: PathBuf,
+        /// The member's last path, or its id
+        old: PathBuf,
+        /// An empty directory. It may be at the same path
+        new: PathBuf,
+    },
+    /// Add an empty directory to a mounted pool
+    Add {
+        mountpoint: PathBuf,
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Move all data off a member, drop it from the pool, and wait for that
+    Remove {
+        /// Give the member up for good, even if it is away
+        #[arg(long)]
+        force: bool,
+        mountpoint: PathBuf,
+        /// The member's last path, or its id
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Re-spread old data over all members, put scattered files in order, compact, and wait for that
+    Rebalance {
+        /// Convert the pool to this code
+        #[arg(long)]
+        code: Option<String>,
+        mountpoint: PathBuf,
+    },
+    /// Check every invariant and every stripe of a pool that is not mounted. Writes nothing
+    Check {
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+        #[arg(value_name = "DIR", required = true)]
+        directories: Vec<PathBuf>,
+    },
+    /// Copy the files out of a pool that is not mounted. Needs no FUSE, and writes nothing to the pool
+    Extract {
+        /// A directory that is empty, or does not exist yet
+        #[arg(long, value_name = "OUT")]
+        to: PathBuf,
+        #[arg(value_name = "DIR", required = true)]
+        directories: Vec<PathBuf>,
+    },
+    /// Compare the erasure codes, or explain one
+    Codes { code: Vec<String> },
+    /// Write the man pages and shell completions, for packaging
+    #[command(hide = true)]
+    Manual { to: PathBuf },
+}
+
+#[derive(Args)]
+#[command(override_usage = "xcodefs mount [-f] [-o OPTS] DIR... MOUNTPOINT", after_help = super::options::HELP)]
+pub(super) struct Mount {
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Options, separated by commas
+    #[arg(short, value_name = "OPTS")]
+    pub options: Vec<OsString>,
+    /// The members in any order, and then the mountpoint. Members can be joined with colons, or named by a
+    /// quoted pattern, which is watched for more
+    #[arg(value_name = "DIR", required = true, num_args = 1..)]
+    pub paths: Vec<PathBuf>,
+    /// Set when mount(8) runs this program.
+    #[arg(skip)]
+    pub helper: Option<Helper>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Helper {
+    /// Ignore unknown options.
+    pub sloppy: bool,
+    /// Only check the arguments.
+    pub fake: bool,
+}
+
+#[derive(Args)]
+#[command(override_usage = "xcodefs status [--json | --prometheus | --watch] MOUNTPOINT | DIR...")]
+pub(super) struct Status {
+    /// Print the report as JSON
+    #[arg(long, conflicts_with = "prometheus")]
+    pub json: bool,
+    /// Print metrics for node_exporter's textfile collector
+    #[arg(long)]
+    pub prometheus: bool,
+    /// Show the report again every second, until interrupted
+    #[arg(long, conflicts_with = "prometheus")]
+    pub watch: bool,
+    /// A mountpoint, or the members
+    #[arg(value_name = "PATH", required = true)]
+    pub paths: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Scrub {
+    /// Print the result as JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Start a pass, and do not wait for it
+    #[arg(long, group = "action")]
+    pub background: bool,
+    /// Stop scrubbing until --resume, also across mounts
+    #[arg(long, group = "action")]
+    pub pause: bool,
+    /// Carry on from where it was paused
+    #[arg(long, group = "action")]
+    pub resume: bool,
+    pub mountpoint: PathBuf,
+}
+
+/// How mount(8) calls a helper.
+#[derive(Parser)]
+#[command(name = "mount.xcodefs", version, after_help = super::options::HELP)]
+struct HelperCall {
+    /// The members, joined with colons, or a pattern
+    source: PathBuf,
+    mountpoint: PathBuf,
+    /// Options, separated by commas
+    #[arg(short, value_name = "OPTS")]
+    options: Vec<OsString>,
+    /// Ignore unknown options
+    #[arg(short)]
+    sloppy: bool,
+    /// Check the arguments, and mount nothing
+    #[arg(short)]
+    fake: bool,
+    #[arg(short, hide = true)]
+    no_mtab: bool,
+    #[arg(short, hide = true)]
+    verbose: bool,
+    #[arg(short, hide = true)]
+    type_name: Option<OsString>,
+}
+
+/// Exits on wrong usage, and after `--help`.
+pub(super) fn parse(arguments: Vec<OsString>) -> Command {
+    let is_named_as_helper = arguments
+        .first()
+        .and_then(|path| Path::new(path).file_name())
+        .is_some_and(|name| name.as_bytes().starts_with(b"mount."));
+    // mount.fuse runs the program under its own name, with the source in place of a command.
+    let has_source =
+        arguments.len() > 2 && arguments[1].as_bytes().contains(&b'/') && !arguments[1].as_bytes().starts_with(b"-");
+    if !is_named_as_helper && !has_source {
+        return Program::parse_from(arguments).command;
+    }
+    let HelperCall { source, mountpoint, options, sloppy, fake, .. } = HelperCall::parse_from(arguments);
+    Command::Mount(Mount {
+        foreground: false,
+        options,
+        paths: vec![source, mountpoint],
+        helper: Some(Helper { sloppy, fake }),
+    })
+}

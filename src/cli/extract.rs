@@ -1,0 +1,287 @@
+//! `extract`: copies the tree out with no FUSE.
+//!
+//! Everything is created anew, by a single name, in a directory that is held open and that nobody else can
+//! enter yet. No symlink is followed. So nothing in the pool can lead outside the target.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use indicatif::ProgressBar;
+use rustix::fs::{
+    self as sys, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, XattrFlags,
+};
+
+use super::{Exit, Failure, Outcome, jobs, offline, paths, say};
+use crate::disk::{self, BLOCK_BYTES};
+use crate::fs::{Attributes, DirectoryEntry, Fs, FsError, Inode, Kind, Seek, Time};
+use crate::text;
+
+const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const CHUNK_BYTES: usize = 1 << 20;
+/// A file with unreadable parts must not pass for the real one.
+const PARTIAL_SUFFIX: &[u8] = b".partial";
+
+/// A directory that is being filled.
+struct Level {
+    fd: OwnedFd,
+    attributes: Attributes,
+    path: PathBuf,
+    after: u64,
+    /// They are renamed last, so as not to take a name that the pool has too.
+    partial: Vec<Vec<u8>>,
+}
+
+struct Extraction<'a> {
+    fs: &'a Fs,
+    bar: ProgressBar,
+    /// Holds one name for each inode that has several, with whether it is whole.
+    links: (OwnedFd, BTreeMap<Inode, bool>),
+    seen_directories: BTreeSet<Inode>,
+    buffer: Vec<u8>,
+    copied: u64,
+    left_out: u64,
+}
+
+pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
+    let (fs, members) = offline::open_unmounted(directories)?;
+    paths::check_apart("target", &paths::absolute(target)?, &members)?;
+    let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
+    let (root, attributes) = (open_target(target).map_err(failure)?, fs.attributes(Inode::ROOT)?);
+    let staging = format!(".xcodefs-links-{:016x}", fs.pool.host.random());
+    let links = (make_directory(&root, staging.as_ref()).map_err(failure)?, BTreeMap::new());
+    let bar = jobs::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes);
+    let (seen_directories, buffer) = (BTreeSet::from([Inode::ROOT]), vec![0; CHUNK_BYTES]);
+    let mut extraction = Extraction { fs: &fs, bar, links, seen_directories, buffer, copied: 0, left_out: 0 };
+
+    let level = Level { fd: root.try_clone()?, attributes, path: PathBuf::new(), after: 2, partial: Vec::new() };
+    let copied = extraction.copy_tree(level);
+    for inode in extraction.links.1.keys() {
+        let _ = sys::unlinkat(&extraction.links.0, inode.0.to_string(), AtFlags::empty());
+    }
+    copied.and(sys::unlinkat(&root, &staging, AtFlags::REMOVEDIR).map_err(io::Error::from)).map_err(failure)?;
+    extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
+    sys::syncfs(&root).map_err(|error| failure(error.into()))?;
+    extraction.bar.finish_and_clear();
+    fs.pool.release();
+    if let Some(obstacle @ crate::meta::MetaError::NoLog(_)) = fs.meta.summary().obstacle {
+        extraction.leave_out(Path::new("."), &obstacle);
+    }
+    say(format!(
+        "Extracted {} to {}; {} left out.",
+        text::count(extraction.copied, "name"),
+        text::path(target),
+        extraction.left_out
+    ))?;
+    Ok(if extraction.left_out > 0 { Exit::Damaged } else { Exit::Done })
+}
+
+fn open_target(target: &Path) -> io::Result<OwnedFd> {
+    std::fs::create_dir_all(target)?;
+    let root = sys::open(target, DIRECTORY.difference(OFlags::NOFOLLOW), Mode::empty())?;
+    for entry in sys::Dir::read_from(&root)? {
+        if ![&b"."[..], b"..", b"lost+found"].contains(&entry?.file_name().to_bytes()) {
+            return Err(io::Error::other("it is not empty"));
+        }
+    }
+    // Its owner may be somebody else, who then has to be trusted.
+    let _ = sys::fchmod(&root, Mode::RWXU);
+    Ok(root)
+}
+
+fn make_directory(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
+    disk::except(ErrorKind::AlreadyExists, sys::mkdirat(parent, name, Mode::RWXU).map_err(Into::into))?
+        .or((name == "lost+found").then_some(()))
+        .ok_or(ErrorKind::AlreadyExists)?;
+    let directory = sys::openat(parent, name, DIRECTORY, Mode::empty())?;
+    // What the target's own directory would pass on is not the pool's.
+    let _ = ["system.posix_acl_default", "system.posix_acl_access"].map(|acl| sys::fremovexattr(&directory, acl));
+    Ok(directory)
+}
+
+impl Extraction<'_> {
+    fn leave_out(&mut self, path: &Path, why: &dyn std::fmt::Display) {
+        self.left_out += 1;
+        self.bar.suspend(|| log::warn!("{}: {why}", text::path(path)));
+    }
+
+    /// Fails only if the target is full. A loop, because a tree can be deeper than the stack.
+    fn copy_tree(&mut self, root: Level) -> io::Result<()> {
+        let mut levels = vec![root];
+        while let Some(level) = levels.last_mut() {
+            let next = self
+                .fs
+                .list(level.attributes.inode, level.after, 1)
+                .inspect_err(|error| self.leave_out(&level.path, error));
+            let Some((position, entry)) = next.ok().and_then(|mut next| next.pop()).filter(|next| next.0 > level.after)
+            else {
+                let Some(done) = levels.pop() else { break };
+                done.partial.iter().for_each(|name| mark_partial(&done.fd, name));
+                if !levels.is_empty() {
+                    self.restore_attributes(&done.fd, ".".as_ref(), &done.attributes, &done.path);
+                }
+                continue;
+            };
+            level.after = position;
+            let path = level.path.join(OsStr::from_bytes(&entry.name));
+            match self.copy_entry(level, &entry, &path) {
+                Ok(deeper) => {
+                    self.copied += 1;
+                    levels.extend(deeper);
+                }
+                Err(error) if disk::is_full(&error) => return Err(error),
+                Err(error) => self.leave_out(&path, &format!("left out: {error}")),
+            }
+        }
+        Ok(())
+    }
+
+    fn copy_entry(&mut self, level: &mut Level, entry: &DirectoryEntry, path: &Path) -> io::Result<Option<Level>> {
+        let (name, attributes) =
+            (OsStr::from_bytes(&entry.name), self.fs.attributes(entry.inode).map_err(io::Error::other)?);
+        if attributes.kind == Kind::Directory {
+            if !self.seen_directories.insert(entry.inode) {
+                return Err(io::Error::other("the directory is listed twice"));
+            }
+            return Ok(Some(Level {
+                fd: make_directory(&level.fd, name)?,
+                attributes,
+                path: path.to_owned(),
+                after: 2,
+                partial: Vec::new(),
+            }));
+        }
+        let staged = entry.inode.0.to_string();
+        let is_whole = match self.links.1.get(&entry.inode) {
+            Some(&is_whole) => {
+                sys::linkat(&self.links.0, &staged, &level.fd, name, AtFlags::empty()).map(|()| is_whole)?
+            }
+            None => {
+                let is_whole = self.make(&level.fd, name, &attributes)?;
+                if attributes.links > 1
+                    && sys::linkat(&level.fd, name, &self.links.0, &staged, AtFlags::empty()).is_ok()
+                {
+                    self.links.1.insert(entry.inode, is_whole);
+                }
+                self.restore_attributes(&level.fd, name, &attributes, path);
+                is_whole
+            }
+        };
+        if !is_whole {
+            self.leave_out(
+                path,
+                &"parts cannot be read. The rest is kept under this name plus .partial, with zeros in their place",
+            );
+            level.partial.push(entry.name.clone());
+        }
+        Ok(None)
+    }
+
+    /// Returns whether all of it could be read.
+    fn make(&mut self, directory: &OwnedFd, name: &OsStr, attributes: &Attributes) -> io::Result<bool> {
+        let private = Mode::RUSR | Mode::WUSR;
+        let file_type = match attributes.kind {
+            Kind::File | Kind::Directory => {
+                let file = sys::openat(
+                    directory,
+                    name,
+                    OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC,
+                    private,
+                )?;
+                return self.copy_contents(&file.into(), attributes).inspect_err(|_| {
+                    let _ = sys::unlinkat(directory, name, AtFlags::empty());
+                });
+            }
+            Kind::Symlink => {
+                let target = self.fs.read_link(attributes.inode).map_err(io::Error::other)?;
+                return Ok(sys::symlinkat(target, directory, name).map(|()| true)?);
+            }
+            Kind::Fifo => FileType::Fifo,
+            Kind::Socket => FileType::Socket,
+            Kind::CharDevice => FileType::CharacterDevice,
+            Kind::BlockDevice => FileType::BlockDevice,
+        };
+        Ok(sys::mknodat(directory, name, file_type, private, attributes.device.into()).map(|()| true)?)
+    }
+
+    fn copy_contents(&mut self, file: &File, attributes: &Attributes) -> io::Result<bool> {
+        let (inode, mut offset, mut is_whole) = (attributes.inode, 0, true);
+        file.set_len(attributes.size)?;
+        loop {
+            let start = match self.fs.seek(inode, offset, Seek::Data) {
+                Err(FsError::PastEnd) => return Ok(is_whole),
+                other => other.map_err(io::Error::other)?,
+            };
+            offset = self.fs.seek(inode, start, Seek::Hole).map_err(io::Error::other)?.max(start + 1);
+            for at in (start..offset).step_by(CHUNK_BYTES) {
+                let chunk = &mut self.buffer[..CHUNK_BYTES.min((offset - at) as usize)];
+                if self.fs.read(inode, at, chunk).is_err() {
+                    for (n, block) in chunk.chunks_mut(BLOCK_BYTES).enumerate() {
+                        is_whole &= self
+                            .fs
+                            .read(inode, at + (n * BLOCK_BYTES) as u64, block)
+                            .inspect_err(|_| block.fill(0))
+                            .is_ok();
+                    }
+                }
+                file.write_all_at(chunk, at)?;
+                self.bar.inc(chunk.len() as u64);
+            }
+        }
+    }
+
+    fn restore_attributes(&mut self, directory: &OwnedFd, name: &OsStr, attributes: &Attributes, path: &Path) {
+        // The descriptor itself stands for `.`, whose new permissions may not let us look it up.
+        let by_descriptor = PathBuf::from(format!("/proc/self/fd/{}", directory.as_fd().as_raw_fd()));
+        let (place, follow) = if name == "." {
+            (by_descriptor, AtFlags::empty())
+        } else {
+            (by_descriptor.join(name), AtFlags::SYMLINK_NOFOLLOW)
+        };
+        let owner = (Uid::from_raw_unchecked(attributes.uid), Gid::from_raw_unchecked(attributes.gid));
+        // An ordinary user gets the files as their own, as from tar, and then without set-id bits.
+        let is_owned = sys::chownat(sys::CWD, &place, Some(owner.0), Some(owner.1), follow).is_ok();
+        let mut failures = Vec::new();
+        for xattr in self
+            .fs
+            .xattr_names(attributes.inode)
+            .unwrap_or_else(|error| {
+                failures.push(error.to_string());
+                Vec::new()
+            })
+            .into_iter()
+            .rev()
+        {
+            let set = if name == "." { sys::setxattr } else { sys::lsetxattr };
+            let value = self.fs.xattr(attributes.inode, &xattr).map_err(io::Error::other);
+            let result = value.and_then(|value| Ok(set(&place, &xattr[..], &value, XattrFlags::empty())?));
+            failures.extend(result.err().map(|error| format!("{}: {error}", text::bytes(&xattr))));
+        }
+        if attributes.kind != Kind::Symlink {
+            let mode = Mode::from_raw_mode(attributes.permissions & if is_owned { 0o7777 } else { 0o1777 });
+            failures.extend(sys::chmod(&place, mode).err().map(|error| format!("permissions: {error}")));
+        }
+        let timespec = |time: Time| Timespec { tv_sec: time.split().0, tv_nsec: time.split().1 as _ };
+        let times =
+            Timestamps { last_access: timespec(attributes.accessed), last_modification: timespec(attributes.modified) };
+        failures.extend(sys::utimensat(sys::CWD, &place, &times, follow).err().map(|error| format!("times: {error}")));
+        if !failures.is_empty() && (path != Path::new(".") || is_owned) {
+            self.leave_out(path, &format!("cannot restore {}", failures.join("; ")));
+        }
+    }
+}
+
+/// If no name can be had for it, it is better gone.
+fn mark_partial(directory: &OwnedFd, name: &[u8]) {
+    let stem = &name[..name.len().min(crate::fs::MAX_NAME_BYTES - 2 * PARTIAL_SUFFIX.len())];
+    let mut names = (0..1000)
+        .map(|n| [stem, PARTIAL_SUFFIX, if n == 0 { String::new() } else { n.to_string() }.as_bytes()].concat());
+    if !names.any(|new| sys::renameat_with(directory, name, directory, &new[..], RenameFlags::NOREPLACE).is_ok()) {
+        let _ = sys::unlinkat(directory, name, AtFlags::empty());
+    }
+}

@@ -1,0 +1,221 @@
+//! The commands that ask the daemon for a job, and watch it. Interrupting one only ends the watching.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::{Exit, Failure, Outcome, args, paths, say, say_json, status};
+use crate::control::{Client, MemberState, Report, Request, Response, State};
+use crate::maintenance::{Activity, Job, ScrubAction};
+use crate::text;
+
+/// A member that has faulted is usually back sooner than this.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(15);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Drawn on standard error, if that is a terminal.
+pub(super) fn progress_bar(name: &str, total_bytes: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template(
+        "{prefix:.bold} [{bar:30}] {percent}% {bytes}/{total_bytes}, {eta} left {wide_msg}",
+    );
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+    ProgressBar::new(total_bytes.max(1))
+        .with_style(style)
+        .with_prefix(name.to_owned())
+        .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+/// Waits for `job` to finish. Returns it if it has come to a halt instead.
+fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
+    let (bar, start, mut moving_at) = (progress_bar(&job.name(), 0), Instant::now(), Instant::now());
+    loop {
+        let response = client.ask(&Request::Activities).map_err(|error| {
+            Failure::new(format!("{error}. The {} carries on when the pool is next mounted", job.name()))
+        })?;
+        let Response::Activities(activities) = response else {
+            return Err(Failure::new("the daemon gave no progress"));
+        };
+        let Some(activity) = activities.into_iter().find(|activity| activity.job == job) else { return Ok(None) };
+        bar.set_length(activity.total_bytes.max(1));
+        bar.set_position(activity.done_bytes);
+        bar.set_message(activity.waiting_for.clone().unwrap_or_default());
+        match activity.waiting_for {
+            None => moving_at = Instant::now(),
+            Some(_) if activity.is_stuck || moving_at.elapsed() > GIVE_UP_AFTER => return Ok(Some(activity)),
+            Some(_) => {}
+        }
+        std::thread::sleep((start.elapsed() / 20).clamp(Duration::from_millis(2), MAX_POLL_INTERVAL));
+    }
+}
+
+fn halted(activity: &Activity) -> String {
+    let why = activity.waiting_for.as_deref().unwrap_or_default();
+    format!("the {} is not finished: {why}. It carries on by itself when it can", activity.job.name())
+}
+
+fn say_verdict(report: &Report) -> Result<(), Failure> {
+    say([status::verdict(report), status::damaged_files(report)].concat().join("\n"))
+}
+
+pub(super) fn scrub(arguments: &args::Scrub) -> Outcome {
+    let client = Client::connect(&arguments.mountpoint)?;
+    let (action, done) = match arguments {
+        args::Scrub { background: true, .. } => {
+            (ScrubAction::StartUnlessRunning, "The scrub is running: `xcodefs status` shows its progress.")
+        }
+        args::Scrub { pause: true, .. } => (ScrubAction::Pause, "Scrubbing is paused."),
+        args::Scrub { resume: true, .. } => (ScrubAction::Resume, "Scrubbing is no longer paused."),
+        _ => return scrub_and_wait(&client, arguments.json),
+    };
+    client.ask(&Request::Scrub(action))?;
+    if arguments.json {
+        say_json(&scrub_json(&client.status()?))?
+    } else {
+        say(done)?
+    }
+    Ok(Exit::Done)
+}
+
+fn scrub_json(report: &Report) -> serde_json::Value {
+    let last = report.last_scrub.clone().unwrap_or_default();
+    json!({
+        "state": report.state,
+        "bytes_checked": last.bytes_checked,
+        "corrupt": last.corrupt,
+        "repaired": last.repaired,
+        "unrepairable": last.unrepairable,
+        "damaged_files": report.damaged_files,
+        "losses_tolerated": report.losses_tolerated,
+        "running": report.activities.iter().any(|activity| activity.job == Job::Scrub),
+        "paused": report.scrub_paused,
+    })
+}
+
+fn scrub_and_wait(client: &Client, json: bool) -> Outcome {
+    client.ask(&Request::Scrub(ScrubAction::Start))?;
+    if watch(client, Job::Scrub)?.is_some() {
+        return Err(Failure::new("the scrub was paused: `xcodefs scrub --resume` carries on"));
+    }
+    let mut report = client.status()?;
+    let last = report.last_scrub.clone().unwrap_or_default();
+    if report.read_only && last.corrupt > last.repaired {
+        report.state = report.state.max(State::Degraded);
+    }
+    if json {
+        say_json(&scrub_json(&report))?;
+    } else {
+        say(format!(
+            "Checked {}: {} corrupt, {} repaired, {} unrepairable.",
+            text::size(last.bytes_checked),
+            last.corrupt,
+            last.repaired,
+            last.unrepairable
+        ))?;
+        say_verdict(&report)?;
+    }
+    Ok(report.state.into())
+}
+
+/// A member can be named by its id, by its path as it was given, or by where that path leads.
+fn readings(client: &Client, typed: &Path) -> Result<Vec<OsString>, Failure> {
+    let absolute = paths::absolute(typed)?;
+    let members = client.status()?.members;
+    let mut readings = vec![typed.into(), absolute.clone().into()];
+    if members.iter().all(|member| member.path != text::path(&absolute)) {
+        let resolved = paths::resolve(&absolute);
+        let same = members.into_iter().filter(|member| paths::resolve(Path::new(&member.path)) == resolved);
+        readings.extend(same.map(|member| member.id.into()));
+    }
+    Ok(readings)
+}
+
+fn warn_if_forced(report: &Report, force: bool) {
+    let present =
+        report.members.iter().filter(|member| matches!(member.state, MemberState::Online | MemberState::Rebuilding));
+    if force && report.read_only && 2 * present.count() <= report.members.len() {
+        log::warn!(
+            "there is no majority: the members that are left may be stale, and those that went on without them can never rejoin"
+        );
+    }
+}
+
+/// The directories of a pool are named anew at every mount.
+fn say_where(new: &Path) -> Result<(), Failure> {
+    say(format!("Name {} among the members from now on, in fstab too.", text::path(new)))
+}
+
+pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
+    let (client, new) = (Client::connect(mountpoint)?, paths::absolute(new)?);
+    warn_if_forced(&client.status()?, force);
+    if client.ask(&Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force })?
+        == Response::InPlace
+    {
+        say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
+        return scrub_and_wait(&client, false).map(|_| Exit::Done);
+    }
+    match watch(&client, Job::Rebuild)? {
+        Some(activity) if activity.is_stuck => {
+            log::warn!("{} has joined the pool, but {}", text::path(&new), halted(&activity))
+        }
+        Some(activity) => return Err(Failure::new(halted(&activity))),
+        None => say(format!("Rebuilt onto {}.", text::path(&new)))?,
+    }
+    if paths::absolute(old)? != new {
+        say_where(&new)?;
+    }
+    say_verdict(&client.status()?).map(|()| Exit::Done)
+}
+
+pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
+    let (client, new) = (Client::connect(mountpoint)?, paths::absolute(directory)?);
+    client.ask(&Request::Add(new.clone().into()))?;
+    let report = client.status()?;
+    let device = |path: &Path| path.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
+    let others =
+        report.members.iter().filter(|member| member.state == MemberState::Online && member.path != text::path(&new));
+    if let Some(other) = others.into_iter().find(|member| device(Path::new(&member.path)) == device(&new)) {
+        log::warn!("{} and {} share one device, and would be lost together", text::path(&new), other.path);
+    }
+    let at = text::shell_word(&client.identity.mountpoint);
+    if report.code.contains('*') {
+        log::warn!(
+            "{} keeps to its groups. To make use of more members, run: xcodefs rebalance --code CODE {at}",
+            report.code
+        );
+    }
+    say(format!("Added {}. To spread the old data over it too, run: xcodefs rebalance {at}", text::path(&new)))?;
+    say_where(&new).map(|()| Exit::Done)
+}
+
+pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcome {
+    let client = Client::connect(mountpoint)?;
+    warn_if_forced(&client.status()?, force);
+    client.ask(&Request::Remove { old: readings(&client, directory)?, force })?;
+    match watch(&client, Job::Remove)? {
+        Some(activity) if activity.is_stuck && force => {
+            log::warn!("{} is given up, but {}", text::path(directory), halted(&activity))
+        }
+        Some(activity) => return Err(Failure::new(halted(&activity))),
+        None => say(format!("Removed {}.", text::path(directory)))?,
+    }
+    say_verdict(&client.status()?).map(|()| Exit::Done)
+}
+
+pub(super) fn rebalance(mountpoint: &Path, code: Option<String>) -> Outcome {
+    let client = Client::connect(mountpoint)?;
+    let before = client.status()?.moved_bytes;
+    client.ask(&Request::Rebalance(code))?;
+    if let Some(activity) = watch(&client, Job::Rebalance)? {
+        return Err(Failure::new(halted(&activity)));
+    }
+    let report = client.status()?;
+    say(format!(
+        "Rebalanced: moved {}. {} is available.",
+        text::size(report.moved_bytes.saturating_sub(before)),
+        text::size(report.available_bytes)
+    ))?;
+    say_verdict(&report).map(|()| Exit::Done)
+}

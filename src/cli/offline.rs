@@ -1,0 +1,60 @@
+//! Opens a pool from its directories, waiting for a daemon that is still exiting.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Failure;
+use super::paths::Sources;
+use crate::control::Client;
+use crate::disk::{Access, Host, RealHost};
+use crate::fs::Fs;
+use crate::pool::{Pool, PoolError, PoolOptions};
+use crate::tuning::Tuning;
+
+const WAIT_AT_A_TIME: Duration = Duration::from_secs(1);
+/// For a process that holds the locks and does not say who it is.
+const WAIT_FOR_A_STRANGER: Duration = Duration::from_secs(5);
+
+pub(super) enum Opened {
+    Pool(Arc<Pool>),
+    Mounted(Client),
+}
+
+pub(super) fn open_pool(paths: &[PathBuf], options: &PoolOptions) -> Result<Opened, PoolError> {
+    let (host, start): (Arc<dyn Host>, _) = (Arc::new(RealHost), Instant::now());
+    loop {
+        let error = match Pool::open(host.clone(), paths, PoolOptions { lock_wait: WAIT_AT_A_TIME, ..options.clone() })
+        {
+            Err(error @ PoolError::InUse(_)) => error,
+            other => return other.map(Opened::Pool),
+        };
+        match Pool::identify(&host, paths, options.io_timeout).and_then(|id| Client::for_pool(&id.to_string())) {
+            Some(client) if client.identity.is_exiting => {}
+            Some(client) => return Ok(Opened::Mounted(client)),
+            None if start.elapsed() < WAIT_FOR_A_STRANGER => {}
+            None => return Err(error),
+        }
+    }
+}
+
+pub(super) fn read_only() -> PoolOptions {
+    PoolOptions { read_only: true, lock: Access::Read, ..PoolOptions::default() }
+}
+
+/// For the commands that need the pool to keep still.
+pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<PathBuf>), Failure> {
+    if let Some(mount) = directories.iter().find_map(|path| crate::control::mounts::find(path)) {
+        let at = crate::text::path(&mount.path);
+        return Err(Failure::new(format!(
+            "{at} is a mounted pool: unmount it and name its members, or use `xcodefs scrub`"
+        )));
+    }
+    let paths = Sources::parse(directories)?.expand()?;
+    match open_pool(&paths, &read_only())? {
+        Opened::Pool(pool) => Ok((Fs::open(pool, Tuning::default())?, paths)),
+        Opened::Mounted(client) => {
+            Err(Failure::new(format!("this pool is mounted at {}: unmount it first", client.identity.mountpoint)))
+        }
+    }
+}

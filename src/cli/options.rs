@@ -1,0 +1,208 @@
+//! The options of `mount -o`.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::fuse::KernelOptions;
+use crate::maintenance::DEFAULT_SCRUB_INTERVAL;
+use crate::pool::PoolOptions;
+use crate::text;
+use crate::tuning::Tuning;
+
+pub(super) const HELP: &str = "Mount options:
+  ro                       write nothing, not even repairs
+  allow_other, allow_root  let other users in, subject to permissions and ACLs
+  scrub_interval=DURATION  between scrubs, as in 90s, 12h, 30d or off [30d]
+  io_timeout=SECONDS       after which a member that does not answer is given up [30]
+  cache=SIZE               memory for metadata and read-ahead together [96M]
+  on_event=PROGRAM         run it whenever something happens to the pool
+  wait=SECONDS             for the members to appear [0; from mount(8), 10]
+  rebuild=columns|cells    what a rebuild reads: cells is fewer bytes, but more seeks [columns]
+  dev, suid, noexec, sync, dirsync
+                           as in mount(8). defaults, nofail, noatime, _netdev, x-* and the like are accepted";
+
+/// They concern mount(8) or systemd, or they describe what is always so.
+const WITHOUT_EFFECT: [&str; 25] = [
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "atime",
+    "noatime",
+    "relatime",
+    "norelatime",
+    "strictatime",
+    "nostrictatime",
+    "diratime",
+    "nodiratime",
+    "lazytime",
+    "nolazytime",
+    "default_permissions",
+    "acl",
+    "user_xattr",
+    "nonempty",
+    "comment",
+];
+const CACHE_BYTES: std::ops::RangeInclusive<u64> = 1 << 20..=1 << 40;
+const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+#[derive(Clone)]
+pub(super) struct Options {
+    pub kernel: KernelOptions,
+    pub pool: PoolOptions,
+    pub tuning: Tuning,
+    pub scrub_interval: Option<Duration>,
+    pub on_event: Option<PathBuf>,
+    pub wait: Option<Duration>,
+}
+
+/// Splits at commas, but for those inside double quotes, which are dropped.
+fn split(list: &[u8]) -> Vec<Vec<u8>> {
+    let mut is_quoted = false;
+    let words = list.split(|&byte| {
+        is_quoted ^= byte == b'"';
+        byte == b',' && !is_quoted
+    });
+    words.map(|word| word.trim_ascii().iter().copied().filter(|&byte| byte != b'"').collect()).collect()
+}
+
+/// A bare number is seconds.
+fn duration(value: &str) -> Option<Duration> {
+    let seconds = value.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    // In humantime a capital M is a month.
+    seconds
+        .or_else(|| humantime::parse_duration(&value.to_lowercase()).ok())
+        .filter(|&duration| duration <= MAX_DURATION)
+}
+
+/// As in `64M`, `64MB` or `64MiB`, which are all the same.
+fn size(value: &str) -> Option<u64> {
+    let value = value.to_lowercase();
+    let number = value.trim_end_matches('b').trim_end_matches('i');
+    let binary = if number.ends_with(['k', 'm', 'g', 't']) { format!("{number}ib") } else { number.to_owned() };
+    binary.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64())
+}
+
+impl Options {
+    pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Options, String> {
+        let (kernel, pool, tuning) = Default::default();
+        let mut options =
+            Options { kernel, pool, tuning, scrub_interval: Some(DEFAULT_SCRUB_INTERVAL), on_event: None, wait: None };
+        for word in lists.iter().flat_map(|list| split(list.as_bytes())).filter(|word| !word.is_empty()) {
+            let mut parts = word.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+            let name = text::bytes(parts.next().unwrap_or_default()).to_lowercase();
+            let is_known = match parts.next() {
+                _ if name.starts_with("x-") || WITHOUT_EFFECT.contains(&&*name) => true,
+                Some(value) => options
+                    .set_value(&name, value)
+                    .map_err(|expected| format!("mount option {}: expected {expected}", text::bytes(&word)))?,
+                None if options.clone().set_value(&name, b"") != Ok(false) => {
+                    return Err(format!("mount option {name} needs a value, as in {name}=..."));
+                }
+                None => options.set_flag(&name),
+            };
+            if !is_known && !sloppy {
+                return Err(format!(
+                    "unknown mount option {}: `xcodefs mount --help` lists the options",
+                    text::bytes(&word)
+                ));
+            }
+        }
+        options.pool.read_only = options.kernel.read_only;
+        Ok(options)
+    }
+
+    fn set_flag(&mut self, name: &str) -> bool {
+        let kernel = &mut self.kernel;
+        let (flag, value) = match name {
+            "ro" | "rw" => (&mut kernel.read_only, name == "ro"),
+            "dev" | "nodev" => (&mut kernel.dev, name == "dev"),
+            "suid" | "nosuid" => (&mut kernel.suid, name == "suid"),
+            "noexec" | "exec" => (&mut kernel.noexec, name == "noexec"),
+            "sync" | "async" => (&mut kernel.sync, name == "sync"),
+            "dirsync" => (&mut kernel.dirsync, true),
+            "allow_other" => (&mut kernel.allow_other, true),
+            "allow_root" => (&mut kernel.allow_root, true),
+            _ => return false,
+        };
+        *flag = value;
+        true
+    }
+
+    /// The error says what was expected.
+    fn set_value(&mut self, name: &str, bytes: &[u8]) -> Result<bool, &'static str> {
+        let value = &*text::bytes(bytes).to_lowercase();
+        let at_least = |least: Duration| duration(value).filter(|&duration| duration >= least);
+        match name {
+            "scrub_interval" if value == "off" => self.scrub_interval = None,
+            "scrub_interval" => {
+                self.scrub_interval =
+                    Some(at_least(Duration::from_secs(1)).ok_or("a duration such as 90s, 12h or 30d, or off")?)
+            }
+            "io_timeout" => {
+                self.pool.io_timeout = at_least(Duration::from_millis(100)).ok_or("a positive number of seconds")?
+            }
+            "wait" => self.wait = Some(duration(value).ok_or("a number of seconds")?),
+            "cache" => {
+                self.tuning.cache_bytes =
+                    size(value).filter(|bytes| CACHE_BYTES.contains(bytes)).ok_or("a size from 1M to 1T")? / 2
+            }
+            "rebuild" if value == "cells" || value == "columns" => self.tuning.rebuild_fewest_reads = value == "cells",
+            "rebuild" => return Err("columns or cells"),
+            "on_event" => {
+                self.on_event =
+                    Some(std::path::absolute(OsStr::from_bytes(bytes)).map_err(|_| "the path of a program")?)
+            }
+            "fsname" if !bytes.is_empty() => self.kernel.source = text::bytes(bytes),
+            "subtype" if value == crate::fuse::SUBTYPE => {}
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<Options, String> {
+        Options::parse(&[list.into()], false)
+    }
+
+    #[test]
+    fn an_fstab_line_is_understood() {
+        let options = parse(
+            r#"defaults,ro,nofail, x-systemd.after="a,b",_netdev,Scrub_Interval = 12H,cache=64M,io_timeout=2.5,"#,
+        )
+        .unwrap();
+        assert!(options.pool.read_only);
+        assert_eq!(options.scrub_interval, Some(Duration::from_secs(12 * 3600)));
+        assert_eq!((options.tuning.cache_bytes, options.pool.io_timeout), (32 << 20, Duration::from_millis(2500)));
+    }
+
+    #[test]
+    fn a_wrong_option_is_named() {
+        for word in [
+            "frobnicate",
+            "ro=1",
+            "cache=1",
+            "cache",
+            "io_timeout=0",
+            "io_timeout=-1",
+            "scrub_interval=soon",
+            "on_event=",
+            "wait=1e30",
+        ] {
+            let error = parse(&format!("ro,{word}")).err().unwrap();
+            assert!(error.contains(word), "{error}");
+        }
+    }
+}

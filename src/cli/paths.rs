@@ -1,0 +1,141 @@
+//! Turns what users type for members into absolute paths.
+//!
+//! Symlinks are kept: a member is watched at the path that it was given by, wherever that leads later.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use super::Failure;
+use crate::control::mounts;
+use crate::text;
+
+/// A path that does not answer within this time is taken as it was typed.
+const LOOK_FOR: Duration = Duration::from_secs(2);
+
+/// Runs `look`, which touches directories that may hang.
+fn within_time<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = mpsc::sync_channel(1);
+    std::thread::Builder::new().spawn(move || sender.send(look())).ok()?;
+    receiver.recv_timeout(LOOK_FOR).ok()
+}
+
+/// The path with its symlinks followed.
+pub(super) fn resolve(path: &Path) -> PathBuf {
+    let own = path.to_owned();
+    within_time(move || mounts::resolve(&own)).unwrap_or_else(|| path.to_owned())
+}
+
+pub(super) fn absolute(path: &Path) -> Result<PathBuf, Failure> {
+    let absolute = std::path::absolute(path)
+        .map_err(|error| Failure::usage(format!("cannot use {:?} as a path: {error}", text::path(path))))?;
+    let parts: Vec<Component<'_>> = absolute.components().collect();
+    // Only the filesystem knows where `..` leads.
+    Ok(match parts.iter().rposition(|part| *part == Component::ParentDir) {
+        Some(last) => parts[last + 1..]
+            .iter()
+            .fold(resolve(&parts[..=last].iter().collect::<PathBuf>()), |path, part| path.join(part)),
+        None => parts.iter().collect(),
+    })
+}
+
+/// Directories that were named one by one, and patterns.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Sources {
+    plain: Vec<PathBuf>,
+    patterns: Vec<String>,
+}
+
+impl Sources {
+    /// A word is split at colons, or taken as a pattern, only if nothing of that very name exists.
+    pub fn parse(words: &[PathBuf]) -> Result<Sources, Failure> {
+        let exists = |path: &Path| {
+            let own = path.to_owned();
+            within_time(move || own.symlink_metadata().is_ok()).unwrap_or(true)
+        };
+        let mut sources = Sources::default();
+        for word in words {
+            let bytes = word.as_os_str().as_bytes();
+            let parts = if bytes.contains(&b':') && !exists(word) { split_at_colons(bytes) } else { vec![bytes] };
+            for part in parts.into_iter().map(|part| Path::new(OsStr::from_bytes(part))) {
+                match part
+                    .to_str()
+                    .filter(|text| text.contains(['*', '?', '[']) && glob::Pattern::new(text).is_ok() && !exists(part))
+                {
+                    Some(pattern) if part.is_absolute() => sources.patterns.push(pattern.to_owned()),
+                    Some(pattern) => sources.patterns.push(format!(
+                        "{}/{pattern}",
+                        glob::Pattern::escape(&absolute(Path::new("."))?.to_string_lossy())
+                    )),
+                    None => sources.plain.push(absolute(part)?),
+                }
+            }
+        }
+        Ok(sources)
+    }
+
+    /// What the patterns match now. This can hang.
+    pub fn matches(&self) -> Vec<PathBuf> {
+        let found = self.patterns.iter().flat_map(|pattern| glob::glob(pattern).into_iter().flatten().flatten());
+        found.map(|path| path.components().collect()).collect()
+    }
+
+    pub fn expand(&self) -> Result<Vec<PathBuf>, Failure> {
+        let (mut paths, own) = (self.plain.clone(), self.clone());
+        for found in if self.patterns.is_empty() { Vec::new() } else { own.matches() } {
+            if !paths.contains(&found) {
+                paths.push(found);
+            }
+        }
+        match paths.is_empty() {
+            true => {
+                Err(Failure::new(format!("no directory matches {}", text::bytes(self.patterns.join(":").as_bytes()))))
+            }
+            false => Ok(paths),
+        }
+    }
+}
+
+/// In a list of absolute paths only `:/` separates, so that names under /dev/disk/by-path keep their colons.
+fn split_at_colons(list: &[u8]) -> Vec<&[u8]> {
+    let is_absolute = list.starts_with(b"/") && list.windows(2).any(|pair| pair == b":/");
+    let is_separator =
+        |at: usize| list[at] == b':' && (!is_absolute || matches!(list.get(at + 1), None | Some(b'/' | b':')));
+    let mut start = 0;
+    let ends = (0..list.len()).filter(|&at| is_separator(at)).chain([list.len()]);
+    ends.map(|end| &list[std::mem::replace(&mut start, end + 1)..end]).filter(|part| !part.is_empty()).collect()
+}
+
+/// Refuses a `place` that is inside one of the `members`, or has one inside it.
+pub(super) fn check_apart(what: &str, place: &Path, members: &[PathBuf]) -> Result<(), Failure> {
+    let resolved = resolve(place);
+    for member in members {
+        let (own, names) = (resolve(member), (text::path(place), text::path(member)));
+        if resolved.starts_with(&own) {
+            return Err(Failure::new(format!(
+                "the {what} {} is inside the member {}: choose a directory outside the members",
+                names.0, names.1
+            )));
+        }
+        if own.starts_with(&resolved) || member.starts_with(&resolved) {
+            return Err(Failure::new(format!(
+                "the {what} {} is over the member {}: choose a directory beside the members",
+                names.0, names.1
+            )));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn colons_inside_absolute_paths_do_not_separate() {
+        assert_eq!(split_at_colons(b"/a/pci-0:1/p:/b::/c:"), [&b"/a/pci-0:1/p"[..], b"/b", b"/c"]);
+        assert_eq!(split_at_colons(b"d1:d2:/d3"), [&b"d1"[..], b"d2", b"/d3"]);
+    }
+}

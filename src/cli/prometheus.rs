@@ -1,0 +1,86 @@
+//! A report in Prometheus's text format.
+
+use super::status::word;
+use crate::control::{MemberReport, MemberState, Report, State};
+
+type Sample = (Vec<(&'static str, String)>, f64);
+
+struct Metrics<'a> {
+    report: &'a Report,
+    lines: Vec<String>,
+}
+
+impl Metrics<'_> {
+    fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.lines.extend([format!("# HELP xcodefs_{name} {help}"), format!("# TYPE xcodefs_{name} {kind}")]);
+        let pool =
+            [("pool", self.report.pool.clone()), ("mountpoint", self.report.mountpoint.clone().unwrap_or_default())];
+        for (labels, value) in samples {
+            let quote = |(label, text): &(&str, String)| {
+                format!("{label}=\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
+            };
+            let labels: Vec<String> = pool.iter().chain(&labels).map(quote).collect();
+            self.lines.push(format!("xcodefs_{name}{{{}}} {value}", labels.join(",")));
+        }
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
+        self.add(name, help, value.into().map(|value| (Vec::new(), value as f64)));
+    }
+
+    fn by_member(&mut self, name: &str, help: &str, value: impl Fn(&MemberReport) -> Option<u64>) {
+        let members = self.report.members.iter();
+        self.add(name, help, members.filter_map(|member| Some((labels_of(member), value(member)? as f64))));
+    }
+}
+
+fn labels_of(member: &MemberReport) -> Vec<(&'static str, String)> {
+    vec![("member", member.id.clone()), ("path", member.path.clone())]
+}
+
+pub(super) fn render(report: &Report) -> String {
+    let mut metrics = Metrics { report, lines: Vec::new() };
+    let states = [State::Healthy, State::Degraded, State::Damaged]
+        .map(|state| (vec![("state", word(state))], f64::from(state == report.state)));
+    metrics.add("state", "1 for the state that the pool is in.", states);
+    metrics.one("read_only", "1 if the pool refuses writes.", u64::from(report.read_only));
+    metrics.one(
+        "losses_tolerated",
+        "How many more members the worst-off data can lose.",
+        report.losses_tolerated as u64,
+    );
+    metrics.one("losses_configured", "How many members a healthy pool can lose.", report.losses_configured as u64);
+    metrics.one("damaged_files", "Files that cannot be read in full.", report.damaged_files.len() as u64);
+    metrics.one("used_bytes", "Space taken by files and metadata.", report.used_bytes);
+    metrics.one("available_bytes", "Space left for files.", report.available_bytes);
+    metrics.one("moved_bytes_total", "Data that the mover has rewritten since the mount.", report.moved_bytes);
+    metrics.one(
+        "last_scrub_timestamp_seconds",
+        "When the last scrub finished.",
+        report.last_scrub.as_ref().map(|last| last.finished),
+    );
+    metrics.one("next_scrub_timestamp_seconds", "When the next scrub is due.", report.next_scrub);
+    let done = |activity: &crate::maintenance::Activity| {
+        (vec![("activity", activity.job.name())], activity.done_bytes as f64 / activity.total_bytes.max(1) as f64)
+    };
+    metrics.add("progress_ratio", "How far a running job has come.", report.activities.iter().map(done));
+
+    let member_states = report.members.iter().flat_map(|member| {
+        let states = [MemberState::Online, MemberState::Missing, MemberState::Faulted, MemberState::Rebuilding];
+        states
+            .map(|state| ([labels_of(member), vec![("state", word(state))]].concat(), f64::from(state == member.state)))
+    });
+    metrics.add("member_state", "1 for the state that a member is in.", member_states);
+    metrics.by_member("member_size_bytes", "The size of a member's filesystem.", |member| member.total_bytes);
+    metrics.by_member("member_free_bytes", "Free space on a member's filesystem.", |member| member.free_bytes);
+    metrics.by_member("member_read_errors_total", "Reads that failed.", |member| Some(member.errors.read));
+    metrics.by_member("member_write_errors_total", "Writes and syncs that failed.", |member| Some(member.errors.write));
+    metrics.by_member("member_checksum_errors_total", "Cells and metadata blocks found corrupt.", |member| {
+        Some(member.errors.checksum)
+    });
+    metrics.by_member("member_repairs_total", "Cells and metadata blocks written back.", |member| {
+        Some(member.errors.repaired)
+    });
+    metrics.lines.join("\n")
+}

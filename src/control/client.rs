@@ -1,0 +1,128 @@
+//! A command's end of the socket.
+
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::path::Path;
+use std::time::Duration;
+
+use super::mounts::{self, Mount};
+use super::{Identity, MAX_RESPONSE_BYTES, Report, Request, Response, SOCKET_PREFIX, peer_uid, receive, send};
+use crate::text;
+
+const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClientError {
+    #[error("no pool is mounted at {0}")]
+    NotMounted(String),
+    #[error("{0} is inside a pool: name its mountpoint, {1}")]
+    Inside(String, String),
+    #[error("the daemon of {0} is not running. To carry on, run `xcodefs mount` again")]
+    Dead(String),
+    #[error("{0} was mounted by user {1}: only that user and root can control it")]
+    NotOwner(String, u32),
+    #[error("lost contact with the daemon: {0}")]
+    Contact(#[from] io::Error),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub struct Client {
+    socket: String,
+    /// The user that the daemon runs as.
+    owner: u32,
+    pub identity: Identity,
+}
+
+/// The names of the sockets that start with `prefix`.
+fn sockets(prefix: &str) -> Vec<String> {
+    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let table = String::from_utf8_lossy(&table);
+    let names = table.lines().filter_map(|line| line.rsplit(' ').next()?.strip_prefix('@'));
+    let names: std::collections::BTreeSet<&str> = names.filter(|name| name.starts_with(prefix)).collect();
+    names.into_iter().map(str::to_owned).collect()
+}
+
+fn dial(socket: &str) -> io::Result<UnixStream> {
+    UnixStream::connect_addr(&SocketAddr::from_abstract_name(socket)?)
+}
+
+impl Client {
+    fn greet(socket: String, trusts: impl Fn(u32) -> bool) -> Option<Client> {
+        let stream = dial(&socket).ok()?;
+        let owner = peer_uid(&stream).ok().filter(|&uid| trusts(uid))?;
+        stream.set_read_timeout(Some(IDENTIFY_WITHIN)).and_then(|()| send(&stream, &Request::Identify)).ok()?;
+        match receive(&mut BufReader::new(stream), super::MAX_REQUEST_BYTES).ok()? {
+            Response::Identity(identity) => Some(Client { socket, owner, identity }),
+            _ => None,
+        }
+    }
+
+    pub fn connect(mountpoint: &Path) -> Result<Client, ClientError> {
+        let name = text::path(mountpoint);
+        match (mounts::find(mountpoint), mounts::around(mountpoint)) {
+            (Some(mount), _) => Client::of(&mount),
+            (None, Some(around)) => Err(ClientError::Inside(name, text::path(&around.path))),
+            (None, None) => Err(ClientError::NotMounted(name)),
+        }
+    }
+
+    pub fn of(mount: &Mount) -> Result<Client, ClientError> {
+        let (name, me) = (text::path(&mount.path), rustix::process::geteuid());
+        if !me.is_root() && me.as_raw() != mount.owner {
+            return Err(ClientError::NotOwner(name, mount.owner));
+        }
+        // The socket appears a moment after the mount. A daemon that is exiting may have had the same device.
+        for _ in 0..40 {
+            let clients = sockets(&format!("{SOCKET_PREFIX}{}/", mount.device)).into_iter();
+            let clients = clients.filter_map(|socket| Client::greet(socket, |uid| uid == mount.owner));
+            if let Some(client) =
+                clients.filter(|client| !client.identity.is_exiting).max_by_key(|client| client.socket.clone())
+            {
+                return Ok(client);
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Err(ClientError::Dead(name))
+    }
+
+    /// The daemon that has this pool, if it is one that the caller may talk to.
+    pub fn for_pool(pool: &str) -> Option<Client> {
+        let me = rustix::process::geteuid();
+        let clients = sockets(SOCKET_PREFIX)
+            .into_iter()
+            .filter_map(|socket| Client::greet(socket, |uid| me.is_root() || uid == me.as_raw()));
+        clients
+            .filter(|client| client.identity.pool == pool)
+            .min_by_key(|client| (client.identity.is_exiting, client.owner))
+    }
+
+    /// Sends a request. Each call of the result takes one response.
+    pub fn start(
+        &self,
+        request: &Request,
+    ) -> Result<impl FnMut() -> Result<Response, ClientError> + use<>, ClientError> {
+        let stream = dial(&self.socket)?;
+        if peer_uid(&stream)? != self.owner {
+            return Err(ClientError::Dead(self.identity.mountpoint.clone()));
+        }
+        send(&stream, request)?;
+        let mut stream = BufReader::new(stream);
+        Ok(move || match receive(&mut stream, MAX_RESPONSE_BYTES)? {
+            Response::Failed(why) => Err(ClientError::Failed(why)),
+            response => Ok(response),
+        })
+    }
+
+    pub fn ask(&self, request: &Request) -> Result<Response, ClientError> {
+        self.start(request)?()
+    }
+
+    pub fn status(&self) -> Result<Report, ClientError> {
+        match self.ask(&Request::Status)? {
+            Response::Status(report) => Ok(*report),
+            _ => Err(io::Error::from(io::ErrorKind::InvalidData).into()),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The socket between a command and the daemon, and the status report.
+//!
+//! A connection carries one line of JSON each way. Both ends check who is at the other: only the mount's
+//! owner and root can command a daemon, and a command believes only a daemon of theirs.
+
+mod advice;
+mod client;
+mod hook;
+pub mod mounts;
+mod report;
+mod server;
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::maintenance::{Activity, ScrubAction};
+pub use client::{Client, ClientError};
+pub use hook::Hook;
+pub use report::{EventReport, MemberReport, MemberState, Report, State};
+pub use server::Server;
+
+/// The daemons' sockets are abstract, and named by this, the mount's device and a random number.
+const SOCKET_PREFIX: &str = "xcodefs/";
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+const MAX_RESPONSE_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    Identify,
+    Status,
+    Activities,
+    Scrub(ScrubAction),
+    Add(OsString),
+    /// `old` has each way of reading what the user typed.
+    Replace {
+        old: Vec<OsString>,
+        new: OsString,
+        force: bool,
+    },
+    Remove {
+        old: Vec<OsString>,
+        force: bool,
+    },
+    Rebalance(Option<String>),
+    Commit,
+    /// Answers at once, and again when the members have been released.
+    AwaitExit,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub pool: String,
+    pub mountpoint: String,
+    pub is_exiting: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Done,
+    Failed(String),
+    Identity(Identity),
+    Status(Box<Report>),
+    Activities(Vec<Activity>),
+    /// `replace` was given the member itself.
+    InPlace,
+}
+
+fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub fn receive<T: DeserializeOwned>(stream: &mut BufReader<impl Read>, max_bytes: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    if stream.take(max_bytes).read_until(b'\n', &mut line)? == 0 {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok(serde_json::from_slice(&line)?)
+}
+
+fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
+    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+}

@@ -1,0 +1,134 @@
+//! The daemon's end of the socket.
+
+use std::ffi::OsString;
+use std::io::{self, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::mounts::{self, Mount};
+use super::{Identity, MAX_REQUEST_BYTES, Report, Request, Response, SOCKET_PREFIX, peer_uid, receive, send};
+use crate::maintenance::{Maintenance, Refusal, Replacement};
+use crate::text;
+
+const MAX_CONNECTIONS: usize = 128;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Server {
+    maintenance: Arc<Maintenance>,
+    mount: Mount,
+    is_exiting: AtomicBool,
+    /// The commands that wait for the exit.
+    mourners: Mutex<Vec<UnixStream>>,
+}
+
+impl Server {
+    pub fn start(maintenance: Arc<Maintenance>, mount: Mount) -> io::Result<Arc<Server>> {
+        // The time makes the newest daemon's name the greatest, and the random part keeps others from taking it first.
+        let host = &maintenance.fs.pool.host;
+        let name = format!("{SOCKET_PREFIX}{}/{:032x}-{:016x}", mount.device, maintenance.fs.now().0, host.random());
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let server =
+            Arc::new(Server { maintenance, mount, is_exiting: AtomicBool::new(false), mourners: Mutex::default() });
+        let accepting = server.clone();
+        std::thread::Builder::new()
+            .name("control".into())
+            .spawn(move || listener.incoming().for_each(|stream| accepting.accept(stream)))?;
+        Ok(server)
+    }
+
+    fn accept(self: &Arc<Self>, stream: io::Result<UnixStream>) {
+        let Ok(stream) = stream else { return std::thread::sleep(Duration::from_millis(100)) };
+        if !peer_uid(&stream).is_ok_and(|uid| uid == 0 || uid == self.mount.owner) {
+            let _ = send(&stream, &Response::Failed("only the mount's owner and root can control it".into()));
+        } else if Arc::strong_count(self) < MAX_CONNECTIONS {
+            let server = self.clone();
+            let _ = std::thread::Builder::new().name("command".into()).spawn(move || server.serve(stream));
+        }
+    }
+
+    fn serve(&self, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(CLIENT_TIMEOUT)).and(stream.set_write_timeout(Some(CLIENT_TIMEOUT)))?;
+        let response = match receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) {
+            Ok(Request::AwaitExit) => {
+                let mut mourners = self.mourners.lock();
+                mourners
+                    .retain(|mourner| rustix::net::recv(mourner, &mut [0], rustix::net::RecvFlags::DONTWAIT).is_err());
+                mourners.push(stream.try_clone()?);
+                return send(&stream, &Response::Done);
+            }
+            Ok(request) => self.answer(request).unwrap_or_else(Response::Failed),
+            Err(error) => Response::Failed(format!(
+                "the daemon does not understand the request ({error}): is it an older version?"
+            )),
+        };
+        send(&stream, &response)
+    }
+
+    fn answer(&self, request: Request) -> Result<Response, String> {
+        let (maintenance, mountpoint, is_exiting) =
+            (&self.maintenance, text::path(&self.mount.path), self.is_exiting.load(Ordering::Acquire));
+        let fs = &maintenance.fs;
+        let result = match request {
+            Request::Identify => {
+                return Ok(Response::Identity(Identity { pool: fs.pool.id.to_string(), mountpoint, is_exiting }));
+            }
+            _ if is_exiting => return Err("the pool is being unmounted".into()),
+            Request::Status => {
+                // A member that has just been pulled must not be reported as online.
+                fs.pool.poll();
+                return Ok(Response::Status(Box::new(Report::new(maintenance, Some(mountpoint)))));
+            }
+            Request::Activities => return Ok(Response::Activities(maintenance.activities())),
+            Request::Scrub(action) => {
+                fs.pool.poll();
+                maintenance.command_scrub(action).map_err(Refusal::from)
+            }
+            Request::Add(path) => maintenance.add(self.outside(&path)?),
+            Request::Replace { old, new, force } => match maintenance.replace(&paths(&old), self.outside(&new)?, force)
+            {
+                Ok(Replacement::InPlace) => return Ok(Response::InPlace),
+                other => other.map(drop),
+            },
+            Request::Remove { old, force } => maintenance.remove(&paths(&old), force),
+            Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()),
+            Request::Commit | Request::AwaitExit => fs.sync().map_err(Refusal::from),
+        };
+        result.map(|()| Response::Done).map_err(|refusal| refusal.to_string())
+    }
+
+    /// A member inside the pool, or inside another member, would be lost with it.
+    fn outside<'a>(&self, path: &'a OsString) -> Result<&'a Path, String> {
+        let (path, links) = (Path::new(path), self.maintenance.fs.pool.links());
+        let resolved = mounts::resolve(path);
+        if resolved.starts_with(&self.mount.path) {
+            return Err(format!(
+                "{} is inside the pool itself: a member needs a directory on a disk",
+                text::path(path)
+            ));
+        }
+        let members = links.iter().filter(|link| !link.is_slow()).map(|link| mounts::resolve(&link.path));
+        match members.into_iter().find(|member| resolved.starts_with(member) && resolved != *member) {
+            Some(member) => Err(format!("{} is inside the member {}", text::path(path), text::path(&member))),
+            None => Ok(path),
+        }
+    }
+
+    pub fn begin_exit(&self) {
+        self.is_exiting.store(true, Ordering::Release);
+    }
+
+    pub fn announce_exit(&self, result: &Result<(), String>) {
+        let response = result.clone().map_or_else(Response::Failed, |()| Response::Done);
+        self.mourners.lock().iter().for_each(|stream| drop(send(stream, &response)));
+    }
+}
+
+fn paths(names: &[OsString]) -> Vec<&Path> {
+    names.iter().map(Path::new).collect()
+}

@@ -1,0 +1,135 @@
+//! Our types as fuser's, and back.
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, Request};
+
+use crate::disk::BLOCK_BYTES;
+use crate::fs::{Attributes, Caller, FsError, Inode, Kind, Privileges};
+use crate::meta::MetaError;
+use crate::store::StoreError;
+
+/// Programs size their buffers by this, and every call costs a round trip.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+pub(super) fn errno(error: &FsError) -> Errno {
+    Errno::from_i32(match error {
+        FsError::NotFound => libc::ENOENT,
+        FsError::Stale => libc::ESTALE,
+        FsError::Exists => libc::EEXIST,
+        FsError::NotDirectory => libc::ENOTDIR,
+        FsError::IsDirectory => libc::EISDIR,
+        FsError::NotEmpty => libc::ENOTEMPTY,
+        FsError::NameTooLong => libc::ENAMETOOLONG,
+        FsError::Invalid => libc::EINVAL,
+        FsError::TooLarge => libc::EFBIG,
+        FsError::TooManyLinks => libc::EMLINK,
+        FsError::NoAttribute => libc::ENODATA,
+        FsError::PastEnd => libc::ENXIO,
+        FsError::NotPermitted => libc::EPERM,
+        FsError::Unsupported => libc::EOPNOTSUPP,
+        FsError::TooManyAttributes | FsError::Store(StoreError::Full) => libc::ENOSPC,
+        FsError::Store(StoreError::TooFewMembers) => libc::EROFS,
+        FsError::Store(StoreError::Interrupted | StoreError::Unreadable) => libc::EIO,
+        FsError::Store(StoreError::Meta(error)) => match error {
+            MetaError::ReadOnly | MetaError::NoQuorum { .. } | MetaError::NoLog(_) | MetaError::Diverged(..) => {
+                libc::EROFS
+            }
+            MetaError::Unreadable | MetaError::Malformed(_) | MetaError::NoCommit | MetaError::CannotJoin(..) => {
+                libc::EIO
+            }
+        },
+    })
+}
+
+pub(super) fn inode(number: INodeNo) -> Inode {
+    Inode(number.0)
+}
+
+pub(super) fn caller(owner: fuser::Owner) -> Caller {
+    Caller { uid: owner.uid, gid: owner.gid }
+}
+
+pub(super) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+/// What `mknod` is asked for.
+pub(super) fn kind_of_mode(mode: u32) -> Result<Kind, FsError> {
+    match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Ok(Kind::File),
+        libc::S_IFIFO => Ok(Kind::Fifo),
+        libc::S_IFSOCK => Ok(Kind::Socket),
+        libc::S_IFCHR => Ok(Kind::CharDevice),
+        libc::S_IFBLK => Ok(Kind::BlockDevice),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub(super) fn file_attr(attributes: &Attributes) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attributes.inode.0),
+        size: attributes.size,
+        blocks: attributes.held_bytes.div_ceil(512),
+        atime: attributes.accessed.into(),
+        mtime: attributes.modified.into(),
+        ctime: attributes.changed.into(),
+        crtime: attributes.born.into(),
+        kind: file_type(attributes.kind),
+        perm: attributes.permissions as u16,
+        nlink: attributes.links,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        rdev: attributes.device,
+        blksize: if attributes.kind == Kind::File { PREFERRED_IO_BYTES } else { BLOCK_BYTES as u32 },
+        flags: 0,
+    }
+}
+
+/// A reply that names no inode. The kernel remembers it as the absence of the name.
+pub(super) fn no_entry() -> FileAttr {
+    let never = std::time::UNIX_EPOCH;
+    let (atime, mtime, ctime, crtime, kind) = (never, never, never, never, FileType::RegularFile);
+    FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime,
+        mtime,
+        ctime,
+        crtime,
+        kind,
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
+}
+
+pub(super) fn privileges(drop_set_id: bool) -> Privileges {
+    if drop_set_id { Privileges::DropAll } else { Privileges::DropCapabilities }
+}
+
+pub(super) fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+/// A request carries only the caller's main group, so the others come from `/proc`.
+pub(super) fn is_in_group(request: &Request, gid: u32) -> bool {
+    let is_supplementary = || {
+        let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+        let status = String::from_utf8_lossy(&status);
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+    };
+    is_root(request) || request.gid() == Some(gid) || is_supplementary()
+}

@@ -1,0 +1,199 @@
+//! Gets every column off the members that are retired or leaving, and then drops them from the roster.
+//!
+//! A column with a successor is rebuilt there. Any other segment goes to the mover. One that cannot be decoded
+//! keeps naming its lost members, so that they still help if they turn up.
+
+use std::collections::BTreeSet;
+
+use super::keeper::{Keeper, Plans};
+use super::migrate::Migration;
+use super::progress::job_for;
+use super::{Job, Maintenance};
+use crate::fs::{FsError, Result};
+use crate::pool::{EventKind, Member, Role, Roster, Seat};
+use crate::store::{Geometry, Segment, SegmentId, StoreError};
+use crate::text;
+
+#[derive(Default)]
+pub(super) struct Evacuation {
+    /// The segments still to be rebuilt in this pass, the most exposed last.
+    to_rebuild: Option<Vec<SegmentId>>,
+    /// The segments that did not fit on their successor.
+    too_large: BTreeSet<SegmentId>,
+    migration: Option<Migration>,
+    /// With nothing that could be done, the number of operations at the time.
+    idle_at: Option<u64>,
+}
+
+/// What is to become of a segment that names a departing member.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Fate {
+    Rebuild,
+    Move,
+    Wait(String),
+}
+
+fn departing<'a>(roster: &'a Roster, segment: &'a Segment) -> impl Iterator<Item = &'a Member> {
+    roster.members.iter().filter(|member| member.role != Role::Active && segment.layout.seats.contains(&member.seat))
+}
+
+impl Maintenance {
+    pub(super) fn evacuate(&self, keeper: &mut Keeper) -> Result<bool> {
+        let (roster, generation) = (self.fs.pool.roster(), keeper.plans.generation);
+        let jobs: BTreeSet<Job> = roster.members.iter().filter_map(|member| job_for(member.role)).collect();
+        for job in [Job::Rebuild, Job::Remove].into_iter().filter(|job| !jobs.contains(job)) {
+            self.finish(job);
+        }
+        let Some(&last_job) = jobs.last() else {
+            keeper.rebuild = None;
+            return Ok(false);
+        };
+        if keeper.plans.evacuation.idle_at == Some(self.fs.meta.rows().operations()) {
+            return Ok(false);
+        }
+        let result = self.evacuation_step(keeper, &roster, last_job);
+        if let Err(error) = &result {
+            jobs.into_iter().for_each(|job| self.stall(job, generation, error.to_string(), false));
+        }
+        result
+    }
+
+    fn evacuation_step(&self, keeper: &mut Keeper, roster: &Roster, job: Job) -> Result<bool> {
+        if self.rebuild_step(keeper, roster)? {
+            return Ok(true);
+        }
+        let Plans { evacuation, stuck, .. } = &mut keeper.plans;
+        let is_moved =
+            |id, segment: &Segment| self.fate(roster, &evacuation.too_large, id, segment) == Some(Fate::Move);
+        if self.migrate(job, &mut evacuation.migration, stuck, &is_moved)? {
+            return Ok(true);
+        }
+        self.conclude(keeper, roster)
+    }
+
+    fn fate(&self, roster: &Roster, too_large: &BTreeSet<SegmentId>, id: SegmentId, segment: &Segment) -> Option<Fate> {
+        let (store, pool) = (&self.fs.store, &self.fs.pool);
+        let geometry = Geometry::of(&segment.layout).ok().filter(|_| departing(roster, segment).next().is_some())?;
+        let successors = departing(roster, segment).filter_map(|member| roster.successor(member.seat));
+        let successors: Vec<&Member> =
+            successors.filter(|seat| !geometry.seats.contains(seat)).filter_map(|seat| roster.by_seat(seat)).collect();
+        let would_weaken =
+            |new: Geometry| Some(new.code.tolerance()) < store.margin_of(&geometry) && new.code.name() != roster.code;
+        Some(match successors.first() {
+            _ if !store.is_decodable(&geometry) && store.may_get_better(&geometry) => Fate::Wait(
+                "too many members are missing to decode some data. Bring them back, or replace them too".into(),
+            ),
+            _ if !store.is_decodable(&geometry) || too_large.contains(&id) => Fate::Move,
+            _ if successors.iter().any(|member| pool.is_online(member.id)) => Fate::Rebuild,
+            Some(member) => Fate::Wait(format!("{} is not online", pool.health.name(member.id))),
+            None if roster.fixed_code().is_some_and(|code| code.columns() <= roster.active().count())
+                && store.current_geometry().is_ok_and(would_weaken) =>
+            {
+                Fate::Wait(format!("too few members are online for {}", roster.code))
+            }
+            None => Fate::Move,
+        })
+    }
+
+    /// False if this pass has nothing more to rebuild.
+    fn rebuild_step(&self, keeper: &mut Keeper, roster: &Roster) -> Result<bool> {
+        let (store, evacuation) = (&self.fs.store, &mut keeper.plans.evacuation);
+        if let Some(mut rebuild) = keeper.rebuild.take() {
+            let is_done = match store.continue_rebuild(&mut rebuild) {
+                Err(StoreError::Full) => evacuation.too_large.insert(rebuild.segment()),
+                other => other.inspect_err(|_| evacuation.to_rebuild = None)?,
+            };
+            let (read_bytes, done_bytes) =
+                (std::mem::take(&mut rebuild.read_bytes), std::mem::take(&mut rebuild.done_bytes));
+            keeper.rebuild_bytes = (keeper.rebuild_bytes.0 + read_bytes, keeper.rebuild_bytes.1 + done_bytes);
+            self.advance(Job::Rebuild, done_bytes);
+            keeper.rebuild = (!is_done).then_some(rebuild);
+            return Ok(true);
+        }
+        if evacuation.to_rebuild.is_none() {
+            store.seal_if_stale();
+            store.close_segments()?;
+            let found = store
+                .segments(|id, segment| self.fate(roster, &evacuation.too_large, id, segment) == Some(Fate::Rebuild))?;
+            let mut found: Vec<_> = found
+                .into_iter()
+                .filter_map(|(id, segment)| Some((id, Geometry::of(&segment.layout).ok()?, segment.stripes)))
+                .collect();
+            found.sort_by_cached_key(|(id, geometry, _)| std::cmp::Reverse((store.margin_of(geometry), *id)));
+            if !found.is_empty() {
+                self.expect(
+                    Job::Rebuild,
+                    found.iter().map(|(_, geometry, stripes)| stripes * geometry.stripe_bytes()).sum(),
+                );
+            }
+            evacuation.to_rebuild = Some(found.into_iter().map(|found| found.0).collect());
+        }
+        let Some(id) = evacuation.to_rebuild.as_mut().and_then(Vec::pop) else { return Ok(false) };
+        keeper.rebuild = store.begin_rebuild(id)?;
+        Ok(keeper.rebuild.is_some() || evacuation.to_rebuild.as_ref().is_some_and(|rest| !rest.is_empty()))
+    }
+
+    /// Drops the members that no segment names, and says why the others have to wait.
+    fn conclude(&self, keeper: &mut Keeper, roster: &Roster) -> Result<bool> {
+        let (fs, plans) = (&self.fs, &mut keeper.plans);
+        plans.evacuation.to_rebuild = None;
+        fs.store.close_segments()?;
+        fs.reclaim(usize::MAX)?;
+        fs.store.sweep_segments()?;
+        let operations = fs.meta.rows().operations();
+        let (mut named, mut can_go_on) = (BTreeSet::<Seat>::new(), false);
+        for (id, segment) in fs.store.segments(|_, segment| departing(roster, segment).next().is_some())? {
+            let wait = match self.fate(roster, &plans.evacuation.too_large, id, &segment) {
+                Some(Fate::Wait(why)) => Some((why, !fs.store.is_decodable(&*Geometry::of(&segment.layout)?))),
+                Some(Fate::Move) if plans.stuck.contains(&id) => Some((
+                    "some files cannot be read. Delete or restore those that `xcodefs status` names".to_owned(),
+                    true,
+                )),
+                _ => None,
+            };
+            can_go_on |= wait.is_none();
+            for member in departing(roster, &segment) {
+                named.insert(member.seat);
+                wait.iter()
+                    .zip(job_for(member.role))
+                    .for_each(|(wait, job)| self.stall(job, plans.generation, wait.0.clone(), wait.1));
+            }
+        }
+        let free: Vec<Member> = roster
+            .members
+            .iter()
+            .filter(|member| member.role != Role::Active && !named.contains(&member.seat))
+            .copied()
+            .collect();
+        plans.evacuation.idle_at = (!can_go_on && free.is_empty()).then_some(operations);
+        free.iter().try_for_each(|member| self.drop_member(member, &mut keeper.rebuild_bytes))?;
+        Ok(!free.is_empty())
+    }
+
+    fn drop_member(&self, member: &Member, (read_bytes, done_bytes): &mut (u64, u64)) -> Result<()> {
+        let (fs, pool) = (&self.fs, &self.fs.pool);
+        let (name, link, job) =
+            (pool.health.name(member.id), pool.link(member.id), job_for(member.role).unwrap_or(Job::Remove));
+        let successor = pool.roster().successor(member.seat).and_then(|seat| Some(pool.roster().by_seat(seat)?.id));
+        // The board keeps a waiting command waiting until all of this is done.
+        self.advance(job, 0);
+        fs.commit_and_free()?;
+        fs.change_roster(false, |roster| {
+            roster.retire(member.seat, roster.successor(member.seat));
+            roster.members.retain(|other| other.seat != member.seat);
+            Ok::<(), FsError>(())
+        })?;
+        link.filter(|_| member.role == Role::Leaving).inspect(|link| pool.erase(link));
+        match successor {
+            Some(id) => {
+                self.to_sweep.lock().insert(id);
+                let (read, done) = (text::size(std::mem::take(read_bytes)), text::size(std::mem::take(done_bytes)));
+                let message =
+                    format!("{} has taken over from {name}: read {read} to protect {done}", pool.health.name(id));
+                pool.health.event(EventKind::RebuildFinished, Some(id), message);
+            }
+            None => pool.health.event(EventKind::RemoveFinished, None, format!("{name} has left the pool")),
+        }
+        Ok(())
+    }
+}

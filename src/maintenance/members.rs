@@ -1,0 +1,205 @@
+//! `add`, `replace` and `remove`. Each only changes the roster; the keeper then does what follows from it.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Maintenance, Refusal};
+use crate::meta::MetaError;
+use crate::pool::{Link, MAX_MEMBERS, MIN_MEMBERS, Member, PoolError, Role, Room, Roster, capacity};
+use crate::store::Geometry;
+use crate::text;
+
+const MIN_ID_DIGITS: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replacement {
+    Started,
+    /// The new directory is the member itself, so a scrub puts right whatever it lacks.
+    InPlace,
+}
+
+impl Maintenance {
+    /// `names` are the ways in which the user's word can be read: as typed, and as a path.
+    fn find_member(&self, names: &[&Path]) -> Result<Member, Refusal> {
+        let (pool, record) = (&self.fs.pool, self.fs.pool.health.record());
+        let is_called = |member: &&Member, name: &[u8]| {
+            record.members.get(&member.id).is_some_and(|history| history.last_path == name)
+                || name.len() >= MIN_ID_DIGITS
+                    && member.id.to_string().as_bytes().starts_with(&name.to_ascii_lowercase())
+        };
+        let roster = pool.roster();
+        let called = roster
+            .members
+            .iter()
+            .filter(|member| names.iter().any(|name| is_called(member, name.as_os_str().as_bytes())));
+        // A path can have changed hands.
+        let best = called.min_by_key(|member| (!member.votes(), pool.is_online(member.id)));
+        best.copied()
+            .ok_or_else(|| Refusal::NotAMember(names.first().map_or_else(String::new, |name| text::path(name))))
+    }
+
+    fn check_quorum(&self, force: bool) -> Result<(), Refusal> {
+        match self.fs.meta.check_committable() {
+            _ if self.fs.pool.options.read_only => Err(MetaError::ReadOnly.into()),
+            Err(MetaError::NoQuorum { .. } | MetaError::NoLog(_)) if force => Ok(()),
+            Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) => Err(Refusal::NeedsForce(error)),
+            other => Ok(other?),
+        }
+    }
+
+    /// Labels `path`, gives it the metadata, and lets `change` enter it. On an error it is left empty.
+    fn bring_in(
+        &self,
+        path: &Path,
+        force: bool,
+        change: impl FnOnce(&mut Roster, &Link) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let (fs, was_active) = (&self.fs, self.fs.meta.is_active());
+        let link: Arc<Link> = fs.pool.enlist(path)?;
+        let result = fs
+            .meta
+            .admit(&link)
+            .map_err(Refusal::from)
+            .and_then(|()| fs.change_roster(force, |roster| change(roster, &link)));
+        result.inspect_err(|_| fs.pool.unlist(&link))?;
+        self.after_command(was_active);
+        Ok(())
+    }
+
+    fn after_command(&self, was_active: bool) {
+        if !was_active {
+            self.to_sweep.lock().extend(self.fs.pool.links().iter().map(|link| link.id()));
+        }
+        self.bell.ring();
+    }
+
+    pub fn add(&self, path: &Path) -> Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        self.fs.meta.check_committable()?;
+        let roster = self.fs.pool.roster();
+        if roster.voters().count() >= MAX_MEMBERS {
+            return Err(PoolError::MemberCount(MAX_MEMBERS + 1).into());
+        }
+        self.bring_in(path, false, |roster, link| {
+            roster.insert(roster.members.len(), link.id());
+            Ok(())
+        })
+    }
+
+    pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> Result<Replacement, Refusal> {
+        let (_commanding, pool) = (self.commanding.lock(), &self.fs.pool);
+        pool.poll();
+        let (old, roster) = (self.find_member(old)?, pool.roster());
+        self.check_quorum(force)?;
+        let is_at_new = |member: &Member| pool.seated(member.seat).is_some_and(|link| link.path == new);
+        let is_successor =
+            |member: &Member| roster.members.iter().any(|other| roster.successor(other.seat) == Some(member.seat));
+        let successor = roster.successor(old.seat).and_then(|seat| roster.by_seat(seat));
+        if successor.is_some_and(is_at_new) || is_at_new(&old) && is_successor(&old) {
+            return Ok(Replacement::Started);
+        }
+        if is_at_new(&old) && old.votes() {
+            return Ok(Replacement::InPlace);
+        }
+        let old = *successor.unwrap_or(&old);
+        if roster.members.len() >= 2 * MAX_MEMBERS || !old.votes() && roster.voters().count() >= MAX_MEMBERS {
+            return Err(PoolError::MemberCount(roster.members.len() + 1).into());
+        }
+        let needed_bytes = self.column_bytes(&roster, &old)?;
+        self.bring_in(new, force, |roster, link| {
+            let (room_bytes, advice) = (
+                link.space().free_bytes,
+                "use a larger disk, or `xcodefs add` this one and `xcodefs remove` the old one",
+            );
+            if room_bytes < needed_bytes {
+                return Err(Refusal::NoRoom { what: link.name(), room_bytes, needed_bytes, advice });
+            }
+            let at = roster.members.iter().position(|member| *member == old).ok_or(Refusal::Changed)?;
+            let seat = roster.insert(at, link.id());
+            roster.retire(old.seat, Some(seat));
+            Ok(())
+        })?;
+        Ok(Replacement::Started)
+    }
+
+    /// The size of the columns that `member` holds, or is taking over.
+    fn column_bytes(&self, roster: &Roster, member: &Member) -> Result<u64, MetaError> {
+        let is_own = |&seat: &_| seat == member.seat || roster.successor(seat) == Some(member.seat);
+        let segments = self.fs.store.segments(|_, segment| segment.layout.seats.iter().any(is_own))?;
+        segments
+            .iter()
+            .map(|(_, segment)| Ok(segment.stripes * Geometry::of(&segment.layout)?.stride_bytes() as u64))
+            .sum()
+    }
+
+    pub fn remove(&self, names: &[&Path], force: bool) -> Result<(), Refusal> {
+        let (_commanding, fs, was_active) = (self.commanding.lock(), &self.fs, self.fs.meta.is_active());
+        let old = self.find_member(names)?;
+        self.check_quorum(force)?;
+        let is_online = fs.pool.is_online(old.id);
+        if !old.votes() || old.role == Role::Leaving && !force {
+            return Ok(());
+        }
+        if !force && !is_online {
+            return Err(Refusal::NotOnline(fs.pool.health.name(old.id)));
+        }
+        let change = |roster: &mut Roster| {
+            let member = roster.members.iter_mut().find(|member| **member == old).ok_or(Refusal::Changed)?;
+            member.role = Role::Leaving;
+            roster
+                .members
+                .iter_mut()
+                .filter(|member| member.role == (Role::Retired { successor: Some(old.seat) }))
+                .for_each(|member| {
+                    member.role = Role::Retired { successor: None };
+                });
+            if force {
+                roster.retire(old.seat, None);
+            }
+            match roster.active().count() {
+                left @ ..MIN_MEMBERS => Err(Refusal::Pool(PoolError::MemberCount(left))),
+                _ => Ok(()),
+            }
+        };
+        let mut after = Roster::clone(&fs.pool.roster());
+        change(&mut after)?;
+        if !force || is_online {
+            if let Some(code) = after.fixed_code().filter(|code| code.columns() > after.active().count()) {
+                return Err(Refusal::CodeNeedsMembers(code.name().to_owned(), code.columns()));
+            }
+            self.check_room(&after, "without it, the pool", "delete files or add a member first")?;
+        }
+        fs.change_roster(force, change)?;
+        self.after_command(was_active);
+        Ok(())
+    }
+
+    /// Refuses unless all the data would fit if it were written afresh under `roster`.
+    pub(super) fn check_room(&self, roster: &Roster, what: &str, advice: &'static str) -> Result<(), Refusal> {
+        let store = &self.fs.store;
+        if self.fs.meta.is_active() {
+            self.fs.commit_and_free()?;
+            store.shorten_runway();
+        }
+        store.measure_space();
+        let mut rooms: Vec<Room> = store.rooms(roster);
+        let mut needed_bytes = 0;
+        for (_, segment) in store.segments(|_, _| true)? {
+            let column_bytes = if store.can_punch() { segment.stripes } else { segment.end }
+                * Geometry::of(&segment.layout)?.stride_bytes() as u64;
+            rooms
+                .iter_mut()
+                .filter(|room| segment.layout.seats.contains(&room.seat))
+                .for_each(|room| room.bytes += column_bytes);
+            needed_bytes += segment.live_bytes;
+        }
+        // The mover's reserve is in proportion to the pool.
+        let room_bytes = capacity(roster, &rooms) / 32 * 31;
+        if needed_bytes > room_bytes {
+            Err(Refusal::NoRoom { what: what.to_owned(), room_bytes, needed_bytes, advice })
+        } else {
+            Ok(())
+        }
+    }
+}

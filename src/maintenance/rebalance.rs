@@ -1,0 +1,177 @@
+//! `rebalance`: re-spreads and re-encodes segments, puts scattered files back in order, and compacts.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::keeper::{Keeper, Plans};
+use super::{Job, Maintenance, Refusal};
+use crate::fs::{Compaction, FsError, Inode, Result, Seek};
+use crate::meta::{MetaError, Row, Single};
+use crate::pool::{EventKind, Lane, Roster, choose_code};
+use crate::store::{Geometry, Segment, SegmentId, StripeId};
+
+const MAX_CHECKED_STRIPES: usize = 1 << 16;
+
+/// The row [`Single::Rebalance`], which exists while one is under way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Phase {
+    /// No segment after `last` is moved merely to even out the members.
+    Spread {
+        last: SegmentId,
+    },
+    Order {
+        from: Inode,
+    },
+    Compact,
+}
+
+impl Row for Phase {}
+
+/// The file that is being put in order.
+#[derive(Default)]
+pub(super) struct Defragmentation {
+    /// With the next offset, and its size.
+    file: Option<(Inode, u64, u64)>,
+    checked: BTreeSet<StripeId>,
+}
+
+impl Maintenance {
+    pub(super) fn is_rebalancing(&self) -> bool {
+        self.fs.meta.rows().get_bytes(&Single::Rebalance.key()).is_ok_and(|row| row.is_some())
+    }
+
+    pub fn start_rebalance(&self, code: Option<&str>) -> std::result::Result<(), Refusal> {
+        let (_commanding, fs) = (self.commanding.lock(), &self.fs);
+        fs.meta.check_writable()?;
+        let roster = fs.pool.roster();
+        let names: Vec<String> = roster.active().map(|member| fs.pool.health.name(member.id)).collect();
+        if let Some(code) = code.map(|code| choose_code(code, &names)).transpose()?.filter(|code| *code != roster.code)
+        {
+            self.check_room(
+                &Roster { code: code.clone(), ..Roster::clone(&roster) },
+                &format!("as {code}, the pool"),
+                "delete files or add a member first",
+            )?;
+            fs.change_roster(false, |roster| Ok::<(), Refusal>(roster.code = code))?;
+        }
+        fs.pack_all()?;
+        fs.store.seal();
+        let last = fs.store.segments(|_, _| true)?.last().map(|last| last.0).unwrap_or_default();
+        self.set_phase(None, Some(Phase::Spread { last }))?;
+        fs.commit()?;
+        self.bell.ring();
+        Ok(())
+    }
+
+    /// Does nothing if the phase is no longer `from`: a new command starts the rebalance again.
+    fn set_phase(&self, from: Option<Phase>, to: Option<Phase>) -> Result<()> {
+        Ok(self.fs.meta.change(|rows| {
+            if from.is_none() || rows.get(&Single::Rebalance.key())? == from {
+                rows.set(Single::Rebalance.key(), to.map(|phase| phase.encode()));
+            }
+            Ok::<(), MetaError>(())
+        })?)
+    }
+
+    pub(super) fn rebalance(&self, keeper: &mut Keeper) -> Result<bool> {
+        let Some(phase) = self.fs.meta.rows().get::<Phase>(&Single::Rebalance.key())? else {
+            self.finish(Job::Rebalance);
+            return Ok(false);
+        };
+        let (roster, generation) = (self.fs.pool.roster(), keeper.plans.generation);
+        if roster.fixed_code().is_some()
+            && self.fs.store.current_geometry().is_ok_and(|now| now.code.name() != roster.code)
+        {
+            self.stall(Job::Rebalance, generation, format!("too few members are online for {}", roster.code), false);
+            return Ok(false);
+        }
+        let next = self
+            .rebalance_step(keeper, phase)
+            .inspect_err(|error| self.stall(Job::Rebalance, generation, error.to_string(), false))?;
+        if next != Some(phase) {
+            self.advance(Job::Rebalance, 0);
+            self.set_phase(Some(phase), next)?;
+        }
+        if next.is_none() {
+            self.fs.pool.health.event(EventKind::RebalanceFinished, None, "the rebalance has finished".into());
+            self.fs.commit_and_free()?;
+            self.fs.store.shorten_runway();
+        }
+        Ok(true)
+    }
+
+    fn rebalance_step(&self, keeper: &mut Keeper, phase: Phase) -> Result<Option<Phase>> {
+        let Plans { respreading, stuck, .. } = &mut keeper.plans;
+        Ok(match phase {
+            Phase::Spread { last } => match self
+                .migrate(Job::Rebalance, respreading, stuck, &|id, segment| self.is_misplaced(segment, id <= last))
+            {
+                Ok(true) => Some(phase),
+                Err(FsError::FULL) if self.fs.compact(Compaction::THOROUGH)? => Some(phase),
+                other => other.map(|_| Some(Phase::Order { from: Inode::ROOT }))?,
+            },
+            Phase::Order { from } => Some(
+                self.order_files(&mut keeper.defragmentation, from)?
+                    .map_or(Phase::Compact, |from| Phase::Order { from }),
+            ),
+            Phase::Compact => {
+                // Writers can make garbage for ever, and that is not this command's business.
+                let compaction = if self.fs.has_unsynced_changes() {
+                    Compaction::for_usage(&self.fs.store.usage()?)
+                } else {
+                    Compaction::THOROUGH
+                };
+                self.fs.reclaim(usize::MAX)?;
+                self.fs.compact(compaction)?.then_some(phase)
+            }
+        })
+    }
+
+    /// Whether a segment would be better off if it were written now.
+    fn is_misplaced(&self, segment: &Segment, may_even_out: bool) -> bool {
+        let (store, roster) = (&self.fs.store, self.fs.pool.roster());
+        let (Ok(old), Ok(new)) = (Geometry::of(&segment.layout), store.current_geometry()) else { return false };
+        if old.code.name() != new.code.name() {
+            return roster.fixed_code().is_some() || !old.code.is_xcode() || old.code.columns() < new.code.columns();
+        }
+        let rooms = store.rooms(&roster);
+        let least_room = |seats: &[_]| {
+            rooms.iter().filter(|room| seats.contains(&room.seat)).map(|room| room.bytes).min().unwrap_or(0)
+        };
+        let newcomers: Vec<_> = new.seats.iter().copied().filter(|seat| !old.seats.contains(seat)).collect();
+        may_even_out
+            && least_room(&newcomers) > least_room(&old.seats) + 2 * segment.stripes * old.stride_bytes() as u64
+    }
+
+    /// Returns the inode to go on with.
+    fn order_files(&self, state: &mut Defragmentation, from: Inode) -> Result<Option<Inode>> {
+        let fs = &self.fs;
+        let Some((inode, offset, size)) = state.file.take().filter(|file| file.0 == from) else {
+            let found = fs.find_scattered(from)?;
+            state.file = found.and_then(|(inode, size)| Some((inode, 0, size?)));
+            state.file.inspect(|file| self.expect(Job::Rebalance, file.2));
+            return Ok(found.map(|found| found.0));
+        };
+        let (next_inode, room_bytes) = (
+            inode.0.checked_add(1).map(Inode),
+            fs.store.usage().map(|usage| usage.available_bytes.saturating_sub(usage.garbage_bytes))?,
+        );
+        let stripe_bytes = fs.store.current_geometry()?.stripe_bytes();
+        let batch_bytes = fs.tuning().batch_bytes.min(room_bytes) / stripe_bytes * stripe_bytes;
+        let start = match fs.seek(inode, offset, Seek::Data) {
+            Ok(start) if start < size && batch_bytes > 0 => start,
+            Ok(_) | Err(FsError::PastEnd | FsError::Stale) => return Ok(next_inode),
+            Err(error) => return Err(error),
+        };
+        if state.checked.len() > MAX_CHECKED_STRIPES {
+            state.checked.clear();
+        }
+        let (mut mover, end) = (fs.mover(Lane::Background), start.saturating_add(batch_bytes));
+        mover.take_file(inode, &(start..end), &mut state.checked)?;
+        mover.flush(true)?;
+        self.advance(Job::Rebalance, mover.moved_bytes);
+        state.file = Some((inode, end, size));
+        Ok(Some(inode))
+    }
+}
