@@ -97,7 +97,7 @@ impl Server {
             },
             Request::Remove { old, force } => maintenance.remove(&paths(&old), force),
             Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()),
-            Request::Commit | Request::AwaitExit => fs.sync().map_err(Refusal::from),
+            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map_err(Refusal::from),
         };
         result.map(|()| Response::Done).map_err(|refusal| refusal.to_string())
     }

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use parking_lot::RwLockWriteGuard;
 
 use super::{Fs, FsError, Result};
+use crate::meta::MetaError;
 use crate::pool::Roster;
 
 impl Fs {
@@ -23,8 +24,7 @@ impl Fs {
         if !self.meta.log(operations)? {
             self.commit_unless(is_durable)?;
         }
-        // The members that were lost on the way may be too many for what has just been written.
-        Ok(self.meta.check_writable()?)
+        if is_durable() { Ok(()) } else { Err(MetaError::from(self.pool.quorum()).into()) }
     }
 
     /// Whether users have changed something that a crash would undo.

@@ -191,7 +191,10 @@ impl Meta {
         }
         if let Some((generation, operations)) = journal.staged.take() {
             self.committed_generation.fetch_max(generation, Ordering::AcqRel);
-            self.durable_operations.fetch_max(operations, Ordering::AcqRel);
+            // A bare majority keeps the pool in one piece, but is too few copies to promise anything.
+            if self.pool.roster().quorum(|id| links.iter().any(|link| link.id() == id)).allows_writes() {
+                self.durable_operations.fetch_max(operations, Ordering::AcqRel);
+            }
         }
         // The commit may have spent some of the reserve.
         self.reserved_bytes.store(0, Ordering::Release);

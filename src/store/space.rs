@@ -27,8 +27,10 @@ impl Store {
     /// What each active, online member of `roster` can take. Members on one device split its free space.
     pub fn rooms(&self, roster: &Roster) -> Vec<Room> {
         let links = roster.active().filter_map(|member| Some((member.seat, self.pool.link(member.id)?)));
-        let spaces: Vec<_> =
-            links.filter(|(_, link)| link.is_online()).map(|(seat, link)| (seat, link.space())).collect();
+        let spaces: Vec<_> = links
+            .filter(|(_, link)| link.is_online() || !self.meta.is_active() && link.is_readable())
+            .map(|(seat, link)| (seat, link.space()))
+            .collect();
         let room = |&(seat, space): &(Seat, crate::disk::Space)| {
             let sharing = || spaces.iter().map(|other| other.1).filter(|other| other.device == space.device);
             let (sharers, free_bytes) = (sharing().count() as u64, sharing().map(|other| other.free_bytes).min());

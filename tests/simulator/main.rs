@@ -1,0 +1,9 @@
+//! The real filesystem, store and metadata over simulated disks, compared with a reference tree.
+
+mod chaos;
+mod exhaustive;
+mod model;
+mod recovery;
+mod rig;
+mod space;
+mod workload;

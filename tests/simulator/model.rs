@@ -1,0 +1,177 @@
+//! The reference tree, and the same view of a real filesystem.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use xcodefs::internals::fs::{Fs, FsError, Inode, Kind, Seek};
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Node {
+    pub kind: Kind,
+    pub permissions: u32,
+    /// A file's bytes, or a symlink's target.
+    pub data: Vec<u8>,
+    pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+impl std::fmt::Debug for Node {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Node { kind, permissions, data, xattrs } = self;
+        write!(
+            f,
+            "{kind:?} {permissions:o}, {} bytes, crc {:08x}, {} xattrs",
+            data.len(),
+            crc32fast::hash(data),
+            xattrs.len()
+        )
+    }
+}
+
+/// Every path, with its node and the first path that leads to the same one.
+pub type View = BTreeMap<String, (Rc<Node>, String)>;
+
+/// Paths start with a slash. The root is the empty path, and is not listed.
+#[derive(Clone, Default)]
+pub struct Tree {
+    pub names: BTreeMap<String, usize>,
+    pub nodes: BTreeMap<usize, Rc<Node>>,
+}
+
+pub fn split(path: &str) -> (&str, &str) {
+    path.rsplit_once('/').unwrap()
+}
+
+fn is_under(path: &str, top: &str) -> bool {
+    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+impl Tree {
+    pub fn of(view: &View) -> Tree {
+        let mut tree = Tree::default();
+        for (path, (node, first)) in view {
+            let id = tree.names.get(first).copied().unwrap_or(tree.nodes.len());
+            tree.names.insert(path.clone(), id);
+            tree.nodes.insert(id, node.clone());
+        }
+        tree
+    }
+
+    pub fn view(&self) -> View {
+        let first = |id: &usize| self.names.iter().find(|name| name.1 == id).unwrap().0.clone();
+        self.names.iter().map(|(path, id)| (path.clone(), (self.nodes[id].clone(), first(id)))).collect()
+    }
+
+    pub fn node(&self, path: &str) -> &Node {
+        &self.nodes[&self.names[path]]
+    }
+
+    pub fn node_mut(&mut self, path: &str) -> &mut Node {
+        Rc::make_mut(self.nodes.get_mut(&self.names[path]).unwrap())
+    }
+
+    pub fn paths(&self, kind: Kind) -> Vec<&String> {
+        self.names.keys().filter(|path| self.node(path).kind == kind).collect()
+    }
+
+    pub fn make(&mut self, path: &str, node: Node) -> Result<(), FsError> {
+        let id = self.nodes.last_key_value().map_or(0, |last| last.0 + 1);
+        self.name(path, id)?;
+        self.nodes.insert(id, Rc::new(node));
+        Ok(())
+    }
+
+    pub fn name(&mut self, path: &str, id: usize) -> Result<(), FsError> {
+        if self.names.contains_key(path) {
+            return Err(FsError::Exists);
+        }
+        self.names.insert(path.to_owned(), id);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, path: &str, as_directory: bool) -> Result<(), FsError> {
+        let id = *self.names.get(path).ok_or(FsError::NotFound)?;
+        match (self.nodes[&id].kind == Kind::Directory, as_directory) {
+            (true, false) => return Err(FsError::IsDirectory),
+            (false, true) => return Err(FsError::NotDirectory),
+            _ if self.names.keys().any(|other| other != path && is_under(other, path)) => {
+                return Err(FsError::NotEmpty);
+            }
+            _ => self.names.remove(path),
+        };
+        if self.names.values().all(|&other| other != id) {
+            self.nodes.remove(&id);
+        }
+        Ok(())
+    }
+
+    pub fn rename(&mut self, from: &str, to: &str, exchange: bool) -> Result<(), FsError> {
+        match self.names.get(to) {
+            Some(id) if *id == self.names[from] => return Ok(()),
+            None if exchange => return Err(FsError::NotFound),
+            Some(_) if !exchange => self.remove(to, self.node(from).kind == Kind::Directory)?,
+            _ => {}
+        }
+        if is_under(to, from) || is_under(from, to) {
+            return Err(FsError::Invalid);
+        }
+        let moved = |path: String| match (is_under(&path, from), is_under(&path, to)) {
+            (true, _) => format!("{to}{}", &path[from.len()..]),
+            (_, true) => format!("{from}{}", &path[to.len()..]),
+            _ => path,
+        };
+        self.names = std::mem::take(&mut self.names).into_iter().map(|(path, id)| (moved(path), id)).collect();
+        Ok(())
+    }
+}
+
+/// Finds a path as the kernel would, and lets go of it again.
+pub fn resolve(fs: &Fs, path: &str) -> Result<Inode, FsError> {
+    path.split('/').skip(1).try_fold(Inode::ROOT, |parent, name| {
+        let inode = fs.lookup(parent, name.as_bytes())?.inode;
+        fs.forget(inode, 1);
+        Ok(inode)
+    })
+}
+
+pub fn read_all(fs: &Fs, inode: Inode) -> Result<Vec<u8>, FsError> {
+    let mut data = vec![0xee; fs.attributes(inode)?.size as usize];
+    for (n, chunk) in data.chunks_mut(20_000).enumerate() {
+        assert_eq!(fs.read(inode, n as u64 * 20_000, chunk)?, chunk.len());
+    }
+    // Whatever SEEK_HOLE calls a hole must be zeros.
+    let mut offset = 0;
+    while let Ok(hole) = fs.seek(inode, offset, Seek::Hole) {
+        offset = fs.seek(inode, hole, Seek::Data).unwrap_or(data.len() as u64);
+        assert!(data[hole as usize..offset as usize].iter().all(|&byte| byte == 0));
+    }
+    Ok(data)
+}
+
+pub fn view_of(fs: &Fs) -> Result<View, FsError> {
+    let (mut found, mut directories) = (BTreeMap::new(), vec![(String::new(), Inode::ROOT)]);
+    while let Some((parent, directory)) = directories.pop() {
+        for (_, entry) in fs.list(directory, 2, usize::MAX)? {
+            let (path, inode) = (format!("{parent}/{}", str::from_utf8(&entry.name).unwrap()), entry.inode);
+            let attributes = fs.attributes(inode)?;
+            let data = match attributes.kind {
+                Kind::File => read_all(fs, inode)?,
+                Kind::Symlink => fs.read_link(inode)?,
+                _ => Vec::new(),
+            };
+            let xattrs = fs
+                .xattr_names(inode)?
+                .into_iter()
+                .map(|name| fs.xattr(inode, &name).map(|value| (name, value.to_vec())));
+            let node = Node {
+                kind: attributes.kind,
+                permissions: attributes.permissions,
+                data,
+                xattrs: xattrs.collect::<Result<_, _>>()?,
+            };
+            directories.extend((attributes.kind == Kind::Directory).then(|| (path.clone(), inode)));
+            found.insert(path, (Rc::new(node), inode));
+        }
+    }
+    let first = |inode: &Inode| found.iter().find(|other| other.1.1 == *inode).unwrap().0.clone();
+    Ok(found.iter().map(|(path, (node, inode))| (path.clone(), (node.clone(), first(inode)))).collect())
+}

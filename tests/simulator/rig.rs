@@ -1,0 +1,261 @@
+//! A simulated pool with its reference tree, and the checks of the promises.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use xcodefs::internals::control::{Report, State};
+use xcodefs::internals::disk::Area;
+use xcodefs::internals::disk::sim::{Machine, World};
+use xcodefs::internals::fs::{Caller, Fs, FsError, Kind};
+use xcodefs::internals::maintenance::Maintenance;
+use xcodefs::internals::pool::{Pool, PoolOptions};
+use xcodefs::internals::store::{Findings, Geometry};
+use xcodefs::internals::tuning::Tuning;
+
+use crate::model::{Tree, View, view_of};
+use crate::workload::Operation;
+
+pub const DRIVE_BYTES: u64 = 4 << 20;
+
+/// Sizes at which a few kilobytes fill stripes, segments and the log.
+pub fn small_tuning() -> Tuning {
+    Tuning {
+        cell_bytes: 512,
+        segment_bytes: 100_000,
+        batch_bytes: 60_000,
+        dirty_bytes: 100_000,
+        dirty_rows: 200,
+        log_bytes: 64 << 10,
+        reserve_bytes: 256 << 10,
+        cache_bytes: 1 << 20,
+        transfer_bytes: 12 << 10,
+        ..Tuning::default()
+    }
+}
+
+pub struct Rig {
+    pub machine: Machine,
+    pub tuning: Tuning,
+    pub mounted: Option<Arc<Maintenance>>,
+    pub tree: Tree,
+    /// The states that a crash may leave: the last that was acknowledged, and each one since.
+    pub history: Vec<View>,
+}
+
+impl Rig {
+    pub fn new(seed: u64, code: &str, sizes: &[u64], tuning: Tuning) -> Rig {
+        let machine = Machine::new(seed);
+        let paths: Vec<PathBuf> = sizes.iter().map(|&size| World::path(machine.world().add_drive(size))).collect();
+        let pool = Pool::create(Arc::new(machine.clone()), &paths, code).unwrap();
+        Fs::format(pool.clone(), tuning.clone(), Caller::default()).unwrap();
+        pool.release();
+        let mut rig = Rig { machine, tuning, mounted: None, tree: Tree::default(), history: vec![View::new()] };
+        assert!(rig.mount(false));
+        rig
+    }
+
+    pub fn xcode(members: usize) -> Rig {
+        Rig::new(1, "xcode", &vec![DRIVE_BYTES; members], small_tuning())
+    }
+
+    /// The same disks in a machine of their own, with nothing mounted.
+    pub fn copy(&self) -> Rig {
+        let machine = Machine::of(self.machine.world().clone());
+        Rig {
+            machine,
+            tuning: self.tuning.clone(),
+            mounted: None,
+            tree: self.tree.clone(),
+            history: self.history.clone(),
+        }
+    }
+
+    pub fn maintenance(&self) -> &Maintenance {
+        self.mounted.as_ref().unwrap()
+    }
+
+    pub fn fs(&self) -> &Fs {
+        &self.maintenance().fs
+    }
+
+    pub fn is_halted(&self) -> bool {
+        self.machine.world().is_halted()
+    }
+
+    pub fn report(&self) -> Report {
+        Report::new(self.maintenance(), Some("/pool".into()))
+    }
+
+    /// Mounts without looking at the files.
+    pub fn open(&mut self, read_only: bool) -> Result<(), String> {
+        let paths: Vec<PathBuf> = (0..self.machine.world().drives.len()).map(World::path).collect();
+        let pool =
+            Pool::open(Arc::new(self.machine.clone()), &paths, PoolOptions { read_only, ..PoolOptions::default() });
+        let fs = Fs::open(pool.map_err(|error| error.to_string())?, self.tuning.clone())
+            .map_err(|error| error.to_string())?;
+        self.mounted = Some(Maintenance::new(fs, None));
+        Ok(())
+    }
+
+    /// False if the machine halted on the way.
+    pub fn mount(&mut self, read_only: bool) -> bool {
+        match self.open(read_only) {
+            Err(error) => assert!(self.is_halted(), "the pool does not mount: {error}"),
+            Ok(()) => self.check_recovered(),
+        }
+        !self.is_halted()
+    }
+
+    /// The mount must show a state that existed, with all that was acknowledged. An active one then keeps it.
+    pub fn check_recovered(&mut self) {
+        let view = view_of(self.fs());
+        if self.is_halted() {
+            return;
+        }
+        let view = view.expect("a file cannot be read");
+        assert!(
+            self.history.contains(&view),
+            "this state never existed:\n{view:#?}\nacknowledged:\n{:#?}",
+            self.history[0]
+        );
+        self.tree = Tree::of(&view);
+        if self.fs().meta.check_writable().is_ok() {
+            self.history = vec![view];
+        }
+    }
+
+    pub fn check_current(&self) {
+        let view = view_of(self.fs());
+        assert!(
+            self.is_halted() || view.as_ref() == Ok(&self.tree.view()),
+            "found {view:#?}\nexpected {:#?}",
+            self.tree.view()
+        );
+    }
+
+    pub fn cut_power(&mut self) {
+        self.machine.world().cut_power();
+        self.mounted = None;
+    }
+
+    pub fn unmount(&mut self) {
+        let was_writable = self.fs().meta.check_writable().is_ok();
+        self.sync_if(was_writable);
+        let _ = self.fs().close();
+        self.mounted = None;
+    }
+
+    /// Storage may refuse an operation, which then has no effect. Any other outcome must be the model's.
+    pub fn apply(&mut self, operation: &Operation) -> Result<(), FsError> {
+        let (mut tree, result) = (self.tree.clone(), operation.apply(self.fs()));
+        let expected = operation.apply_to_tree(&mut tree);
+        match &result {
+            Err(FsError::Store(_)) => {}
+            // Where several errors apply, any of them is right.
+            Err(_) if matches!(operation, Operation::Rename(..)) => {
+                assert!(expected.is_err(), "{operation:?}: {result:?}")
+            }
+            _ => assert_eq!(result, expected, "{operation:?}"),
+        }
+        if result.is_ok() {
+            self.history.push(tree.view());
+            self.tree = tree;
+        }
+        result
+    }
+
+    pub fn write(&mut self, path: &str, offset: usize, len: usize) -> Result<(), FsError> {
+        if !self.tree.names.contains_key(path) {
+            self.apply(&Operation::Make(path.into(), Kind::File))?;
+        }
+        let seed = self.machine.world().rng.u64(..);
+        self.apply(&Operation::Write { path: path.into(), offset, len, seed })
+    }
+
+    pub fn sync(&mut self) -> bool {
+        self.sync_if(self.fs().meta.is_active())
+    }
+
+    fn sync_if(&mut self, is_wanted: bool) -> bool {
+        // With nothing of its own to write, a mount vouches for nothing.
+        let has_changes = self.fs().has_unsynced_changes() || self.fs().meta.check_writable().is_ok();
+        let is_synced = is_wanted && self.fs().sync().is_ok();
+        if is_synced && has_changes {
+            self.history = vec![self.tree.view()];
+        }
+        is_synced
+    }
+
+    pub fn pass_time(&self, seconds: f64) {
+        self.machine.world().clock += Duration::from_secs_f64(seconds);
+    }
+
+    pub fn tend_members(&mut self) {
+        let was_active = self.fs().meta.is_active();
+        self.maintenance().watch();
+        self.maintenance().join();
+        if !was_active {
+            self.check_recovered();
+        }
+    }
+
+    /// Runs the background work until there is none.
+    pub fn settle(&mut self) {
+        let mut quiet_rounds = 0;
+        for _ in 0..5000 {
+            self.pass_time(if quiet_rounds > 0 { 61.0 } else { 0.01 });
+            self.tend_members();
+            let has_worked = [self.maintenance().flush(), self.maintenance().keep()].contains(&Ok(true));
+            quiet_rounds = if has_worked { 0 } else { quiet_rounds + 1 };
+            if quiet_rounds > 4 || self.is_halted() {
+                return;
+            }
+        }
+        panic!("the background work never ends: {:?}", self.maintenance().activities());
+    }
+
+    pub fn scrub(&mut self) -> Findings {
+        self.maintenance().restart_scrub().unwrap();
+        self.settle();
+        self.maintenance().scrub_record().last.unwrap().findings
+    }
+
+    /// The drive of each member, in the roster's order.
+    pub fn member_drives(&self) -> Vec<usize> {
+        let pool = &self.fs().pool;
+        pool.roster()
+            .voters()
+            .filter_map(|member| pool.health.name(member.id).strip_prefix("/d")?.parse().ok())
+            .collect()
+    }
+
+    /// Holds once the pool has settled with all its members.
+    pub fn check_healthy(&self) {
+        self.check_current();
+        assert_eq!(self.fs().verify(), Vec::<String>::new());
+        let report = self.report();
+        assert_eq!((report.state, report.losses_tolerated), (State::Healthy, report.losses_configured), "{report:#?}");
+        assert_eq!(report.activities, []);
+        self.check_no_leak();
+    }
+
+    /// Every member holds exactly the columns that the metadata names.
+    pub fn check_no_leak(&self) {
+        let fs = self.fs();
+        assert_eq!(fs.inodes().unwrap() as usize, self.tree.nodes.len() + 1, "an orphan is left");
+        for (member, drive) in fs.pool.roster().voters().zip(self.member_drives()) {
+            let segments = fs.store.segments(|_, segment| segment.layout.seats.contains(&member.seat)).unwrap();
+            let cannot_punch = self.machine.world().drives[drive].cannot_punch;
+            let mut found: BTreeMap<_, _> = self.machine.world().drives[drive].listing(Area::Data);
+            for (id, segment) in segments {
+                let stride = Geometry::of(&segment.layout).unwrap().stride_bytes() as u64;
+                let allocated = found.remove(&id.to_string()).unwrap_or_default().1;
+                let most = stride * if cannot_punch { segment.end } else { segment.stripes };
+                assert!(allocated <= most, "drive {drive} has {allocated} bytes of segment {id}: {segment:?}");
+            }
+            assert_eq!(found, BTreeMap::new(), "drive {drive} has files that no segment names");
+        }
+    }
+}

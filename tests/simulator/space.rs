@@ -1,0 +1,148 @@
+//! Full pools, compaction, and members of different sizes.
+
+use fastrand::Rng;
+use xcodefs::internals::disk::sim::World;
+use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Source, Template};
+use xcodefs::internals::maintenance::Refusal;
+use xcodefs::internals::tuning::Tuning;
+
+use crate::model::read_all;
+use crate::rig::{Rig, small_tuning};
+use crate::workload::bytes;
+
+const MIB: u64 = 1 << 20;
+const BLOCK: usize = 4096;
+
+fn pool(sizes: &[u64]) -> Rig {
+    let tuning = Tuning {
+        cell_bytes: BLOCK,
+        segment_bytes: MIB,
+        batch_bytes: MIB,
+        dirty_bytes: 2 * MIB,
+        dirty_rows: 2000,
+        ..small_tuning()
+    };
+    Rig::new(1, "xcode", &sizes.iter().map(|size| size * MIB).collect::<Vec<_>>(), tuning)
+}
+
+fn make(rig: &Rig, name: &str) -> Result<Inode, FsError> {
+    let inode = rig.fs().make(Inode::ROOT, Some(name.as_bytes()), &Template::new(Kind::File, 0o600))?.inode;
+    rig.fs().forget(inode, 1);
+    Ok(inode)
+}
+
+fn write(rig: &Rig, inode: Inode, block: usize, seed: u64) -> Result<(), FsError> {
+    rig.fs().write(inode, (block * BLOCK) as u64, &bytes(BLOCK, seed), Source::Call(Privileges::Keep))
+}
+
+/// Writes up to `most_bytes`, or until ENOSPC. Returns the file, and the seed of each block.
+fn fill(rig: &Rig, name: &str, most_bytes: u64) -> (Inode, Vec<u64>) {
+    let inode = make(rig, name).unwrap();
+    let fits = |&block: &u64| {
+        write(rig, inode, block as usize, block).inspect_err(|error| assert_eq!(*error, FsError::FULL)).is_ok()
+    };
+    let seeds = (0..most_bytes / BLOCK as u64).take_while(fits).collect();
+    rig.fs().sync().unwrap();
+    (inode, seeds)
+}
+
+fn check(rig: &Rig, (inode, seeds): &(Inode, Vec<u64>)) {
+    assert!(
+        read_all(rig.fs(), *inode).unwrap() == seeds.iter().flat_map(|&seed| bytes(BLOCK, seed)).collect::<Vec<u8>>()
+    );
+    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+}
+
+fn remount(rig: &mut Rig) {
+    rig.cut_power();
+    rig.open(false).unwrap();
+}
+
+fn available(rig: &Rig) -> u64 {
+    rig.fs().usage().unwrap().available_bytes
+}
+
+#[test]
+fn random_overwrites_at_eighty_percent_never_run_out_of_space() {
+    for cannot_punch in [false, true] {
+        let rig = pool(&[5; 5]);
+        rig.machine.world().drives.iter_mut().for_each(|drive| drive.cannot_punch = cannot_punch);
+        let (capacity, mut rng) = (available(&rig), Rng::with_seed(1));
+        let mut file = fill(&rig, "database", capacity * 76 / 100);
+        for _ in 0..10 * capacity / BLOCK as u64 {
+            let (block, seed) = (rng.usize(..file.1.len()), rng.u64(..));
+            write(&rig, file.0, block, seed).unwrap();
+            file.1[block] = seed;
+        }
+        assert!(available(&rig) <= capacity / 4);
+        check(&rig, &file);
+    }
+}
+
+#[test]
+fn a_full_pool_refuses_the_write_keeps_what_it_took_and_can_be_emptied() {
+    for is_filled_by_another in [false, true] {
+        let mut rig = pool(&[5; 4]);
+        let first = fill(&rig, "first", 3 * MIB);
+        let accepted = (make(&rig, "accepted").unwrap(), (0..200).collect::<Vec<u64>>());
+        accepted.1.iter().for_each(|&block| write(&rig, accepted.0, block as usize, block).unwrap());
+        if is_filled_by_another {
+            rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = drive.free_bytes());
+        }
+        let last = fill(&rig, "last", u64::MAX);
+        remount(&mut rig);
+        [&first, &accepted, &last].into_iter().for_each(|file| check(&rig, file));
+        assert_eq!(rig.report().losses_tolerated, 2);
+        rig.fs().remove(Inode::ROOT, b"first", false).unwrap();
+        assert!(fill(&rig, "again", u64::MAX).1.len() > first.1.len() / 2);
+    }
+}
+
+#[test]
+fn members_of_different_sizes_hold_their_sum_less_the_two_largest_as_df_predicts() {
+    let mut rig = pool(&[16, 32, 32, 32]);
+    let predicted = available(&rig);
+    let file = fill(&rig, "all", u64::MAX);
+    let written = (file.1.len() * BLOCK) as u64;
+    assert!(written > 48 * MIB * 9 / 10 && written.abs_diff(predicted) < predicted / 20, "{written} of {predicted}");
+    rig.cut_power();
+    [1, 2].into_iter().for_each(|drive| rig.machine.world().unplug(drive));
+    rig.open(true).unwrap();
+    check(&rig, &file);
+}
+
+#[test]
+fn a_full_pool_that_grows_gets_the_efficiency_of_its_new_width_and_can_shrink_again() {
+    let mut rig = pool(&[6; 4]);
+    let file = fill(&rig, "all", u64::MAX);
+    assert!(matches!(rig.maintenance().remove(&[&World::path(0)], false), Err(Refusal::NoRoom { .. })));
+    for _ in 0..3 {
+        let drive = rig.machine.world().add_drive(6 * MIB);
+        rig.maintenance().add(&World::path(drive)).unwrap();
+    }
+    rig.maintenance().start_rebalance(None).unwrap();
+    rig.settle();
+    assert!(rig.fs().store.layouts().unwrap().iter().all(|layout| layout.code == "xcode:7"));
+    rig.maintenance().remove(&[&World::path(0)], false).unwrap();
+    rig.settle();
+    assert_eq!((rig.member_drives().len(), rig.machine.world().drives[0].used_bytes()), (6, 0));
+    check(&rig, &file);
+}
+
+#[test]
+fn rebalance_puts_a_scattered_file_back_in_order() {
+    let mut rig = pool(&[8; 5]);
+    let file = (make(&rig, "scattered").unwrap(), (0..1000).collect::<Vec<u64>>());
+    let mut order = file.1.clone();
+    Rng::with_seed(1).shuffle(&mut order);
+    for blocks in order.chunks(100) {
+        blocks.iter().for_each(|&block| write(&rig, file.0, block as usize, block).unwrap());
+        rig.fs().commit().unwrap();
+    }
+    let is_scattered = |rig: &Rig| rig.fs().find_scattered(file.0).unwrap().is_some_and(|found| found.1.is_some());
+    assert!(is_scattered(&rig));
+    rig.maintenance().start_rebalance(None).unwrap();
+    rig.settle();
+    assert!(!is_scattered(&rig));
+    check(&rig, &file);
+}

@@ -1,0 +1,166 @@
+//! Random operations, each applied to the reference tree and to the filesystem.
+
+use fastrand::Rng;
+use xcodefs::internals::fs::{Allocation, Changes, Fs, FsError, Kind, Privileges, Rename, Source, Template, XattrMode};
+
+use crate::model::{Node, Tree, resolve, split};
+
+const MAX_NAMES: usize = 14;
+const MAX_FILE_BYTES: usize = 60_000;
+
+#[derive(Clone, Debug)]
+pub enum Operation {
+    Make(String, Kind),
+    Link(String, String),
+    Remove(String, bool),
+    Rename(String, String, bool),
+    /// The bytes follow from the seed.
+    Write {
+        path: String,
+        offset: usize,
+        len: usize,
+        seed: u64,
+    },
+    Truncate(String, usize),
+    Punch(String, usize, usize),
+    Copy {
+        from: (String, usize),
+        to: (String, usize),
+        len: usize,
+    },
+    Chmod(String, u32),
+    Xattr(String, u8, Option<usize>),
+}
+
+pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn put(data: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    if !bytes.is_empty() {
+        data.resize(data.len().max(offset + bytes.len()), 0);
+        data[offset..][..bytes.len()].copy_from_slice(bytes);
+    }
+}
+
+impl Operation {
+    pub fn random(rng: &mut Rng, tree: &Tree) -> Operation {
+        let parent = rng.choice(tree.paths(Kind::Directory)).filter(|_| rng.bool()).cloned().unwrap_or_default();
+        let new = format!("{parent}/{}", rng.char('a'..='h'));
+        let (Some(file), Some(other)) =
+            (rng.choice(tree.paths(Kind::File)).cloned(), rng.choice(tree.paths(Kind::File)).cloned())
+        else {
+            return if tree.names.contains_key(&new) {
+                Operation::Remove(new, rng.bool())
+            } else {
+                Operation::Make(new, Kind::File)
+            };
+        };
+        let (any, size) = (rng.choice(tree.names.keys()).unwrap().clone(), tree.node(&file).data.len());
+        let most = [40, 700, 6000, 30_000][rng.usize(..4)];
+        let len = rng.usize(1..most);
+        let offset = [size, rng.usize(..=size), rng.usize(..MAX_FILE_BYTES)][rng.usize(..3)].min(MAX_FILE_BYTES - len);
+        match rng.u8(..40) {
+            0..6 if tree.names.len() >= MAX_NAMES => {
+                Operation::Remove(any.clone(), tree.node(&any).kind == Kind::Directory)
+            }
+            0..3 => Operation::Make(new, Kind::File),
+            3..5 => Operation::Make(new, [Kind::Directory, Kind::Directory, Kind::Symlink, Kind::Fifo][rng.usize(..4)]),
+            5 => Operation::Link(file, new),
+            6..8 => Operation::Remove(any, rng.u8(..3) == 0),
+            8..11 => Operation::Rename(any, new, rng.u8(..3) == 0),
+            11..13 => Operation::Truncate(file, offset),
+            13..15 => Operation::Punch(file, offset, len),
+            15..19 if tree.names[&file] != tree.names[&other] => Operation::Copy {
+                from: (other.clone(), rng.usize(..=tree.node(&other).data.len())),
+                to: (file, offset),
+                len,
+            },
+            19 => Operation::Chmod(any, rng.u32(..0o1000)),
+            20..22 => Operation::Xattr(any, rng.u8(..3), rng.bool().then_some(len % 900)),
+            _ => Operation::Write { path: file, offset, len, seed: rng.u64(..) },
+        }
+    }
+
+    /// On an error the tree may be half changed.
+    pub fn apply_to_tree(&self, tree: &mut Tree) -> Result<(), FsError> {
+        match self {
+            Operation::Make(path, kind) => {
+                let data = if *kind == Kind::Symlink { path.clone().into_bytes() } else { Vec::new() };
+                tree.make(path, Node { kind: *kind, permissions: 0o640, data, xattrs: Default::default() })?;
+            }
+            Operation::Link(old, new) => tree.name(new, tree.names[old])?,
+            Operation::Remove(path, as_directory) => tree.remove(path, *as_directory)?,
+            Operation::Rename(from, to, exchange) => tree.rename(from, to, *exchange)?,
+            Operation::Write { path, offset, len, seed } => {
+                put(&mut tree.node_mut(path).data, *offset, &bytes(*len, *seed))
+            }
+            Operation::Truncate(path, size) => tree.node_mut(path).data.resize(*size, 0),
+            Operation::Punch(path, offset, len) => {
+                tree.node_mut(path).data.iter_mut().skip(*offset).take(*len).for_each(|byte| *byte = 0)
+            }
+            Operation::Copy { from, to, len } => {
+                let source: Vec<u8> = tree.node(&from.0).data.iter().skip(from.1).take(*len).copied().collect();
+                put(&mut tree.node_mut(&to.0).data, to.1, &source);
+            }
+            Operation::Chmod(path, permissions) => tree.node_mut(path).permissions = *permissions,
+            Operation::Xattr(path, n, Some(len)) => {
+                drop(tree.node_mut(path).xattrs.insert(format!("user.{n}").into(), bytes(*len, 1)))
+            }
+            Operation::Xattr(path, n, None) => {
+                drop(tree.node_mut(path).xattrs.remove(format!("user.{n}").as_bytes()).ok_or(FsError::NoAttribute)?)
+            }
+        }
+        Ok(())
+    }
+
+    pub fn apply(&self, fs: &Fs) -> Result<(), FsError> {
+        fn entry<'a>(fs: &Fs, path: &'a str) -> Result<(xcodefs::internals::fs::Inode, &'a [u8]), FsError> {
+            Ok((resolve(fs, split(path).0)?, split(path).1.as_bytes()))
+        }
+        let set = |path, changes| fs.set_attributes(resolve(fs, path)?, &changes).map(drop);
+        match self {
+            Operation::Make(path, kind) => {
+                let ((parent, name), template) =
+                    (entry(fs, path)?, Template { target: path.as_bytes(), ..Template::new(*kind, 0o640) });
+                fs.make(parent, Some(name), &template).map(|made| fs.forget(made.inode, 1))
+            }
+            Operation::Link(old, new) => {
+                let (parent, name) = entry(fs, new)?;
+                fs.link(resolve(fs, old)?, parent, name).map(|linked| fs.forget(linked.inode, 1))
+            }
+            Operation::Remove(path, as_directory) => {
+                entry(fs, path).and_then(|(parent, name)| fs.remove(parent, name, *as_directory))
+            }
+            Operation::Rename(from, to, exchange) => {
+                fs.rename(entry(fs, from)?, entry(fs, to)?, Rename { exchange: *exchange, ..Rename::default() })
+            }
+            Operation::Write { path, offset, len, seed } => {
+                fs.write(resolve(fs, path)?, *offset as u64, &bytes(*len, *seed), Source::Call(Privileges::Keep))
+            }
+            Operation::Truncate(path, size) => set(path, Changes { size: Some(*size as u64), ..Changes::default() }),
+            Operation::Punch(path, offset, len) => fs.allocate(
+                resolve(fs, path)?,
+                *offset as u64,
+                *len as u64,
+                Allocation { zero: true, keep_size: true },
+                Privileges::Keep,
+            ),
+            Operation::Copy { from, to, len } => {
+                let (from, to) = ((resolve(fs, &from.0)?, from.1 as u64), (resolve(fs, &to.0)?, to.1 as u64));
+                fs.copy(from, to, *len as u64, Privileges::Keep).map(drop)
+            }
+            Operation::Chmod(path, permissions) => {
+                set(path, Changes { permissions: Some(*permissions), ..Changes::default() })
+            }
+            Operation::Xattr(path, n, len) => fs.set_xattr(
+                resolve(fs, path)?,
+                format!("user.{n}").as_bytes(),
+                len.map(|len| bytes(len, 1)).as_deref(),
+                XattrMode::default(),
+            ),
+        }
+    }
+}
