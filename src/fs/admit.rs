@@ -95,7 +95,18 @@ impl Fs {
             let inline_bytes = self.meta.rows().inline_bytes();
             self.store.cover(inline_bytes + bytes, reserve)?;
         }
-        if self.meta.reserve_for_commit(0) { Ok(()) } else { Err(FsError::FULL) }
+        if !self.meta.reserve_for_commit(0) {
+            return Err(FsError::FULL);
+        }
+        // If the metadata ate the mover's reserve, the garbage could never be won back.
+        let resizings = self.meta.resizings();
+        if self.reserve_checked_at.load(Ordering::Acquire) != resizings {
+            if !matches!(need, Need::Mapped(_)) && self.store.is_reserve_low()? {
+                return Err(FsError::FULL);
+            }
+            self.reserve_checked_at.store(resizings, Ordering::Release);
+        }
+        Ok(())
     }
 
     /// Frees what it can at once. False if that was nothing.

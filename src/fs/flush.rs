@@ -79,6 +79,7 @@ impl Fs {
         self.reclaim(usize::MAX)?;
         self.commit()?;
         self.store.free();
+        self.meta.trim_reserve();
         Ok(())
     }
 

@@ -67,6 +67,8 @@ pub struct Fs {
     holds: Mutex<HashMap<Inode, u64>>,
     may_have_orphans: AtomicBool,
     is_closed: AtomicBool,
+    /// [`Meta::resizings`] when the mover last had enough room.
+    reserve_checked_at: AtomicU64,
     streams: Mutex<stream::Streams>,
     damage: Mutex<damage::Cache>,
     /// The data that the mover has written since the mount.
@@ -98,6 +100,7 @@ impl Fs {
             holds: Mutex::default(),
             may_have_orphans: AtomicBool::new(true),
             is_closed: AtomicBool::new(false),
+            reserve_checked_at: AtomicU64::new(0),
             streams: Mutex::default(),
             damage: Mutex::default(),
             moved_bytes: AtomicU64::new(0),

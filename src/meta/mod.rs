@@ -79,6 +79,7 @@ pub struct Meta {
     resizing: Mutex<()>,
     reserved_bytes: AtomicU64,
     reserve_is_large: AtomicBool,
+    resizings: AtomicU64,
 }
 
 impl Meta {
@@ -96,6 +97,7 @@ impl Meta {
             resizing: Mutex::new(()),
             reserved_bytes: AtomicU64::new(0),
             reserve_is_large: AtomicBool::new(true),
+            resizings: AtomicU64::new(0),
         };
         meta.summarise(&meta.journal.lock());
         Arc::new(meta)

@@ -41,7 +41,7 @@ fn resize(link: &Link, bytes: u64) -> io::Result<()> {
             false => Err(ErrorKind::StorageFull.into()),
         },
         Err(error) => reserve.set_len(len).and(Err(error)),
-        Ok(()) => link.measure_space(),
+        Ok(()) => Ok(()),
     }
 }
 
@@ -65,19 +65,29 @@ impl Meta {
             || self.resize_reserve(needed + self.tuning.reserve_bytes / 16)
     }
 
-    /// Gives back what a burst of changes needed, once they are all committed.
+    /// Gives back what a burst of changes needed, as far as they are committed.
     pub fn trim_reserve(&self) {
         let _resizing = self.resizing.lock();
-        if self.reserve_is_large.load(Ordering::Acquire) && self.rows.lock().changed_rows() == 0 {
+        if self.reserve_is_large.load(Ordering::Acquire) {
             self.reserved_bytes.store(0, Ordering::Release);
-            self.resize_reserve(self.tuning.reserve_bytes);
+            let growth_bytes = self.growth_bytes(&self.rows.lock());
+            self.resize_reserve((growth_bytes + self.tuning.reserve_bytes * 3 / 4).max(self.tuning.reserve_bytes));
         }
+    }
+
+    /// Rises whenever the metadata may have taken more of the members' space.
+    pub fn resizings(&self) -> u64 {
+        self.resizings.load(Ordering::Acquire)
     }
 
     fn resize_reserve(&self, bytes: u64) -> bool {
         self.reserve_is_large.store(bytes > self.tuning.reserve_bytes, Ordering::Release);
-        let tasks = self.online().into_iter().map(|link| link.write(Lane::Prompt, move |link| resize(link, bytes)));
+        let tasks = self
+            .online()
+            .into_iter()
+            .map(|link| link.write(Lane::Prompt, move |link| resize(link, bytes).and(link.measure_space())));
         let fits = !wait_all(tasks).iter().any(|(_, result)| result.as_ref().is_err_and(disk::is_full));
+        self.resizings.fetch_add(1, Ordering::AcqRel);
         if fits {
             self.reserved_bytes.store(bytes, Ordering::Release);
         }

@@ -86,9 +86,12 @@ impl Store {
         ((free_bytes + totals.stored_bytes) / SEGMENTS_IN_POOL).min(self.tuning().segment_bytes)
     }
 
-    /// What users must leave free, so that the mover can always empty a segment.
+    /// What users must leave free, so that the mover can always empty a segment, even after a commit has made
+    /// the metadata grow.
     pub(super) fn mover_reserve_bytes(&self, free_bytes: u64, totals: &Totals, geometry: &Geometry) -> u64 {
-        self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes()
+        let segments = if self.can_punch() { 1 } else { 2 };
+        let growth_bytes = self.tuning().reserve_bytes / 4 * (geometry.stripe_bytes() / geometry.column_bytes() as u64);
+        segments * self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes() + growth_bytes
     }
 
     /// Whether so much of the mover's reserve is gone that only compaction should have the rest.

@@ -51,14 +51,14 @@ impl Store {
 
     fn dead_parts(&self, id: SegmentId, segment: &Segment, size: FileSize) -> Result<Vec<Part>, MetaError> {
         let geometry = Geometry::of(&segment.layout)?;
-        let is_bloated = size.allocated_bytes >= geometry.file_offset(segment.stripes + 1);
+        // The backing filesystem counts its own bookkeeping too.
+        let exceeds = |stripes: u64| size.allocated_bytes > geometry.file_offset(stripes) + geometry.file_offset(1) / 4;
+        let has_stale_holes = self.can_punch() && exceeds(segment.stripes);
         let mut parts = Vec::new();
-        if size.len > geometry.file_offset(segment.end)
-            || is_bloated && (self.can_punch() || segment.stripes == segment.end)
-        {
+        if size.len > geometry.file_offset(segment.end) || exceeds(segment.end) || has_stale_holes {
             parts.push(Part::Tail(geometry.file_offset(segment.end)));
         }
-        if is_bloated && self.can_punch() {
+        if has_stale_holes {
             let mut next = 0;
             let mut gap_before = |index: u64| {
                 parts.extend(

@@ -212,6 +212,7 @@ fn a_rebuild_takes_the_most_exposed_segments_first() {
     let mut rig = Rig::xcode(6);
     unplug(&mut rig, &[1]);
     rig.write("/without-1", 0, 90_000).unwrap();
+    rig.settle();
     plug(&mut rig, &[1]);
     rig.write("/on-all", 0, 90_000).unwrap();
     rig.settle();

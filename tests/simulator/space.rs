@@ -38,12 +38,16 @@ fn write(rig: &Rig, inode: Inode, block: usize, seed: u64) -> Result<(), FsError
 /// Writes up to `most_bytes`, or until ENOSPC. Returns the file, and the seed of each block.
 fn fill(rig: &Rig, name: &str, most_bytes: u64) -> (Inode, Vec<u64>) {
     let inode = make(rig, name).unwrap();
+    (inode, fill_file(rig, inode, most_bytes))
+}
+
+fn fill_file(rig: &Rig, inode: Inode, most_bytes: u64) -> Vec<u64> {
     let fits = |&block: &u64| {
         write(rig, inode, block as usize, block).inspect_err(|error| assert_eq!(*error, FsError::FULL)).is_ok()
     };
     let seeds = (0..most_bytes / BLOCK as u64).take_while(fits).collect();
     rig.fs().sync().unwrap();
-    (inode, seeds)
+    seeds
 }
 
 fn check(rig: &Rig, (inode, seeds): &(Inode, Vec<u64>)) {
@@ -83,13 +87,13 @@ fn random_overwrites_at_eighty_percent_never_run_out_of_space() {
 fn a_full_pool_refuses_the_write_keeps_what_it_took_and_can_be_emptied() {
     for is_filled_by_another in [false, true] {
         let mut rig = pool(&[5; 4]);
-        let first = fill(&rig, "first", 3 * MIB);
+        let (first, last) = (fill(&rig, "first", 3 * MIB), make(&rig, "last").unwrap());
         let accepted = (make(&rig, "accepted").unwrap(), (0..200).collect::<Vec<u64>>());
         accepted.1.iter().for_each(|&block| write(&rig, accepted.0, block as usize, block).unwrap());
         if is_filled_by_another {
             rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = drive.free_bytes());
         }
-        let last = fill(&rig, "last", u64::MAX);
+        let last = (last, fill_file(&rig, last, u64::MAX));
         remount(&mut rig);
         [&first, &accepted, &last].into_iter().for_each(|file| check(&rig, file));
         assert_eq!(rig.report().losses_tolerated, 2);
