@@ -48,7 +48,7 @@ impl Maintenance {
         }
     }
 
-    /// Labels `path`, gives it the metadata, and lets `change` enter it. On an error it is left empty.
+    /// Labels `path`, gives it the metadata, and lets `change` enter it.
     fn bring_in(
         &self,
         path: &Path,
@@ -57,12 +57,13 @@ impl Maintenance {
     ) -> Result<(), Refusal> {
         let (fs, was_active) = (&self.fs, self.fs.meta.is_active());
         let link: Arc<Link> = fs.pool.enlist(path)?;
-        let result = fs
-            .meta
-            .admit(&link)
-            .map_err(Refusal::from)
-            .and_then(|()| fs.change_roster(force, |roster| change(roster, &link)));
-        result.inspect_err(|_| fs.pool.unlist(&link))?;
+        let mut may_be_named = false;
+        let enter = |roster: &mut Roster| change(roster, &link).inspect(|()| may_be_named = true);
+        let result = fs.meta.admit(&link).map_err(Refusal::from).and_then(|()| fs.change_roster(force, enter));
+        // A commit that failed may still have reached a member, and a crash would bring its roster back.
+        result.inspect_err(|_| {
+            if may_be_named { fs.pool.dismiss(&link, "it was not added") } else { fs.pool.unlist(&link) }
+        })?;
         self.after_command(was_active);
         Ok(())
     }

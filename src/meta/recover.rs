@@ -49,12 +49,22 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
     let examined = pool.health.generation();
     let marks = wait_all(pool.links().iter().map(Marks::read));
     let marks: BTreeMap<_, _> = marks.into_iter().filter_map(|(link, marks)| Some((link.id(), marks.ok()?))).collect();
-    let record = newest_record(pool, &marks)?;
-    if *pool.roster() != record.roster {
-        pool.set_roster(record.roster.clone());
+    let newest = newest_record(pool, &marks)?;
+    if *pool.roster() != newest.roster {
+        pool.set_roster(newest.roster.clone());
     }
-    let mirror = Mirror::new(pool.clone(), record.sums_root, record.page_count);
-    let mut rows = Rows::new(Snapshot::open(mirror.clone(), record.head.clone(), tuning.cache_bytes as usize)?)?;
+    // An older state is better than none, but is only shown: a member that returns may have the newest whole.
+    let mut records: Vec<&CommitRecord> = marks.values().filter_map(|marks| marks.record.as_ref()).collect();
+    records.sort_by_key(|record| std::cmp::Reverse(record.position));
+    records.dedup();
+    let open = |record: &CommitRecord| {
+        let mirror = Mirror::new(pool.clone(), record.sums_root, record.page_count);
+        let snapshot = Snapshot::open(mirror.clone(), record.head.clone(), tuning.cache_bytes as usize)?;
+        Ok::<_, MetaError>((record.clone(), mirror, Rows::new(snapshot)?))
+    };
+    let (record, mirror, mut rows) =
+        open(&newest).or_else(|error| records.into_iter().skip(1).find_map(|older| open(older).ok()).ok_or(error))?;
+    let is_older = record.position != newest.position;
     pool.dismiss_strangers();
 
     let entries = log::replay(pool, &record);
@@ -65,7 +75,8 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
         Ok::<(), MetaError>(())
     })?;
     let quorum = record.roster.quorum(|id| marks.contains_key(&id));
-    let obstacle = no_log.or((!quorum.is_majority()).then(|| quorum.into()));
+    let obstacle =
+        is_older.then_some(MetaError::Unreadable).or(no_log).or((!quorum.is_majority()).then(|| quorum.into()));
     let journal = Journal { examined, log_offset: is_log_empty.then_some(0), ..new_journal(record, mirror, marks) };
     Ok((rows, journal, obstacle))
 }

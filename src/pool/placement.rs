@@ -40,12 +40,18 @@ pub fn place(roster: &Roster, rooms: &[Room], column_bytes: impl Fn(&Arc<Code>) 
     let rooms = candidates(fixed.as_deref(), rooms);
     let mut roomiest: Vec<usize> = (0..rooms.len()).collect();
     roomiest.sort_by_key(|&n| std::cmp::Reverse(rooms[n].bytes));
-    let fits = |code: &Arc<Code>| rooms[roomiest[code.columns() - 1]].bytes >= column_bytes(code);
+    let room_for = |code: &Code| rooms[roomiest[code.columns() - 1]].bytes;
     let code = match fixed {
-        Some(code) => Some(code).filter(fits)?,
+        Some(code) => Some(code).filter(|code| room_for(code) >= column_bytes(code))?,
         None => {
             let widths = (MIN_MEMBERS..=rooms.len().min(MAX_FLOATING_WIDTH)).rev();
-            widths.filter_map(|width| shared_code(&format!("xcode:{width}")).ok()).find(fits)?
+            // A narrower code has shorter columns. It must not be taken for that alone, or equal members would
+            // fill their last gaps wastefully, and end up unequal.
+            let mut least_bytes = 0;
+            widths.filter_map(|width| shared_code(&format!("xcode:{width}")).ok()).find(|code| {
+                least_bytes = column_bytes(code).max(least_bytes);
+                room_for(code) >= least_bytes
+            })?
         }
     };
     roomiest.truncate(code.columns());

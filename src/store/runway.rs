@@ -203,8 +203,11 @@ impl Store {
         if budget_bytes < geometry.stripe_bytes() {
             return Err(StoreError::Full);
         }
-        let can_grow =
-            |strip: &Strip| strip.allocated < strip.limit && stripes_that_fit(&strip.segment.geometry, &rooms) > 0;
+        let can_grow = |strip: &Strip| {
+            strip.allocated < strip.limit
+                && strip.segment.geometry.seats.len() >= geometry.seats.len()
+                && stripes_that_fit(&strip.segment.geometry, &rooms) > 0
+        };
         if !runway.strips.back().is_some_and(can_grow) {
             let limit = (self.segment_bytes(free_bytes, &totals) / geometry.stripe_bytes()).max(1);
             self.open_segment(runway, geometry, limit)?;

@@ -72,7 +72,9 @@ impl Chaos {
     }
 
     fn step(&mut self) {
-        match self.rng.u8(..100) {
+        let choice = self.rng.u8(..100);
+        log::debug!("step {choice}: unplugged {:?}, tainted {:?}", self.unplugged, self.tainted);
+        match choice {
             0..48 => {
                 let operation = Operation::random(&mut self.rng, &self.rig.tree);
                 let result = self.rig.apply(&operation);
@@ -123,7 +125,9 @@ impl Chaos {
     }
 
     fn stop(&mut self) {
-        if self.rng.u8(..6) == 0 {
+        let is_kill = self.rng.u8(..6) == 0;
+        log::debug!("stop: kill {is_kill}");
+        if is_kill {
             self.rig.machine.world().kill();
             self.rig.mounted = None;
         } else {
@@ -141,6 +145,7 @@ impl Chaos {
             if self.rng.u8(..3) == 0 {
                 self.halt_soon();
             }
+            log::debug!("mount: unplugged {:?}", self.unplugged);
             if self.rig.mount(false) {
                 return;
             }
@@ -182,7 +187,17 @@ impl Chaos {
         let (any, victim, chance) =
             (*self.rng.choice(&self.drives).unwrap(), self.victim(), [0.02, 0.2, 1.0][self.rng.usize(..3)]);
         let mut world = self.rig.machine.world();
-        match (self.rng.u8(..10), victim) {
+        let fault = self.rng.u8(..10);
+        // Of three members, one that takes no writes is as good as lost.
+        let roster = self.rig.fs().pool.roster();
+        let any = match victim {
+            _ if roster.active().count() > 3 => any,
+            Some(victim) => victim,
+            None => return,
+        };
+        self.tainted.extend((roster.active().count() == 3).then_some(any));
+        log::debug!("fault {fault} on {any} or {victim:?}, chance {chance}");
+        match (fault, victim) {
             (0, _) => world.drives[any].faults.write_error = chance,
             (1, _) => world.drives[any].faults.sync_error = chance,
             (2, _) => world.drives[any].foreign_bytes += world.drives[any].free_bytes(),
@@ -221,14 +236,18 @@ impl Chaos {
             chaos.drives.push(drive);
             World::path(drive)
         };
-        self.is_pristine = false;
-        match self.rng.u8(..8) {
+        let was_pristine = std::mem::take(&mut self.is_pristine);
+        let command = self.rng.u8(..8);
+        log::debug!("command {command} on {old}");
+        match command {
             0 if may_grow => drop(maintenance.add(&new_drive(self))),
             1..3 if may_grow => {
                 let old = self.rng.choice(&self.unplugged).copied().unwrap_or(old);
                 drop(maintenance.replace(&[&World::path(old)], &new_drive(self), false));
             }
-            3 => drop(maintenance.remove(&[&World::path(old)], false)),
+            3 if was_pristine || maintenance.fs.pool.roster().active().count() > 4 => {
+                drop(maintenance.remove(&[&World::path(old)], false))
+            }
             4 => drop(maintenance.start_rebalance(None)),
             5 => drop(maintenance.start_rebalance(self.rng.choice(["xcode", "xcode:3", "lexicode:4", "hexacode"]))),
             _ => drop(maintenance.command_scrub(ScrubAction::Start)),
@@ -265,9 +284,10 @@ fn survives(seed: u64, planted: Option<Bug>) -> Option<u64> {
     catch_unwind(AssertUnwindSafe(|| Chaos::new(seed, planted).run())).ok()
 }
 
-/// `SEEDS=FIRST..END` runs others than the usual ones.
+/// `SEEDS=FIRST..END` runs others than the usual ones, and `RUST_LOG=debug` tells each step.
 #[test]
 fn random_faults_lose_nothing() {
+    let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
     let seeds = std::env::var("SEEDS").unwrap_or_else(|_| "0..160".into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
     let (mut power_cuts, mut failed) = (0, Vec::new());

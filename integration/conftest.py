@@ -1,0 +1,40 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from rig import BINARY, Lab
+
+
+def pytest_sessionstart():
+    needs = {
+        "root, to make small filesystems and to act as other users": os.geteuid() == 0,
+        "/dev/fuse": Path("/dev/fuse").exists(),
+        f"the binary at {BINARY}: run `make test`": BINARY.exists(),
+    }
+    for what, is_there in needs.items():
+        if not is_there:
+            pytest.exit(f"the integration tests need {what}", returncode=1)
+
+
+@pytest.fixture
+def lab():
+    lab = Lab(Path(tempfile.mkdtemp(prefix="xcodefs-")).resolve())
+    lab.path.chmod(0o755)
+    try:
+        yield lab
+    finally:
+        lab.close()
+
+
+@pytest.fixture
+def pool(lab):
+    return lab.pool()
+
+
+@pytest.fixture
+def degraded(lab):
+    pool = lab.pool(7)
+    pool.unplug(1, 4)
+    assert pool.status(code=3)["state"] == "degraded"
+    return pool

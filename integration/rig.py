@@ -1,0 +1,222 @@
+"""Pools on real directories, driven through the real binary."""
+
+import hashlib
+import json
+import os
+import random
+import shutil
+import signal
+import stat
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BINARY = Path(os.environ.get("XCODEFS", ROOT / "target/release/xcodefs"))
+MIB = 1 << 20
+CELL = 16 << 10
+KEEPS_THE_CRC = bytes.fromhex("410671db01")
+
+
+def run(*words, code=0, timeout=200, **options):
+    """Runs a program, and checks its exit code unless `code` is None."""
+    done = subprocess.run([os.fspath(w) for w in words], capture_output=True, timeout=timeout, check=False, **options)
+    done.stdout, done.stderr = (text.decode(errors="replace") for text in (done.stdout, done.stderr))
+    assert code is None or done.returncode == code, f"{words}: {done.returncode}\n{done.stdout[-4000:]}\n{done.stderr}"
+    return done
+
+
+def xcodefs(*words, **options):
+    return run(BINARY, *words, **options)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return value
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def put(path, data):
+    """Writes a file, and has it acknowledged."""
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def flip(path, offset, pattern=b"\xff"):
+    with open(path, "r+b") as file:
+        old = os.pread(file.fileno(), len(pattern), offset)
+        os.pwrite(file.fileno(), bytes(a ^ b for a, b in zip(old, pattern, strict=True)), offset)
+        os.fsync(file.fileno())
+
+
+def fill_until_full(path, chunk_bytes=MIB):
+    """Returns the hash and the size of what was accepted."""
+    digest, size, chunk = hashlib.sha256(), 0, noise(chunk_bytes)
+    with open(path, "wb", buffering=0) as file:
+        try:
+            while True:
+                written = file.write(chunk)
+                digest.update(chunk[:written])
+                size += written
+        except OSError as error:
+            assert error.errno == 28, error
+        os.fsync(file.fileno())
+    return digest.hexdigest(), size
+
+
+def sha(path):
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def snapshot(top, attributes=False):
+    """Every path under `top`, with its contents."""
+    found = {}
+    for path in Path(top).rglob("*"):
+        info = path.lstat()
+        what = sha(path) if stat.S_ISREG(info.st_mode) else os.readlink(path) if path.is_symlink() else info.st_rdev
+        if attributes:
+            names = os.listxattr(path, follow_symlinks=False)
+            xattrs = {name: os.getxattr(path, name, follow_symlinks=False) for name in names}
+            links = None if stat.S_ISDIR(info.st_mode) else info.st_nlink
+            what = (what, info.st_mode, info.st_uid, info.st_gid, info.st_mtime_ns, links, xattrs)
+        found[str(path.relative_to(top))] = what
+    return found
+
+
+def disk_usage(*paths):
+    return int(run("du", "-scB1", *paths).stdout.splitlines()[-1].split()[0])
+
+
+def available(path):
+    info = os.statvfs(path)
+    return info.f_bavail * info.f_frsize
+
+
+def mounts_under(top):
+    """The deepest and the latest first."""
+    paths = [line.split()[4] for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()]
+    paths = [path.encode().decode("unicode_escape") for path in paths]
+    return [path for path in reversed(paths) if Path(path).is_relative_to(top)]
+
+
+class Lab:
+    """A directory in which everything is unmounted, stopped and deleted at the end."""
+
+    def __init__(self, path):
+        self.path, self.processes, self.pools, self.count = path, [], [], 0
+
+    def directory(self, name=None, size_mib=None):
+        """With a size, it is a small filesystem of its own."""
+        self.count += 1
+        path = self.path / (name or f"d{self.count}")
+        path.mkdir(parents=True)
+        if size_mib:
+            run("mount", "-t", "tmpfs", "-o", f"size={size_mib}M", "tmpfs", path)
+        return path
+
+    def spawn(self, *words, **options):
+        self.processes.append(subprocess.Popen([os.fspath(word) for word in words], **options))
+        return self.processes[-1]
+
+    def pool(self, members=5, code="xcode", options="", mountpoint=None):
+        """`members` is a number, or a list of directories."""
+        members = [self.directory() for _ in range(members)] if isinstance(members, int) else members
+        xcodefs("create", "--code", code, *members)
+        self.pools.append(Pool(self, members, mountpoint or self.directory(f"pool{len(self.pools)}")))
+        self.pools[-1].mount(options)
+        return self.pools[-1]
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+        for path in [*(m for pool in self.pools for m in mounts_under(pool.at)), *mounts_under(self.path)]:
+            xcodefs("unmount", path, code=None)
+            run("umount", "-l", path, code=None)
+        for process in self.processes:
+            process.wait()
+        shutil.rmtree(self.path)
+
+
+class Pool:
+    def __init__(self, lab, members, mountpoint):
+        self.lab, self.members, self.at, self.daemon = lab, list(members), mountpoint, None
+
+    def __truediv__(self, name):
+        return self.at / name
+
+    def mount(self, options="", members=None):
+        self.daemon = self.lab.spawn(BINARY, "mount", "-f", "-o", options, *(members or self.members), self.at)
+        wait_until(lambda: self.daemon.poll() is not None or os.path.ismount(self.at) and self.is_served())
+        assert self.daemon.poll() is None
+
+    def is_served(self):
+        return xcodefs("status", self.at, code=None).returncode != 1
+
+    def unmount(self):
+        xcodefs("unmount", self.at)
+
+    def remount(self, options=""):
+        self.unmount()
+        self.mount(options)
+
+    def kill(self):
+        self.daemon.send_signal(signal.SIGKILL)
+        self.daemon.wait()
+
+    def command(self, verb, *words, **options):
+        return xcodefs(verb, self.at, *words, **options)
+
+    def status(self, code=None):
+        return json.loads(self.command("status", "--json", code=code).stdout)
+
+    def scrub(self, code=0):
+        return json.loads(self.command("scrub", "--json", code=code).stdout)
+
+    def wait_for(self, state):
+        wait_until(lambda: (status := self.status())["state"] == state and not status["activities"])
+
+    def states(self):
+        return [member["state"] for member in self.status()["members"]]
+
+    def unplug(self, *numbers):
+        for n in numbers:
+            self.members[n].rename(f"{self.members[n]}.away")
+
+    def plug(self, *numbers):
+        for n in numbers:
+            Path(f"{self.members[n]}.away").rename(self.members[n])
+
+    def columns(self, n):
+        """A member's column files, the largest first."""
+        return sorted((self.members[n] / "data").iterdir(), key=lambda path: -path.stat().st_size)
+
+    def fill(self, name="tree", large_mib=12):
+        """Writes files of many sizes, and returns a snapshot of the whole pool."""
+        (self / name).mkdir()
+        for n, size in enumerate([0, 1, 900, 4096, 70_001, 1_300_000, large_mib * MIB] + [3000] * 30):
+            (self / name / f"f{n}").write_bytes(noise(size, f"{name}{n}"))
+        put(self / name / "last", b"synced")
+        return snapshot(self.at)
+
+    def check(self, expected):
+        """Reads from the members, and not from the kernel's cache."""
+        for path in self.at.rglob("*"):
+            if path.is_file() and not path.is_symlink():
+                with open(path, "rb") as file:
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert snapshot(self.at) == expected
+
+    def check_without(self, numbers, expected):
+        self.unmount()
+        self.mount("ro", [member for n, member in enumerate(self.members) if n not in numbers])
+        self.check(expected)
+        self.remount()

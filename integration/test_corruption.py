@@ -1,0 +1,130 @@
+"""Corruption, scrub, and the offline commands."""
+
+import json
+import os
+import shutil
+
+import pytest
+from rig import BINARY, CELL, KEEPS_THE_CRC, MIB, flip, noise, put, run, sha, snapshot, wait_until, xcodefs
+
+
+def zero(path):
+    with open(path, "r+b") as file:
+        os.pwrite(file.fileno(), bytes(300_000), 5000)
+
+
+HARMS = {
+    "flipped": lambda path: flip(path, 100_000),
+    "zeroed": zero,
+    "truncated": lambda path: os.truncate(path, 70_000),
+    "deleted": os.unlink,
+}
+
+
+@pytest.mark.parametrize("harm", HARMS)
+def test_a_damaged_column_is_repaired_on_read_and_by_scrub(pool, harm):
+    expected = pool.fill()
+    pool.remount()
+    first, second = pool.columns(0)[0], pool.columns(3)[0]
+    whole = sha(first), sha(second)
+    HARMS[harm](first)
+    pool.check(expected)
+    assert pool.status()["members"][0]["errors"]["repaired"] > 0
+    HARMS[harm](second)
+    result = pool.scrub()
+    assert result["repaired"] > 0 and result["bytes_checked"] > 20 * MIB
+    assert (result["unrepairable"], result["damaged_files"], (sha(first), sha(second))) == (0, [], whole)
+
+
+@pytest.mark.parametrize("name", ["label", "meta/label", "meta/pages", "meta/sums", "meta/commit", "meta/log"])
+@pytest.mark.parametrize("is_mounted", [False, True])
+def test_damaged_metadata_is_repaired(lab, name, is_mounted):
+    pool = lab.pool(3)
+    expected = pool.fill(large_mib=1)
+    if not is_mounted:
+        pool.kill()
+    for member in pool.members[:2]:
+        with open(member / name, "r+b") as file:
+            file.write(noise((member / name).stat().st_size))
+    if not is_mounted:
+        pool.mount()
+    pool.scrub()
+    pool.check_without([1, 2], expected)
+    pool.unmount()
+    xcodefs("check", *pool.members)
+
+
+def test_the_background_scrub_corrects_a_column_whose_crcs_all_match(pool):
+    pool.fill()
+    pool.unmount()
+    column = pool.columns(2)[0]
+    whole = sha(column)
+    for cell in (0, 4, 17):
+        flip(column, cell * CELL + 99, KEEPS_THE_CRC)
+    assert json.loads(xcodefs("check", "--json", *pool.members, code=3).stdout)["corrupt"] == 3
+    pool.mount("scrub_interval=1s")
+    wait_until(lambda: sha(column) == whole)
+
+
+def test_a_paused_scrub_stays_paused_across_mounts_and_resumes(pool):
+    pool.fill()
+    pool.command("scrub", "--pause")
+    pool.remount("scrub_interval=1s")
+    assert pool.status()["scrub_paused"] and pool.status()["last_scrub"] is None
+    pool.command("scrub", "--resume")
+    wait_until(lambda: pool.status()["last_scrub"])
+
+
+def hurt_one_file(pool):
+    put(pool / "hurt\n\udcff", noise(4 * MIB))
+    pool.fill()
+    pool.unmount()
+    for n in range(3):
+        with open(pool.columns(n)[0], "r+b") as file:
+            file.write(bytes(5 * CELL))
+
+
+def test_too_much_corruption_gives_eio_names_the_file_and_goes_with_it(pool):
+    hurt_one_file(pool)
+    pool.mount()
+    assert pool.scrub(code=4)["damaged_files"] == [r"hurt\x0a\xff"]
+    with open(pool / "hurt\n\udcff", "rb", buffering=0) as file:
+        with pytest.raises(OSError, match="Input/output"):
+            file.read(4096)
+        assert os.pread(file.fileno(), MIB, 3 * MIB) == noise(4 * MIB)[3 * MIB :]
+    put(pool / "hurt\n\udcff", b"restored")
+    pool.wait_for("healthy")
+
+
+def test_check_and_extract_need_no_root_and_write_nothing(lab, pool):
+    hurt_one_file(pool)
+    binary, out = shutil.copy(BINARY, lab.path), lab.directory()
+    run("chown", "-R", "1234", *pool.members, out)
+    before = [snapshot(member, attributes=True) for member in pool.members]
+    result = json.loads(run(binary, "check", "--json", *pool.members, code=4, user=1234).stdout)
+    assert (result["damaged_files"], result["problems"]) == ([r"hurt\x0a\xff"], [])
+    run(binary, "extract", "--to", out, *pool.members[1:], code=4, user=1234)
+    assert sorted(os.listdir(out)) == ["hurt\n\udcff.partial", "tree"]
+    assert (out / "tree/f6").read_bytes() == noise(12 * MIB, "tree6")
+    assert [snapshot(member, attributes=True) for member in pool.members] == before
+
+
+def test_extract_keeps_attributes_and_links_and_stays_inside_its_target(lab, pool):
+    outside = lab.directory()
+    pool.fill()
+    os.link(pool / "tree/f4", pool / "hard")
+    os.symlink(outside, pool / "escape")
+    os.lchown(pool / "escape", 12, 34)
+    os.mkfifo(pool / "fifo")
+    os.setxattr(pool / "hard", "user.note", b"kept")
+    os.truncate(pool / "tree/f2", 8 * MIB)
+    run("setfacl", "-m", "u:1234:r,d:u:99:rwx", pool / "tree")
+    (pool / "hard").chmod(0o4711)
+    put(pool / "in-the-log", b"x")
+    expected, before = snapshot(pool.at, attributes=True), outside.stat()
+    pool.kill()
+    xcodefs("extract", "--to", lab.path / "out", *pool.members[2:])
+    assert snapshot(lab.path / "out", attributes=True) == expected and outside.stat() == before
+    assert (lab.path / "out/tree/f2").stat().st_blocks < 100
+    assert "not empty" in xcodefs("extract", "--to", lab.path / "out", *pool.members, code=1).stderr
+    assert "inside the member" in xcodefs("extract", "--to", pool.members[0] / "x", *pool.members, code=1).stderr

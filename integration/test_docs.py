@@ -1,0 +1,32 @@
+"""Runs the docs' commands. A page's `console` blocks are one shell session, with /mnt and /pool its own."""
+
+import os
+import re
+import shlex
+
+import pytest
+from rig import BINARY, ROOT, run
+
+PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```console" in path.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_the_commands_work(lab, page):
+    blocks = re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL)
+    commands = [line[2:] for block in blocks for line in block.splitlines() if line.startswith("$ ")]
+    for n in range(1, 10):
+        lab.directory(f"mnt/disk{n}")
+    lab.directory("pool")
+    if not any("xcodefs create" in command for command in commands):
+        commands[:0] = ["xcodefs create /mnt/disk[1-5]", "xcodefs mount /mnt/disk[1-5] /pool", f"cp {BINARY} /pool"]
+    environment = {**os.environ, "PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
+    for command in commands:
+        stated = re.search(r"# exits with (\d)", command)
+        command = re.sub(r"(?<=[ '=:])/(mnt|pool)\b", lambda path: shlex.quote(str(lab.path)) + path[0], command)
+        run("sh", "-c", command, code=int(stated[1]) if stated else 0, env=environment, cwd=lab.path)
+
+
+def test_every_link_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^)#:]+)[^)]*\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)

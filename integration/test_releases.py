@@ -1,0 +1,27 @@
+"""Pools that released versions wrote. They must open, whole, for ever: add to fixtures/, and never change it."""
+
+import json
+from pathlib import Path
+
+import pytest
+from rig import Pool, run, snapshot, xcodefs
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_there_is_a_pool_for_each_code():
+    assert len(list(FIXTURES.glob("format-1/*.tar.xz"))) == 8
+
+
+@pytest.mark.parametrize("archive", sorted(FIXTURES.glob("*/*.tar.xz")), ids=lambda path: path.name)
+def test_a_released_pool_opens_whole_and_degraded(lab, archive):
+    run("tar", "-xf", archive, "-C", lab.path)
+    expected = json.loads((lab.path / "expected.json").read_text())
+    pool = Pool(lab, sorted(lab.path.glob("member*")), lab.directory("pool"))
+    tolerance = json.loads(xcodefs("check", "--json", *pool.members).stdout)["losses_tolerated"]
+    for options, members in [("ro", pool.members[tolerance:]), ("ro", pool.members[:-tolerance]), ("rw", pool.members)]:
+        pool.mount(options, members)
+        assert {path: repr(what) for path, what in snapshot(pool.at, attributes=True).items()} == expected
+        pool.unmount()
+    pool.mount()
+    pool.check_without([0, 1], pool.fill("new", large_mib=2))

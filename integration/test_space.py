@@ -1,0 +1,155 @@
+"""Full pools, compaction, and pools that grow and shrink. `make soak` raises SCALE to the documented sizes."""
+
+import os
+import random
+
+import pytest
+from rig import BINARY, MIB, available, disk_usage, fill_until_full, noise, put, run, sha, snapshot, wait_until
+
+SCALE = int(os.environ.get("SCALE", "1"))
+
+
+def small_pool(lab, sizes):
+    return lab.pool([lab.directory(size_mib=size) for size in sizes])
+
+
+def used_share(pool):
+    info = os.statvfs(pool.at)
+    return 1 - info.f_bavail / info.f_blocks
+
+
+@pytest.fixture(params=["punching", "not punching"])
+def tight(request, lab):
+    members = [lab.directory(size_mib=28) for _ in range(5)]
+    if request.param == "not punching":
+        views = [lab.directory() for _ in members]
+        for member, view in zip(members, views, strict=True):
+            lab.spawn("bindfs", "-f", member, view)
+            wait_until(lambda view=view: os.path.ismount(view))
+        put(views[0] / "probe", bytes(8192))
+        run("fallocate", "-p", "-l", "4096", views[0] / "probe", code=1)
+        (views[0] / "probe").unlink()
+        members = views
+    return lab.pool(members)
+
+
+def test_a_database_is_overwritten_at_eighty_percent(tight):
+    capacity, rng, block = available(tight.at), random.Random(1), 16384
+    expected = bytearray(noise(int(capacity * 0.78) // block * block))
+    put(tight / "db", expected)
+    turnover = capacity * (10 if SCALE > 1 else 2)
+    with open(tight / "db", "r+b", buffering=0) as file:
+        for _ in range(turnover // block):
+            offset, data = rng.randrange(0, len(expected), block), rng.randbytes(block)
+            expected[offset : offset + block] = data
+            assert os.pwrite(file.fileno(), data, offset) == block
+    print(f"{used_share(tight):.0%} full, write amplification {1 + tight.status()['moved_bytes'] / turnover:.2f}")
+    assert used_share(tight) > 0.78
+    tight.remount()
+    assert (tight / "db").read_bytes() == expected
+
+
+def test_small_files_come_and_go_at_eighty_percent(tight):
+    capacity, rng, sizes, written = available(tight.at), random.Random(1), {}, 0
+    while written < capacity * (11 if SCALE > 1 else 3):
+        name = rng.getrandbits(60)
+        sizes[name] = rng.randrange(60_000)
+        written += (tight / str(name)).write_bytes(noise(sizes[name], name))
+        while used_share(tight) > 0.8:
+            (tight / str(name := rng.choice(list(sizes)))).unlink()
+            del sizes[name]
+    print(f"write amplification {1 + tight.status()['moved_bytes'] / written:.2f}")
+    tight.remount()
+    assert all((tight / str(name)).read_bytes() == noise(size, name) for name, size in sizes.items())
+
+
+@pytest.mark.parametrize("by_another_program", [False, True])
+def test_a_full_pool_refuses_the_write_and_recovers(lab, by_another_program):
+    pool = small_pool(lab, [64] * 4)
+    for name in ("deleted", "truncated"):
+        put(pool / name, noise(20 * MIB))
+    (pool / "full").write_bytes(b"")
+    (pool / "accepted").write_bytes(noise(5 * MIB))
+    if by_another_program:
+        for member in pool.members[:2]:
+            fill_until_full(member / "foreign", 4096)
+    digest, _ = fill_until_full(pool / "full")
+    pool.remount()
+    assert (sha(pool / "full"), (pool / "accepted").read_bytes()) == (digest, noise(5 * MIB))
+    (pool / "deleted").unlink()
+    os.truncate(pool / "truncated", 0)
+    put(pool / "again", noise(25 * MIB))
+    assert pool.scrub()["corrupt"] == 0
+
+
+def test_large_files_take_seven_fifths(lab):
+    pool, size = lab.pool(7), 256 * MIB * SCALE
+    fixed = disk_usage(*pool.members) if SCALE == 1 else 0
+    run("dd", "if=/dev/urandom", f"of={pool / 'large'}", "bs=1M", f"count={size // MIB}")
+    pool.unmount()
+    print(f"{disk_usage(*pool.members) / (size * 7 / 5):.4f} of the ideal")
+    assert disk_usage(*pool.members) - fixed < 1.03 * size * 7 / 5
+
+
+def test_small_files_take_under_four_kibibytes_each(lab):
+    pool, count = lab.pool(7), min(100_000, 20_000 * SCALE)
+    fixed = disk_usage(*pool.members) if SCALE == 1 else 0
+    for n in range(count):
+        (pool / f"directory{n // 1000}").mkdir(exist_ok=True)
+        (pool / f"directory{n // 1000}/file{n:06}.txt").write_bytes(noise(1024, n))
+    pool.unmount()
+    print(f"{(disk_usage(*pool.members) - fixed) / count:.0f} bytes a file")
+    assert disk_usage(*pool.members) - fixed < 4096 * count and len(pool.columns(0)) < 5
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_members_of_different_sizes_hold_what_df_predicts(lab, is_shared):
+    members = [lab.directory(size_mib=size) for size in ([160, 320, 640] if is_shared else [160, 320, 320, 320])]
+    if is_shared:
+        shared = members.pop()
+        members += [lab.directory(f"{shared.name}/{name}") for name in "ab"]
+    pool = lab.pool(members)
+    predicted = available(pool.at)
+    digest, size = fill_until_full(pool / "all")
+    print(f"{size / (160 * MIB):.2f} units, {size / predicted:.3f} of what df predicted")
+    assert size > 2.8 * 160 * MIB and abs(size - predicted) < predicted / 20
+    pool.check_without([1, 2], {"all": digest})
+
+
+def test_a_pool_grown_from_four_to_seven_gets_the_efficiency_of_seven(lab):
+    pool = lab.pool(4)
+    expected = pool.fill(large_mib=100)
+    for _ in range(3):
+        pool.members.append(lab.directory())
+        pool.command("add", pool.members[-1])
+    pool.command("rebalance")
+    assert disk_usage(*(member / "data" for member in pool.members)) < 1.04 * 102 * MIB * 7 / 5
+    pool.check_without([0, 5], expected)
+
+
+def test_remove_drains_a_member_or_refuses_with_the_numbers(lab):
+    pool = small_pool(lab, [64] * 5)
+    pool.fill()
+    put(pool / "large", noise(110 * MIB))
+    assert "MiB is needed" in pool.command("remove", pool.members[0], code=1).stderr
+    (pool / "large").unlink()
+    expected, removed = snapshot(pool.at), pool.members.pop(0)
+    pool.command("remove", removed)
+    assert os.listdir(removed) == [] and len(pool.status(code=0)["members"]) == 4
+    pool.check_without([0, 1], expected)
+
+
+@pytest.mark.parametrize("verb", ["remove", "rebalance"])
+def test_a_loss_and_a_kill_in_the_middle_of_a_move_lose_nothing(lab, verb):
+    pool = lab.pool(7)
+    expected = pool.fill(large_mib=200)
+    waiting = lab.spawn(BINARY, verb, pool.at, *([pool.members[6]] if verb == "remove" else ["--code", "hexacode"]))
+    wait_until(lambda: pool.status()["moved_bytes"] > 0)
+    pool.unplug(2)
+    pool.kill()
+    waiting.wait()
+    pool.mount()
+    pool.check(expected)
+    pool.plug(2)
+    pool.wait_for("healthy")
+    pool.check_without([0, 1] if verb == "remove" else [0, 1, 3], expected)

@@ -1,0 +1,163 @@
+"""Installation, mount(8), systemd, syslog, and other machines."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+
+import pytest
+from rig import BINARY, MIB, ROOT, noise, put, run, snapshot, wait_until, xcodefs
+
+
+@pytest.fixture
+def installed(lab):
+    run("make", "-C", ROOT, "install", f"BINARY={BINARY}", f"DESTDIR={lab.path / 'root'}", "PREFIX=/usr")
+    return lab.path / "root"
+
+
+def as_if_installed(root, script, *arguments):
+    """Runs `script` in a private namespace in which `root` lies over the system's directories."""
+    overlay = 'mount -t overlay overlay -o "lowerdir=$0/sbin:$(realpath /sbin)" "$(realpath /sbin)"'
+    overlay += '; mount -t overlay overlay -o "lowerdir=$0/usr/bin:/usr/bin" /usr/bin'
+    return run("unshare", "-m", "sh", "-exc", f"{overlay}\n{script}", root, *arguments)
+
+
+def test_the_package_has_the_program_its_manual_and_its_units(lab):
+    run("make", "-C", ROOT, "deb", f"BINARY={BINARY}", f"DEB={lab.path / 'x.deb'}")
+    run("dpkg-deb", "-x", lab.path / "x.deb", lab.path / "root")
+    names = {path.name for path in (lab.path / "root").rglob("*")}
+    assert names >= {"mount.xcodefs", "xcodefs@.service", "xcodefs.8.gz", "xcodefs-scrub.8.gz", "_xcodefs", "xcodefs.fish"}
+    run(ROOT / "scripts/demo.sh", lab.path / "root/usr/bin/xcodefs", cwd="/")
+
+
+def test_mount_8_and_fstab(lab, installed):
+    members = [lab.directory(f"my disk{n}/pool") for n in range(4)]
+    xcodefs("create", *members)
+    (lab.path / "link").symlink_to(members[0])
+    (lab.path / "fstab").write_text(
+        f"{lab.path}/my\\040disk*/pool {lab.directory('at')} xcodefs defaults,nofail,noatime,_netdev,x-systemd.after=a 0 0\n"
+    )
+    script = """
+        cd "$1"
+        trap 'umount -l at || true' EXIT
+        mount -t xcodefs "link:my disk1/pool/:$1/my disk2/pool" at
+        echo kept > at/file
+        umount at
+        mount -T fstab -a
+        mount -T fstab -a
+        findmnt -no FSTYPE at
+        xcodefs status at > /dev/null
+        umount at
+        mount -t fuse.xcodefs -o ro,allow_other "$1/my disk*/pool" at
+        cat at/file
+        if touch at/refused; then exit 9; fi
+        xcodefs unmount at
+    """
+    assert as_if_installed(installed, script, lab.path).stdout == "fuse.xcodefs\nkept\n"
+
+
+def test_disks_that_appear_late_are_waited_for_or_join_without_a_rebuild(lab):
+    pool = lab.pool([lab.directory(f"disk{n}/pool") for n in range(5)])
+    expected = pool.fill()
+    pool.unmount()
+    pool.unplug(*range(5))
+    mounting = lab.spawn(BINARY, "mount", "-o", "wait=30", lab.path / "disk*/pool", pool.at)
+    with pytest.raises(subprocess.TimeoutExpired):
+        mounting.wait(1)
+    pool.plug(0)
+    assert mounting.wait() == 0 and pool.status()["read_only"]
+    pool.plug(1, 2, 3, 4)
+    pool.wait_for("healthy")
+    put(pool / "tree/last", b"synced")
+    pool.check(expected)
+    assert pool.scrub()["repaired"] == 0
+
+
+def test_the_service_is_valid_ordered_after_the_disks_and_its_commands_work(lab, installed):
+    members, at, units = [lab.directory() for _ in range(3)], lab.directory("pool"), lab.directory()
+    xcodefs("create", *members)
+    (lab.path / "tank.conf").write_text(f'MEMBERS="{":".join(map(str, members))}"\nMOUNTPOINT={at}\n')
+    (lab.path / "fstab").write_text(f"LABEL=a /mnt/disk\\0401 ext4 nofail 0 0\n/a {at}/bound none bind 0 0\n")
+    environment = {**os.environ, "XCODEFS_CONFIG": str(lab.path), "LIBMOUNT_FSTAB": str(lab.path / "fstab")}
+    run(installed / "usr/lib/systemd/system-generators/xcodefs-generator", units, env=environment)
+    assert (units / "xcodefs@tank.service.d/disks.conf").read_text() == "[Unit]\nAfter=mnt-disk\\x201.mount\n"
+    script = """
+        unit="$0/usr/lib/systemd/system/xcodefs@.service"
+        MANPATH="$0/usr/share/man" systemd-analyze verify "$unit"
+        . "$1/tank.conf"
+        eval "$(sed -n 's/^ExecStart=//p' "$unit" | sed 's/${OPTIONS}/rw/')"
+        echo kept > "$MOUNTPOINT/file"
+        eval "$(sed -n 's/^ExecStop=-//p' "$unit")"
+    """
+    as_if_installed(installed, script, lab.path)
+    xcodefs("extract", "--to", lab.path / "out", *members)
+    assert (lab.path / "out/file").read_text() == "kept\n"
+
+
+def test_a_daemon_in_the_background_logs_to_syslog(lab):
+    members, at, dev = [lab.directory() for _ in range(3)], lab.directory(), lab.directory(size_mib=1)
+    xcodefs("create", *members)
+    os.mknod(dev / "fuse", 0o20600, os.makedev(10, 229))
+    os.mknod(dev / "null", 0o20666, os.makedev(1, 3))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
+        syslog.bind(str(dev / "log"))
+        syslog.settimeout(30)
+        script = f'mount --bind {dev} /dev; "$0" mount "$@" {at}; "$0" unmount {at}'
+        run("unshare", "-m", "sh", "-ec", script, BINARY, *members)
+        assert b"mounted pool" in syslog.recv(1000)
+
+
+def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
+    state, back = lab.directory(), lab.directory()
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    directories = "".join(f"{name} = {state}\n" for name in ("private dir", "lock directory", "state directory", "cache directory", "pid directory", "ncalrpc dir"))
+    (state / "smb.conf").write_text(
+        f"[global]\n{directories}log file = {state}/log\ninterfaces = 127.0.0.1\nbind interfaces only = yes\n"
+        f"smb ports = {port}\nmap to guest = bad user\nload printers = no\n"
+        f"[pool]\npath = {pool.at}\nread only = no\nguest ok = yes\nforce user = root\n"
+    )
+    server = lab.spawn("smbd", "-F", "--no-process-group", "-s", state / "smb.conf", stdin=subprocess.DEVNULL, start_new_session=True)
+    client = ["smbclient", "//127.0.0.1/pool", "-N", "-p", str(port), "-s", state / "smb.conf", "-c"]
+    try:
+        wait_until(lambda: run(*client, "ls", code=None).returncode == 0)
+        source = shutil.copytree(ROOT / "src", lab.path / "source")
+        (source / "large").write_bytes(noise(60 * MIB))
+        copying = lab.spawn(*client, "recurse; prompt; mput *", cwd=source, stderr=subprocess.DEVNULL)
+        wait_until(lambda: os.listdir(pool.at))
+        pool.unplug(1)
+        assert copying.wait() == 0
+        run(*client, "recurse; prompt; mget *", cwd=back)
+        assert snapshot(back) == snapshot(source)
+    finally:
+        os.killpg(server.pid, signal.SIGTERM)
+        server.wait()
+
+
+def test_two_members_on_sshfs_lose_their_connection(lab):
+    def connect(backing, view):
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            options = f"directport={listener.getsockname()[1]}"
+            lab.spawn("sshfs", "-f", "-o", options, f"127.0.0.1:{backing}", view)
+            with listener.accept()[0] as connection:
+                server = lab.spawn("/usr/lib/openssh/sftp-server", stdin=connection, stdout=connection)
+        wait_until(lambda: os.path.ismount(view))
+        return server
+
+    remote = [(lab.directory(), lab.directory()) for _ in range(2)]
+    servers = [connect(*pair) for pair in remote]
+    pool = lab.pool([view for _, view in remote] + [lab.directory() for _ in range(3)], options="io_timeout=3")
+    expected = pool.fill()
+    pool.check_without([2, 3], expected)
+    for server in servers:
+        server.kill()
+    expected = pool.fill("cut off")
+    pool.check(expected)
+    assert pool.states()[:2] == ["missing", "missing"]
+    for backing, view in remote:
+        run("umount", "-l", view, code=None)
+        connect(backing, view)
+    pool.wait_for("healthy")
+    pool.check_without([3, 4], expected)
