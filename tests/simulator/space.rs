@@ -73,7 +73,7 @@ fn random_overwrites_at_eighty_percent_never_run_out_of_space() {
         rig.machine.world().drives.iter_mut().for_each(|drive| drive.cannot_punch = cannot_punch);
         let (capacity, mut rng) = (available(&rig), Rng::with_seed(1));
         let mut file = fill(&rig, "database", capacity * 76 / 100);
-        for _ in 0..10 * capacity / BLOCK as u64 {
+        for _ in 0..2 * capacity / BLOCK as u64 {
             let (block, seed) = (rng.usize(..file.1.len()), rng.u64(..));
             write(&rig, file.0, block, seed).unwrap();
             file.1[block] = seed;

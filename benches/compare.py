@@ -1,0 +1,154 @@
+"""Runs every workload on xcodefs and its peers, in interleaved rounds. Prints a table, and draws a chart."""
+
+import argparse
+import json
+import os
+import shutil
+import statistics
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from chart import draw
+from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
+
+GIB = 1 << 30
+PEERS: list[type[Plain]] = [Xcodefs, Zfs, Btrfs, Mergerfs, Plain]
+# For each workload, its unit and the ratios to peers that it aims at. In seconds, less is better.
+WORKLOADS: dict[str, tuple[str, dict[str, float]]] = {
+    "sequential write": ("MB/s", {"btrfs": 1.25, "zfs-fuse": 2}),
+    "sequential read": ("MB/s", {"zfs-fuse": 2.5, "mergerfs": 1.25}),
+    "the same, two members gone": ("MB/s", {}),
+    "scrub, on tmpfs": ("MB/s", {"btrfs": 2, "zfs-fuse": 2}),
+    "rebuild one member": ("MB/s", {"btrfs": 1.5, "zfs-fuse": 1.5}),
+    "random 4 KiB reads": ("a second", {"mergerfs": 1}),
+    "random 4 KiB writes": ("a second", {"zfs-fuse": 3}),
+    "4 KiB write + fsync": ("a second", {"btrfs": 1.5, "zfs-fuse": 1.5}),
+    "untar /usr/include": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
+    "read that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
+    "delete that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
+}
+Results = Iterator[tuple[str, float]]
+
+
+def seconds(*steps: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    for step in steps:
+        step()
+    return time.perf_counter() - start
+
+
+def write_large(fs: Plain, noise: bytes) -> None:
+    with open(fs.at / "large", "wb", buffering=0) as file:
+        for offset in range(0, GIB, 1 << 20):
+            file.write(memoryview(noise)[offset : offset + (1 << 20)])
+        os.fsync(file.fileno())
+
+
+def read_large(fs: Plain) -> None:
+    run("dd", f"if={fs.at / 'large'}", "of=/dev/null", "bs=1M")
+
+
+def fio(fs: Plain, name: str, *options: str) -> float:
+    common = ["--name=job", "--bs=4k", "--size=1g", "--runtime=2", "--time_based", "--refill_buffers", "--fallocate=none"]
+    start = time.perf_counter()
+    job = json.loads(run("fio", "--output-format=json", f"--filename={fs.at / name}", *common, *options))["jobs"][0]
+    count = job["read"]["total_ios"] + job["write"]["total_ios"]
+    return float(count / min(time.perf_counter() - start, job["job_runtime"] / 1000))
+
+
+@contextmanager
+def fresh(peer: type[Plain], backing: Path) -> Iterator[Plain]:
+    top = Path(tempfile.mkdtemp(prefix="xcodefs-bench-", dir=backing))
+    fs = peer(top)
+    try:
+        fs.create()
+        yield fs
+    finally:
+        fs.destroy()
+        shutil.rmtree(top)
+        run("sync", "-f", backing)
+
+
+def large_file(peer: type[Plain], backing: Path, noise: bytes) -> Results:
+    with fresh(peer, backing) as fs:
+        yield "sequential write", GIB / 1e6 / seconds(lambda: write_large(fs, noise))
+        fs.remount()
+        yield "sequential read", GIB / 1e6 / seconds(lambda: read_large(fs))
+        fs.remount()
+        yield "random 4 KiB reads", fio(fs, "large", "--rw=randread")
+        if fs.is_redundant:
+            fs.remount(missing=2)
+            yield "the same, two members gone", GIB / 1e6 / seconds(lambda: read_large(fs))
+            fs.remount(missing=1)
+            yield "rebuild one member", GIB / 1e6 / seconds(fs.rebuild)
+        yield "random 4 KiB writes", fio(fs, "large", "--rw=randwrite", "--end_fsync=1")
+    if peer.is_redundant:
+        with fresh(peer, Path("/dev/shm")) as fs:
+            write_large(fs, noise)
+            fs.remount()
+            yield "scrub, on tmpfs", GIB / 1e6 / seconds(fs.scrub)
+
+
+def small_files(peer: type[Plain], backing: Path, archive: Path) -> Results:
+    with fresh(peer, backing) as fs:
+        yield "4 KiB write + fsync", fio(fs, "journal", "--rw=write", "--fsync=1")
+        yield "untar /usr/include", seconds(lambda: run("tar", "-xf", archive, "-C", fs.at), fs.make_durable)
+        fs.remount()
+        yield "read that tree", seconds(lambda: run("sh", "-c", 'tar -cC "$0" include | cat > /dev/null', fs.at))
+        fs.remount()
+        yield "delete that tree", seconds(lambda: run("rm", "-r", fs.at / "include"), fs.make_durable)
+
+
+def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
+    def cell(values: list[float]) -> str:
+        digits = 2 if values and max(values) < 50 else 0
+        return f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f}-{max(values):,.{digits}f})" if values else ""
+
+    print("| workload |", " | ".join(peer.name for peer in PEERS), "| against the target |")
+    print("|---" * (len(PEERS) + 2) + "|")
+    speeds: dict[str, dict[str, float]] = {}
+    for workload, (unit, targets) in WORKLOADS.items():
+        medians = {name: statistics.median(values) for name, values in samples[workload].items()}
+        speed = speeds[workload] = {name: 1 / value if unit == "s" else value for name, value in medians.items()}
+        if "xcodefs" not in speed:
+            continue
+        ratios = [(name, speed["xcodefs"] / speed[name], goal) for name, goal in targets.items() if name in speed]
+        if not targets:
+            ratios = [("healthy", speed["xcodefs"] / speeds["sequential read"]["xcodefs"], 0.85)]
+        verdict = "; ".join(f"{r:.2f} x {name}" + ("" if r >= goal else f", **short of {goal}**") for name, r, goal in ratios)
+        print(f"| {workload}, {unit} |", " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS), f"| {verdict} |")
+    chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary", type=Path)
+    parser.add_argument("--backing", type=Path, default=Path("/var/tmp"), help="needs 3 GiB")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--peers", nargs="+", default=[peer.name for peer in PEERS])
+    parser.add_argument("--only", choices=["large", "small"])
+    parser.add_argument("--chart", type=Path, default=Path("docs/performance.svg"))
+    arguments = parser.parse_args()
+    Xcodefs.binary, noise = arguments.binary.resolve(), os.urandom(GIB)
+    samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    with tempfile.NamedTemporaryFile(dir="/dev/shm") as archive:
+        run("tar", "-cf", archive.name, "-C", "/usr", "include")
+        peers = [peer for peer in PEERS if peer.name in arguments.peers]
+        for turn in range(arguments.rounds):
+            for peer in peers[turn % len(peers) :] + peers[: turn % len(peers)]:
+                groups = {
+                    "large": large_file(peer, arguments.backing, noise),
+                    "small": small_files(peer, arguments.backing, Path(archive.name)),
+                }
+                for workload, value in (r for name, g in groups.items() if arguments.only in (None, name) for r in g):
+                    samples[workload][peer.name].append(value)
+                    print(f"round {turn + 1}, {peer.name}, {workload}: {value:.2f}", flush=True)
+    report(samples, arguments.chart)
+
+
+if __name__ == "__main__":
+    main()

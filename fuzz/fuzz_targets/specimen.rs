@@ -1,0 +1,57 @@
+//! A small simulated pool with a row in nearly every table, and a tour of all that reads them.
+
+use std::sync::{Arc, LazyLock};
+
+use xcodefs::internals::control::Report;
+use xcodefs::internals::disk::sim::{Machine, World};
+use xcodefs::internals::fs::*;
+use xcodefs::internals::maintenance::{Maintenance, ScrubAction};
+use xcodefs::internals::pool::{Pool, PoolOptions};
+use xcodefs::internals::tuning::Tuning;
+
+const WRITE: Source = Source::Call(Privileges::DropAll);
+
+fn tuning() -> Tuning {
+    Tuning { cell_bytes: 512, segment_bytes: 9000, log_bytes: 16 << 10, reserve_bytes: 64 << 10, ..Tuning::default() }
+}
+
+pub fn open(machine: &Machine) -> Option<Arc<Fs>> {
+    Fs::open(Pool::open(Arc::new(machine.clone()), &[0, 1, 2].map(World::path), PoolOptions::default()).ok()?, tuning()).ok()
+}
+
+pub fn machine() -> Machine {
+    static WORLD: LazyLock<World> = LazyLock::new(|| {
+        let machine = Machine::new(1);
+        let paths = [(); 3].map(|()| World::path(machine.world().add_drive(4 << 20)));
+        let pool = Pool::create(Arc::new(machine.clone()), &paths, "xcode").unwrap();
+        Fs::format(pool.clone(), tuning(), Caller::default()).unwrap();
+        pool.release();
+        let fs = open(&machine).unwrap();
+        let make = |parent, name: &str, kind| fs.make(parent, Some(name.as_bytes()), &Template::new(kind, 0o600)).unwrap().inode;
+        let directory = make(Inode::ROOT, "d", Kind::Directory);
+        let (file, clone, _) = (make(directory, "f", Kind::File), make(Inode::ROOT, "c", Kind::File), make(directory, "l", Kind::Symlink));
+        (0..8).for_each(|n| fs.write(file, n * 2000, &[n as u8; 1500], WRITE).unwrap());
+        fs.commit().unwrap();
+        fs.copy((file, 0), (clone, 0), 3000, Privileges::Keep).unwrap();
+        fs.set_xattr(file, b"user.a", Some(b"b"), XattrMode::default()).unwrap();
+        fs.sync().unwrap();
+        machine.world().kill();
+        machine.world().clone()
+    });
+    Machine::of(WORLD.clone())
+}
+
+/// Any call may fail. None may panic, hang, or take unbounded memory.
+pub fn tour(fs: Arc<Fs>) {
+    let maintenance = Maintenance::new(fs.clone(), None);
+    let _ = (fs.verify(), Report::new(&maintenance, None), maintenance.command_scrub(ScrubAction::Start));
+    for inode in (1..6).map(Inode) {
+        let _ = (fs.list(inode, 0, 9), fs.lookup(inode, b"f"), fs.read_link(inode), fs.xattr_names(inode));
+        let _ = (fs.read(inode, 100, &mut [0; 20_000]), fs.seek(inode, 0, Seek::Hole), fs.write(inode, 1000, &[1; 3000], WRITE));
+        let _ = fs.set_attributes(inode, &Changes { size: Some(9000), permissions: Some(0o644), ..Changes::default() });
+        let _ = fs.make(inode, Some(b"new"), &Template::new(Kind::File, 0o600));
+    }
+    let _ = (fs.rename((Inode(2), b"f"), (Inode::ROOT, b"c"), Rename::default()), maintenance.start_rebalance(Some("lexicode")));
+    (0..20).for_each(|_| drop((maintenance.flush(), maintenance.keep())));
+    let _ = fs.close();
+}
