@@ -21,7 +21,8 @@ type EncodeData = unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *mut *mut
 /// `F` is the function pointer type of `name`.
 unsafe fn isal<F>(name: &CStr) -> F {
     // SAFETY: both arguments are C strings.
-    let symbol: *mut c_void = unsafe { libc::dlsym(libc::dlopen(c"libisal.so.2".as_ptr(), libc::RTLD_NOW), name.as_ptr()) };
+    let symbol: *mut c_void =
+        unsafe { libc::dlsym(libc::dlopen(c"libisal.so.2".as_ptr(), libc::RTLD_NOW), name.as_ptr()) };
     assert!(!symbol.is_null(), "ISA-L is not installed: run `make bench`");
     // SAFETY: the caller's promise.
     unsafe { std::mem::transmute_copy(&symbol) }
@@ -44,7 +45,14 @@ fn report(what: &str, rounds: &[(f64, f64)]) {
     };
     let (ours, peer, ratio) = (sorted(|round| round.0), sorted(|round| round.1), sorted(|round| round.0 / round.1));
     let middle = ROUNDS / 2;
-    println!("| {what} | {:.1} | {:.1} | {:.2} ({:.2}-{:.2}) |", ours[middle], peer[middle], ratio[middle], ratio[0], ratio[ROUNDS - 1]);
+    println!(
+        "| {what} | {:.1} | {:.1} | {:.2} ({:.2}-{:.2}) |",
+        ours[middle],
+        peer[middle],
+        ratio[middle],
+        ratio[0],
+        ratio[ROUNDS - 1]
+    );
 }
 
 fn main() {

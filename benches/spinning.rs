@@ -41,7 +41,8 @@ impl Spindle {
         let seek = if to.is_some() && head.position == to { Duration::ZERO } else { SEEK };
         let cost = seek + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
         let end = head.free_at.map_or(now, |at| at.max(now)) + cost;
-        (head.position, head.free_at, head.busy) = (to.map(|(file, offset)| (file, offset + bytes as u64)), Some(end), head.busy + cost);
+        (head.position, head.free_at, head.busy) =
+            (to.map(|(file, offset)| (file, offset + bytes as u64)), Some(end), head.busy + cost);
         end
     }
 
@@ -134,9 +135,15 @@ impl Shelf {
         let start = Instant::now();
         run();
         let seconds = start.elapsed().as_secs_f64();
-        let least_busy = self.0[..MEMBERS].iter().map(|disk| disk.1.0.lock().busy).min().unwrap().as_secs_f64() / seconds;
+        let least_busy =
+            self.0[..MEMBERS].iter().map(|disk| disk.1.0.lock().busy).min().unwrap().as_secs_f64() / seconds;
         let (speed, ideal) = ((FILE_MIB * MIB) as f64 / seconds, (MEMBERS - 2) as f64 * BYTES_PER_SECOND);
-        println!("{what}: {:.0} MB/s, {:.0}% of n-2 disks; the idlest member is busy {:.0}% of the time", speed / 1e6, 100.0 * speed / ideal, 100.0 * least_busy);
+        println!(
+            "{what}: {:.0} MB/s, {:.0}% of n-2 disks; the idlest member is busy {:.0}% of the time",
+            speed / 1e6,
+            100.0 * speed / ideal,
+            100.0 * least_busy
+        );
     }
 }
 
@@ -156,11 +163,13 @@ fn main() {
     let top = tempfile::tempdir_in("/dev/shm").unwrap();
     let paths: Vec<PathBuf> = (0..=MEMBERS).map(|n| top.path().join(n.to_string())).collect();
     paths.iter().for_each(|path| std::fs::create_dir(path).unwrap());
-    let shelf = Arc::new(Shelf(paths.iter().map(|path| (path.clone(), Spindle::default())).collect(), RandomState::new()));
+    let shelf =
+        Arc::new(Shelf(paths.iter().map(|path| (path.clone(), Spindle::default())).collect(), RandomState::new()));
     let pool = Pool::create(shelf.clone(), &paths[..MEMBERS], "xcode").unwrap();
     Fs::format(pool.clone(), Tuning::default(), Caller::default()).unwrap();
     pool.release();
-    let fs = Fs::open(Pool::open(shelf.clone(), &paths[..MEMBERS], PoolOptions::default()).unwrap(), Tuning::default()).unwrap();
+    let fs = Fs::open(Pool::open(shelf.clone(), &paths[..MEMBERS], PoolOptions::default()).unwrap(), Tuning::default())
+        .unwrap();
     let maintenance = Maintenance::new(fs.clone(), None);
     let _threads = Threads::start(&maintenance, Vec::new).unwrap();
 
@@ -173,13 +182,21 @@ fn main() {
         fs.sync().unwrap();
     });
     fs.commit().unwrap();
-    let data_reads = || shelf.0.iter().map(|disk| std::mem::take(&mut disk.1.0.lock().data_reads)).filter(|&reads| reads > 0).count();
+    let data_reads = || {
+        shelf.0.iter().map(|disk| std::mem::take(&mut disk.1.0.lock().data_reads)).filter(|&reads| reads > 0).count()
+    };
     data_reads();
     fs.read(small, 0, &mut chunk).unwrap();
     println!("a file of 50 kB is read from {} member", data_reads());
-    shelf.stream("sequential read", || (0..FILE_MIB).for_each(|n| assert_eq!(fs.read(large, (n * MIB) as u64, &mut chunk), Ok(MIB))));
+    shelf.stream("sequential read", || {
+        (0..FILE_MIB).for_each(|n| assert_eq!(fs.read(large, (n * MIB) as u64, &mut chunk), Ok(MIB)))
+    });
 
-    let wait_until_idle = || while !maintenance.activities().is_empty() { std::thread::sleep(Duration::from_millis(20)) };
+    let wait_until_idle = || {
+        while !maintenance.activities().is_empty() {
+            std::thread::sleep(Duration::from_millis(20))
+        }
+    };
     shelf.stream("scrub, alone", || {
         maintenance.command_scrub(ScrubAction::Start).unwrap();
         wait_until_idle();

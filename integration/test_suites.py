@@ -28,7 +28,7 @@ def test_pjdfstest(short_mountpoint, lab, lost):
     pool.unplug(*lost)
     output = run("pjdfstest", "-c", HERE / "pjdfstest.toml", "-p", pool.at, "-s", lab.path, code=None).stdout
     failed, passed = (int(re.search(rf"(\d+) {word}", output.splitlines()[-1])[1]) for word in ("failed", "passed"))
-    assert (failed, passed) == (0, 383), [line for line in output.splitlines() if not line.endswith("ok")]
+    assert failed == 0 and passed >= 383, [line for line in output.splitlines() if not line.endswith("ok")]
 
 
 @pytest.mark.parametrize("lost", [(), (0, 3)], ids=["healthy", "degraded"])
@@ -61,6 +61,7 @@ def test_rsync_on_a_degraded_mount(lab, degraded):
     os.chown(source / "src/main.rs", 1234, 5678)
     os.mknod(source / "null", 0o20666, os.makedev(1, 3))
     run("setfacl", "-m", "u:1234:rw,d:g:5678:rx", source / "src")
+    run("find", source, "-exec", "touch", "-hd", "2001-02-03 04:05:06.789", "{}", "+")
     run("rsync", "-aHAX", f"{source}/", degraded / "copy")
     degraded.remount()
     assert snapshot(degraded / "copy", attributes=True) == snapshot(source, attributes=True)

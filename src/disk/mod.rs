@@ -68,6 +68,7 @@ pub struct Space {
 pub struct FileSize {
     pub len: u64,
     pub allocated_bytes: u64,
+    pub is_deleted: bool,
 }
 
 /// A directory that is held open. It keeps leading to the same place when its path no longer does.

@@ -244,7 +244,11 @@ impl DiskFile for RealFile {
 
     fn size(&self) -> io::Result<FileSize> {
         let metadata = self.cached.metadata()?;
-        Ok(FileSize { len: metadata.len(), allocated_bytes: metadata.blocks().saturating_mul(512) })
+        Ok(FileSize {
+            len: metadata.len(),
+            allocated_bytes: metadata.blocks().saturating_mul(512),
+            is_deleted: metadata.nlink() == 0,
+        })
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

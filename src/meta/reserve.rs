@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use super::sums::PAGE_BYTES;
 use super::{Meta, Rows};
-use crate::disk::{self, Access};
+use crate::disk::{self, Access, Buffer, Route};
 use crate::pool::{FileName, Lane, Link, wait_all};
 
 const RESERVE: FileName = FileName::Meta("reserve");
@@ -34,15 +34,13 @@ fn resize(link: &Link, bytes: u64) -> io::Result<()> {
     if len >= bytes {
         return if len > bytes { reserve.set_len(bytes) } else { Ok(()) };
     }
-    match reserve.allocate(len, bytes - len) {
-        // All that can be done here is to see that the space is free now.
-        Err(error) if error.kind() == ErrorKind::Unsupported => match link.disk.space()?.free_bytes >= bytes {
-            true => Ok(()),
-            false => Err(ErrorKind::StorageFull.into()),
-        },
-        Err(error) => reserve.set_len(len).and(Err(error)),
-        Ok(()) => Ok(()),
-    }
+    let grown = match disk::except(ErrorKind::Unsupported, reserve.allocate(len, bytes - len)) {
+        Ok(None) => (len..bytes).step_by(STEP_BYTES as usize).try_for_each(|offset| {
+            reserve.write(&Buffer::zeroed(STEP_BYTES.min(bytes - offset) as usize), offset, Route::Cached)
+        }),
+        other => other.map(drop),
+    };
+    grown.or_else(|error| reserve.set_len(len).and(Err(error)))
 }
 
 impl Meta {

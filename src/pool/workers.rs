@@ -10,8 +10,11 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const THREAD_LINGERS: Duration = Duration::from_secs(20);
-/// Background work gets a turn this often on a member that is never idle.
-const LONGEST_YIELD: Duration = Duration::from_millis(500);
+/// A background job delays whoever comes just after it has started. So it waits until the member has been idle
+/// for some multiple of its own length, which on a fast disk is hardly at all.
+const QUIET: (u32, Duration) = (20, Duration::from_millis(300));
+/// Likewise, how often it gets a turn on a member that is never idle.
+const LONGEST_YIELD: (u32, Duration) = (100, Duration::from_secs(2));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -37,6 +40,9 @@ struct LaneState {
     queue: VecDeque<Job>,
     threads: usize,
     running_since: Vec<Instant>,
+    last_ended: Option<Instant>,
+    /// A moving average.
+    usual_length: Duration,
 }
 
 impl LaneState {
@@ -49,7 +55,7 @@ impl LaneState {
 pub struct Workers {
     lanes: Mutex<[LaneState; 3]>,
     queued: [Condvar; 3],
-    foreground_done: Condvar,
+
     inline: bool,
 }
 
@@ -100,7 +106,7 @@ impl Workers {
                 return;
             }
             if lane == Lane::Background {
-                self.foreground_done.wait_while_for(&mut lanes, |lanes| has_foreground(lanes), LONGEST_YIELD);
+                self.yield_to_foreground(&mut lanes);
             }
             let Some(job) = lanes[n].queue.pop_front() else { continue };
             let start = Instant::now();
@@ -109,11 +115,28 @@ impl Workers {
             if let Some(at) = lanes[n].running_since.iter().position(|&other| other == start) {
                 lanes[n].running_since.remove(at);
             }
-            if lane != Lane::Background && !has_foreground(&lanes) {
-                self.foreground_done.notify_one();
+            lanes[n].usual_length = (lanes[n].usual_length * 3 + start.elapsed()) / 4;
+            // The checks that a member is still there never reach its disk, and must not count as use.
+            if start.elapsed() > lanes[Lane::Background as usize].usual_length / 8 {
+                lanes[n].last_ended = Some(Instant::now());
             }
             // The job no longer counts as running by the time that its caller hears of it.
             MutexGuard::unlocked(&mut lanes, hand_over);
+        }
+    }
+
+    fn yield_to_foreground(&self, lanes: &mut MutexGuard<'_, [LaneState; 3]>) {
+        let length = lanes[Lane::Background as usize].usual_length;
+        let [quiet, longest] = [QUIET, LONGEST_YIELD].map(|(factor, most)| (length * factor).min(most));
+        let deadline = Instant::now() + longest;
+        loop {
+            let (now, foreground) = (Instant::now(), [&lanes[Lane::Prompt as usize], &lanes[Lane::Stream as usize]]);
+            let busy_at =
+                foreground.iter().filter_map(|lane| if lane.jobs() > 0 { Some(now) } else { lane.last_ended }).max();
+            match busy_at.map(|at| (at + quiet).min(deadline)).filter(|&until| until > now) {
+                Some(until) => MutexGuard::unlocked(lanes, || std::thread::sleep(until - now)),
+                None => return,
+            }
         }
     }
 
@@ -127,8 +150,4 @@ impl Workers {
         let oldest = self.lanes.lock().iter().filter_map(|lane| lane.running_since.first().copied()).min();
         oldest.map_or(Duration::ZERO, |start| start.elapsed())
     }
-}
-
-fn has_foreground(lanes: &[LaneState; 3]) -> bool {
-    lanes[Lane::Prompt as usize].jobs() + lanes[Lane::Stream as usize].jobs() > 0
 }

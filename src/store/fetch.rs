@@ -26,7 +26,7 @@ enum Column {
 pub(super) struct Manner {
     pub lane: Lane,
     pub route: Route,
-    /// Opens the files by name again, so that a deleted one is noticed.
+    /// Opens the files by name again, so that one that was moved or swapped is noticed too.
     pub reopen: bool,
 }
 
@@ -146,7 +146,7 @@ impl Fetch {
 
 /// `None` if the member is there and the file is not.
 fn open(link: &Link, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn DiskFile>>> {
-    if reopen {
+    if reopen || link.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
         link.close_file(name);
     }
     match disk::except(ErrorKind::NotFound, link.file(name, Access::Read))? {

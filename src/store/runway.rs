@@ -3,17 +3,17 @@
 //!
 //! Any change of members, and any failed write, seals them all.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::{Geometry, Segment, SegmentId, Store, StoreError, StripeId};
 use crate::disk::{self, Access};
 use crate::meta::{MetaError, Table};
-use crate::pool::{Lane, Link, Room, capacity, wait_all};
+use crate::pool::{Lane, Link, Room, Seat, capacity, wait_all};
 
 /// A segment is open for as long as the runway or a lease holds this.
 pub(super) struct OpenSegment {
@@ -36,6 +36,8 @@ pub(super) struct Runway {
     /// Only the last can grow.
     strips: VecDeque<Strip>,
     counter: u64,
+    /// The leases that may not have been written yet, each with its number of stripes.
+    leased: Vec<(Weak<()>, Arc<Geometry>, u64)>,
 }
 
 impl Runway {
@@ -51,9 +53,15 @@ pub(super) struct Cover {
     leased_bytes: AtomicU64,
     /// The generation of the pool's health for which the runway was laid.
     health: AtomicU64,
+    /// The members that cannot allocate ahead, each with the bytes of columns that are promised on it.
+    unbacked: Arc<Mutex<BTreeMap<Seat, u64>>>,
 }
 
 impl Cover {
+    /// What has to be taken off a member's free space, because it could not be allocated.
+    pub fn unbacked_bytes(&self, seat: Seat) -> u64 {
+        self.unbacked.lock().get(&seat).copied().unwrap_or(0)
+    }
     pub fn bytes(&self) -> u64 {
         self.ready_bytes.load(Ordering::Acquire) + self.leased_bytes.load(Ordering::Acquire)
     }
@@ -82,6 +90,7 @@ pub struct Lease<'a> {
     pub first: StripeId,
     pub stripes: u64,
     covered_bytes: u64,
+    is_unwritten: Option<Arc<()>>,
 }
 
 impl Lease<'_> {
@@ -93,6 +102,8 @@ impl Lease<'_> {
 impl Drop for Lease<'_> {
     fn drop(&mut self) {
         self.store.cover.leased_bytes.fetch_sub(self.covered_bytes, Ordering::AcqRel);
+        self.is_unwritten = None;
+        self.store.publish(&mut self.store.runway.lock());
     }
 }
 
@@ -111,6 +122,13 @@ impl Store {
     fn publish(&self, runway: &mut Runway) {
         runway.strips.retain(|strip| strip.next < strip.limit);
         self.cover.ready_bytes.store(runway.bytes(), Ordering::Release);
+        runway.leased.retain(|lease| lease.0.strong_count() > 0);
+        let ready = runway.strips.iter().map(|strip| (&strip.segment.geometry, strip.allocated - strip.next));
+        let promised = ready.chain(runway.leased.iter().map(|lease| (&lease.1, lease.2)));
+        for (seat, bytes) in self.cover.unbacked.lock().iter_mut() {
+            let own = promised.clone().filter(|(geometry, _)| geometry.seats.contains(seat));
+            *bytes = own.map(|(geometry, stripes)| geometry.file_offset(stripes)).sum();
+        }
     }
 
     /// Makes sure that `bytes` of buffered data have somewhere to go.
@@ -162,8 +180,12 @@ impl Store {
             first: strip.segment.id.stripe(strip.next),
             stripes,
             covered_bytes,
+            is_unwritten: Some(Arc::default()),
         };
         strip.next += stripes;
+        runway.leased.extend(
+            lease.is_unwritten.iter().map(|token| (Arc::downgrade(token), lease.segment.geometry.clone(), stripes)),
+        );
         self.cover.leased_bytes.fetch_add(covered_bytes, Ordering::AcqRel);
         self.publish(&mut runway);
         Ok(Some(lease))
@@ -242,14 +264,16 @@ impl Store {
         let links = self.column_links(&segment.geometry)?;
         let (name, offset, len) =
             (segment.id.file(), segment.geometry.file_offset(first), segment.geometry.file_offset(stripes));
-        let tasks = links.iter().map(|link| {
-            let cannot_punch = self.cannot_punch.clone();
+        let tasks = links.iter().zip(segment.geometry.seats.clone()).map(|(link, seat)| {
+            let (cannot_punch, unbacked) = (self.cannot_punch.clone(), self.cover.unbacked.clone());
             link.write(Lane::Prompt, move |link| {
                 let file = link.file(name, Access::Write)?;
                 if first == 0 && disk::except(ErrorKind::Unsupported, file.punch(0, len))?.is_none() {
                     cannot_punch.store(true, Ordering::Relaxed);
                 }
-                disk::except(ErrorKind::Unsupported, file.preallocate(offset, len))?;
+                if disk::except(ErrorKind::Unsupported, file.preallocate(offset, len))?.is_none() {
+                    unbacked.lock().entry(seat).or_default();
+                }
                 link.measure_space()
             })
         });

@@ -34,7 +34,7 @@ impl Store {
         let room = |&(seat, space): &(Seat, crate::disk::Space)| {
             let sharing = || spaces.iter().map(|other| other.1).filter(|other| other.device == space.device);
             let (sharers, free_bytes) = (sharing().count() as u64, sharing().map(|other| other.free_bytes).min());
-            let share_bytes = free_bytes.unwrap_or(0) / sharers;
+            let share_bytes = (free_bytes.unwrap_or(0) / sharers).saturating_sub(self.cover.unbacked_bytes(seat));
             // The metadata goes on growing after a small member has filled up.
             let own_bytes = (space.total_bytes / sharers).min(share_bytes + self.stored_bytes.load(Ordering::Relaxed));
             Room { seat, bytes: share_bytes.saturating_sub((own_bytes / 100).max(self.tuning().reserve_bytes / 4)) }

@@ -177,6 +177,11 @@ impl Chaos {
         if let Some(&drive) = self.rng.choice(&self.unplugged).filter(|_| self.rng.bool()) {
             self.unplugged.remove(&drive);
             self.rig.machine.world().plug(drive);
+            // It is lost until the daemon has found it again.
+            for _ in self.rig.mounted.iter().cycle().take(2) {
+                self.rig.pass_time(1.0);
+                self.rig.maintenance().watch();
+            }
         } else if let Some(drive) = self.victim() {
             self.unplugged.insert(drive);
             self.rig.machine.world().unplug(drive);

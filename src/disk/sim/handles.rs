@@ -159,6 +159,10 @@ struct OpenFile {
 }
 
 impl OpenFile {
+    fn check_fallocate(&self) -> io::Result<()> {
+        self.connection
+            .call(false, |drive, _| if drive.cannot_punch { Err(ErrorKind::Unsupported.into()) } else { Ok(()) })
+    }
     /// Changes the file, if the drive has room for what of `offset` and `len` is not allocated yet.
     fn change(
         &self,
@@ -218,8 +222,10 @@ impl DiskFile for OpenFile {
     }
 
     fn size(&self) -> io::Result<FileSize> {
-        let size = |file: &SimFile| FileSize { len: file.len(), allocated_bytes: file.allocated_bytes() };
-        self.connection.call(false, |drive, _| Ok(size(&drive.files[&self.file])))
+        self.connection.call(false, |drive, _| {
+            let (file, is_deleted) = (&drive.files[&self.file], drive.names.values().all(|&named| named != self.file));
+            Ok(FileSize { len: file.len(), allocated_bytes: file.allocated_bytes(), is_deleted })
+        })
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -227,6 +233,7 @@ impl DiskFile for OpenFile {
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.check_fallocate()?;
         self.change(offset, len, |file, _, _| {
             file.preallocate(offset, len);
             file.grow(offset + len);
@@ -234,12 +241,12 @@ impl DiskFile for OpenFile {
     }
 
     fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.check_fallocate()?;
         self.change(offset, len, |file, _, _| file.preallocate(offset, len))
     }
 
     fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.connection
-            .call(false, |drive, _| if drive.cannot_punch { Err(ErrorKind::Unsupported.into()) } else { Ok(()) })?;
+        self.check_fallocate()?;
         self.change(0, 0, |file, _, _| file.punch(offset, len))
     }
 }

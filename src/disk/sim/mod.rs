@@ -46,6 +46,7 @@ pub struct Drive {
     pub capacity_bytes: u64,
     /// What another program has taken.
     pub foreign_bytes: u64,
+    /// Nor can it allocate ahead.
     pub cannot_punch: bool,
     pub faults: Faults,
     pub read_bytes: u64,
