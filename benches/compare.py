@@ -130,13 +130,14 @@ def main() -> None:
     parser.add_argument("--backing", type=Path, default=Path("/var/tmp"), help="needs 3 GiB")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--peers", nargs="+", default=[peer.name for peer in PEERS])
+    parser.add_argument("--headers", nargs="+", default=[""], help="only these directories of /usr/include")
     parser.add_argument("--only", choices=["large", "small"])
     parser.add_argument("--chart", type=Path, default=Path("docs/performance.svg"))
     arguments = parser.parse_args()
     Xcodefs.binary, noise = arguments.binary.resolve(), os.urandom(GIB)
     samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     with tempfile.NamedTemporaryFile(dir="/dev/shm") as archive:
-        run("tar", "-cf", archive.name, "-C", "/usr", "include")
+        run("tar", "-cf", archive.name, "-C", "/usr", *(f"include/{part}" for part in arguments.headers))
         peers = [peer for peer in PEERS if peer.name in arguments.peers]
         for turn in range(arguments.rounds):
             for peer in peers[turn % len(peers) :] + peers[: turn % len(peers)]:

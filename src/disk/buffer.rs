@@ -1,38 +1,102 @@
-//! Block-aligned buffers, recycled because fresh pages cost more than the XORs that fill them.
+//! Block-aligned buffers, cut from huge pages and recycled.
+//!
+//! Fresh pages cost more than the XORs that fill them, and direct I/O on scattered pages runs at half speed.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
 
 use parking_lot::Mutex;
 
 use super::BLOCK_BYTES;
 
-const MAX_SPARE_BYTES: usize = 32 << 20;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+const UNIT_BYTES: usize = HUGE_PAGE_BYTES / u128::BITS as usize;
+const MAX_EMPTY_SLABS: usize = 16;
 
-struct Spares {
-    by_size: BTreeMap<usize, Vec<Vec<u8>>>,
-    bytes: usize,
-}
-
-static SPARES: Mutex<Spares> = Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0 });
-
-pub struct Buffer {
-    memory: Vec<u8>,
-    start: usize,
+/// Zeroed memory that starts on a huge page.
+struct Mapping {
+    base: NonNull<u8>,
     len: usize,
 }
+
+// SAFETY: it owns its memory, which no thread has a special claim to.
+unsafe impl Send for Mapping {}
+
+impl Mapping {
+    fn new(bytes: usize) -> Mapping {
+        let (len, access) = (bytes + HUGE_PAGE_BYTES, libc::PROT_READ | libc::PROT_WRITE);
+        // SAFETY: a new anonymous mapping touches nothing that exists.
+        let base =
+            unsafe { libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0) };
+        let base = NonNull::new(base.cast()).filter(|_| base != libc::MAP_FAILED).expect("out of memory");
+        let mapping = Mapping { base, len };
+        // SAFETY: the range lies inside the mapping, and this is only advice.
+        unsafe { libc::madvise(mapping.at(0).as_ptr().cast(), bytes, libc::MADV_HUGEPAGE) };
+        mapping
+    }
+
+    fn at(&self, offset: usize) -> NonNull<u8> {
+        self.base.map_addr(|base| base.saturating_add(base.get().wrapping_neg() % HUGE_PAGE_BYTES + offset))
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: it is dropped only when no buffer lies in it.
+        unsafe { libc::munmap(self.base.as_ptr().cast(), self.len) };
+    }
+}
+
+/// One huge page, with a bit for each unit that is free.
+struct Slab {
+    mapping: Mapping,
+    free: u128,
+}
+
+static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
+
+/// The lowest `count` neighbouring bits of `free`.
+fn find_run(free: u128, count: u32) -> Option<u128> {
+    let (mut starts, mut covered) = (free, 1);
+    while covered < count && starts != 0 {
+        let step = covered.min(count - covered);
+        (starts, covered) = (starts & starts >> step, covered + step);
+    }
+    (starts != 0).then(|| u128::MAX >> (u128::BITS - count) << starts.trailing_zeros())
+}
+
+enum Origin {
+    Units(u128),
+    Own(#[expect(dead_code, reason = "it is held to be dropped")] Mapping),
+}
+
+pub struct Buffer {
+    start: NonNull<u8>,
+    len: usize,
+    origin: Origin,
+}
+
+// SAFETY: a buffer is the only way to its bytes, as a `Vec` is.
+unsafe impl Send for Buffer {}
+// SAFETY: likewise.
+unsafe impl Sync for Buffer {}
 
 impl Buffer {
     /// A buffer that may hold anything. Whatever is read from it must be written first.
     pub fn dirty(len: usize) -> Buffer {
-        let step = (len.next_power_of_two() / 8).max(BLOCK_BYTES);
-        let size = len.next_multiple_of(step) + BLOCK_BYTES;
-        let spare = {
-            let mut spares = SPARES.lock();
-            spares.by_size.get_mut(&size).and_then(Vec::pop).inspect(|_| spares.bytes -= size)
-        };
-        let memory = spare.unwrap_or_else(|| vec![0; size]);
-        Buffer { start: memory.as_ptr().align_offset(BLOCK_BYTES), memory, len }
+        if len > HUGE_PAGE_BYTES {
+            let mapping = Mapping::new(len);
+            return Buffer { start: mapping.at(0), len, origin: Origin::Own(mapping) };
+        }
+        let (count, mut slabs) = (len.div_ceil(UNIT_BYTES).max(1) as u32, SLABS.lock());
+        loop {
+            if let Some((units, slab)) = slabs.iter_mut().find_map(|slab| Some((find_run(slab.free, count)?, slab))) {
+                slab.free &= !units;
+                let start = slab.mapping.at(units.trailing_zeros() as usize * UNIT_BYTES);
+                return Buffer { start, len, origin: Origin::Units(units) };
+            }
+            slabs.push(Slab { mapping: Mapping::new(HUGE_PAGE_BYTES), free: u128::MAX });
+        }
     }
 
     pub fn zeroed(len: usize) -> Buffer {
@@ -52,15 +116,14 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let memory = std::mem::take(&mut self.memory);
-        let mut spares = SPARES.lock();
-        // Other sizes make room, so that the spares follow the workload.
-        while spares.bytes + memory.len() > MAX_SPARE_BYTES {
-            let Some(size) = spares.by_size.keys().rev().copied().find(|&size| size != memory.len()) else { return };
-            spares.bytes -= size * spares.by_size.remove(&size).map_or(0, |evicted| evicted.len());
+        let Origin::Units(units) = self.origin else { return };
+        let (mut slabs, offset) = (SLABS.lock(), units.trailing_zeros() as usize * UNIT_BYTES);
+        let Some(at) = slabs.iter().position(|slab| slab.mapping.at(offset) == self.start) else { return };
+        slabs[at].free |= units;
+        let is_empty = |slab: &&Slab| slab.free == u128::MAX;
+        if is_empty(&&slabs[at]) && slabs.iter().filter(is_empty).count() > MAX_EMPTY_SLABS {
+            slabs.remove(at);
         }
-        spares.bytes += memory.len();
-        spares.by_size.entry(memory.len()).or_default().push(memory);
     }
 }
 
@@ -68,13 +131,15 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..self.start + self.len]
+        // SAFETY: the bytes are mapped, initialised, and this buffer's alone until it is dropped.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..self.start + self.len]
+        // SAFETY: as in `deref`.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
     }
 }
 
@@ -87,5 +152,26 @@ impl AsRef<[u8]> for Buffer {
 impl AsMut<[u8]> for Buffer {
     fn as_mut(&mut self) -> &mut [u8] {
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn live_buffers_are_aligned_and_never_overlap() {
+        let (mut rng, mut live) = (fastrand::Rng::with_seed(1), Vec::<(u8, Buffer)>::new());
+        for n in 0..2000 {
+            let len = [0, rng.usize(..40_000), rng.usize(..3 << 20), HUGE_PAGE_BYTES][rng.usize(..4)];
+            let mut buffer = Buffer::dirty(len);
+            assert!(buffer.len() == len && buffer.as_ptr().addr().is_multiple_of(BLOCK_BYTES));
+            buffer.fill(n as u8);
+            live.push((n as u8, buffer));
+            if live.len() > 40 {
+                let (mark, buffer) = live.swap_remove(rng.usize(..40));
+                assert!(buffer.iter().step_by(BLOCK_BYTES).all(|&byte| byte == mark));
+            }
+        }
     }
 }

@@ -18,7 +18,7 @@ use crate::fs::{
 };
 use crate::meta::MetaError;
 
-const WANTED: [InitFlags; 12] = [
+const WANTED: [InitFlags; 11] = [
     InitFlags::FUSE_ASYNC_DIO,
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DO_READDIRPLUS,
@@ -29,7 +29,6 @@ const WANTED: [InitFlags; 12] = [
     InitFlags::FUSE_NO_OPENDIR_SUPPORT,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_POSIX_ACL,
-    InitFlags::FUSE_READDIRPLUS_AUTO,
     InitFlags::FUSE_MAX_PAGES,
 ];
 const ENTRIES_AT_ONCE: usize = 64;

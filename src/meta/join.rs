@@ -87,9 +87,14 @@ impl Meta {
         });
 
         // A commit that is under way has not counted on these members, and must not find them online.
-        let _journal = self.journal.lock();
+        let mut journal = self.journal.lock();
         self.reserved_bytes.store(0, std::sync::atomic::Ordering::Release);
         joining.retain(|link| link.advance(Condition::Joining, Condition::Online));
+        // Catching up has overwritten the pages of their own records.
+        if self.is_active() && journal.staged.is_none() {
+            joining = self.write_record(&mut journal, &joining);
+            self.summarise(&journal);
+        }
         joining
     }
 

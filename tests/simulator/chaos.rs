@@ -45,6 +45,7 @@ struct Chaos {
     /// Whether nothing has gone wrong since the last full repair.
     is_pristine: bool,
     drives: Vec<usize>,
+    active_members: usize,
     power_cuts: u64,
 }
 
@@ -57,7 +58,16 @@ impl Chaos {
         let cannot_punch = rng.u8(..5) == 0;
         rig.machine.world().drives.iter_mut().for_each(|drive| drive.cannot_punch = cannot_punch);
         let (tainted, unplugged) = Default::default();
-        Chaos { rig, rng, tainted, unplugged, is_pristine: true, drives: (0..members).collect(), power_cuts: 0 }
+        Chaos {
+            rig,
+            rng,
+            tainted,
+            unplugged,
+            is_pristine: true,
+            drives: (0..members).collect(),
+            active_members: members,
+            power_cuts: 0,
+        }
     }
 
     fn run(mut self) -> u64 {
@@ -72,6 +82,7 @@ impl Chaos {
     }
 
     fn step(&mut self) {
+        self.active_members = self.rig.fs().pool.roster().active().count();
         let choice = self.rng.u8(..100);
         log::debug!("step {choice}: unplugged {:?}, tainted {:?}", self.unplugged, self.tainted);
         match choice {
@@ -184,6 +195,8 @@ impl Chaos {
             }
         } else if let Some(drive) = self.victim() {
             self.unplugged.insert(drive);
+            // Of three members, one that has not caught up yet is as good as lost.
+            self.tainted.extend((self.active_members <= 3).then_some(drive));
             self.rig.machine.world().unplug(drive);
         }
     }
@@ -194,13 +207,13 @@ impl Chaos {
         let mut world = self.rig.machine.world();
         let fault = self.rng.u8(..10);
         // Of three members, one that takes no writes is as good as lost.
-        let roster = self.rig.fs().pool.roster();
+
         let any = match victim {
-            _ if roster.active().count() > 3 => any,
+            _ if self.active_members > 3 => any,
             Some(victim) => victim,
             None => return,
         };
-        self.tainted.extend((roster.active().count() == 3).then_some(any));
+        self.tainted.extend((self.active_members == 3).then_some(any));
         log::debug!("fault {fault} on {any} or {victim:?}, chance {chance}");
         match (fault, victim) {
             (0, _) => world.drives[any].faults.write_error = chance,
@@ -250,9 +263,7 @@ impl Chaos {
                 let old = self.rng.choice(&self.unplugged).copied().unwrap_or(old);
                 drop(maintenance.replace(&[&World::path(old)], &new_drive(self), false));
             }
-            3 if was_pristine || maintenance.fs.pool.roster().active().count() > 4 => {
-                drop(maintenance.remove(&[&World::path(old)], false))
-            }
+            3 if was_pristine || self.active_members > 4 => drop(maintenance.remove(&[&World::path(old)], false)),
             4 => drop(maintenance.start_rebalance(None)),
             5 => drop(maintenance.start_rebalance(self.rng.choice(["xcode", "xcode:3", "lexicode:4", "hexacode"]))),
             _ => drop(maintenance.command_scrub(ScrubAction::Start)),
@@ -293,7 +304,7 @@ fn survives(seed: u64, planted: Option<Bug>) -> Option<u64> {
 #[test]
 fn random_faults_lose_nothing() {
     let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
-    let seeds = std::env::var("SEEDS").unwrap_or_else(|_| "0..160".into());
+    let seeds = std::env::var("SEEDS").unwrap_or_else(|_| "0..400".into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
     let (mut power_cuts, mut failed) = (0, Vec::new());
     for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
