@@ -34,7 +34,8 @@ pub(super) fn run(arguments: &args::Status) -> Outcome {
             _ => say(render(&report))?,
         }
         if !arguments.watch {
-            return Ok(Exit::from(report.state));
+            // Metrics are wanted most when the pool is unwell, and must not stop the script that collects them.
+ return Ok(if arguments.prometheus { Exit::Done } else { Exit::from(report.state) });
         }
         std::thread::sleep(Duration::from_secs(1));
     }
