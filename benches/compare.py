@@ -53,7 +53,15 @@ def read_large(fs: Plain) -> None:
 
 
 def fio(fs: Plain, name: str, *options: str) -> float:
-    common = ["--name=job", "--bs=4k", "--size=1g", "--runtime=2", "--time_based", "--refill_buffers", "--fallocate=none"]
+    common = [
+        "--name=job",
+        "--bs=4k",
+        "--size=1g",
+        "--runtime=2",
+        "--time_based",
+        "--refill_buffers",
+        "--fallocate=none",
+    ]
     start = time.perf_counter()
     job = json.loads(run("fio", "--output-format=json", f"--filename={fs.at / name}", *common, *options))["jobs"][0]
     count = job["read"]["total_ios"] + job["write"]["total_ios"]
@@ -106,7 +114,11 @@ def small_files(peer: type[Plain], backing: Path, archive: Path) -> Results:
 def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
     def cell(values: list[float]) -> str:
         digits = 2 if values and max(values) < 50 else 0
-        return f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f}-{max(values):,.{digits}f})" if values else ""
+        return (
+            f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f}-{max(values):,.{digits}f})"
+            if values
+            else ""
+        )
 
     print("| workload |", " | ".join(peer.name for peer in PEERS), "| against the target |")
     print("|---" * (len(PEERS) + 2) + "|")
@@ -119,8 +131,14 @@ def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
         ratios = [(name, speed["xcodefs"] / speed[name], goal) for name, goal in targets.items() if name in speed]
         if not targets:
             ratios = [("healthy", speed["xcodefs"] / speeds["sequential read"]["xcodefs"], 0.85)]
-        verdict = "; ".join(f"{r:.2f} x {name}" + ("" if r >= goal else f", **short of {goal}**") for name, r, goal in ratios)
-        print(f"| {workload}, {unit} |", " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS), f"| {verdict} |")
+        verdict = "; ".join(
+            f"{r:.2f} x {name}" + ("" if r >= goal else f", **short of {goal}**") for name, r, goal in ratios
+        )
+        print(
+            f"| {workload}, {unit} |",
+            " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS),
+            f"| {verdict} |",
+        )
     chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
 
 

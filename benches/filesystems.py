@@ -161,12 +161,27 @@ class Zfs(Plain):
             raise SystemExit("a ZFS daemon is running already, and the benchmark needs its own")
         words = ["zfs-fuse", "--no-daemon", "--no-kstat-mount", "--max-arc-size", "512", "-a", "3600", "-e", "3600"]
         self.daemon = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while self.daemon.poll() is None and subprocess.run(["zpool", "list"], capture_output=True, check=False).returncode:
+        while (
+            self.daemon.poll() is None
+            and subprocess.run(["zpool", "list"], capture_output=True, check=False).returncode
+        ):
             time.sleep(0.05)
 
     def create(self) -> None:
         self.start()
-        run("zpool", "create", "-o", "ashift=12", "-O", "atime=off", "-m", self.at, "bench", "raidz2", *map(make_image, self.stores))
+        run(
+            "zpool",
+            "create",
+            "-o",
+            "ashift=12",
+            "-O",
+            "atime=off",
+            "-m",
+            self.at,
+            "bench",
+            "raidz2",
+            *map(make_image, self.stores),
+        )
 
     def mount(self, missing: int = 0) -> None:
         (self.top / "away").mkdir(exist_ok=True)

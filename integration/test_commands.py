@@ -70,7 +70,9 @@ def test_mistakes_get_a_clear_error_and_change_nothing(lab):
     for words, code, cause in mistakes:
         assert cause in xcodefs(*words, code=code).stderr, words
     script = 'mount -t tmpfs tmpfs /dev && exec "$@"'
-    assert "/dev/fuse" in run("unshare", "-m", "sh", "-c", script, "-", BINARY, "mount", *other.members, at, code=1).stderr
+    assert (
+        "/dev/fuse" in run("unshare", "-m", "sh", "-c", script, "-", BINARY, "mount", *other.members, at, code=1).stderr
+    )
     assert [snapshot(path) for path in (a, b, c, used, *other.members)] == before and not any(map(os.listdir, seven))
     assert "share one device" in xcodefs("create", a, b, c).stderr
 
@@ -136,7 +138,9 @@ def on_terminal(*words, **environment):
 
 def test_status_says_what_to_run_and_that_works(lab, pool):
     pool.fill()
-    assert b"\x1b[32m" in on_terminal("status", pool.at) and b"\x1b[" not in on_terminal("status", pool.at, NO_COLOR="1")
+    assert b"\x1b[32m" in on_terminal("status", pool.at) and b"\x1b[" not in on_terminal(
+        "status", pool.at, NO_COLOR="1"
+    )
     assert b"%" in on_terminal("scrub", pool.at)
     pool.unplug(2)
     pool.members[2].mkdir()

@@ -158,7 +158,9 @@ def test_file_handles_outlive_the_kernels_memory(pool):
     (pool / "directory").mkdir()
     put(pool / "directory/file", b"by handle")
     handle = ctypes.create_string_buffer(struct.pack("Ii", 128, 0), 136)
-    assert LIBC.name_to_handle_at(AT_FDCWD, bytes(pool / "directory/file"), handle, ctypes.byref(ctypes.c_int()), 0) == 0
+    assert (
+        LIBC.name_to_handle_at(AT_FDCWD, bytes(pool / "directory/file"), handle, ctypes.byref(ctypes.c_int()), 0) == 0
+    )
 
     def open_by_handle():
         pool.remount()

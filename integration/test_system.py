@@ -27,7 +27,14 @@ def test_the_package_has_the_program_its_manual_and_its_units(lab):
     run("make", "-C", ROOT, "deb", f"BINARY={BINARY}", f"DEB={lab.path / 'x.deb'}")
     run("dpkg-deb", "-x", lab.path / "x.deb", lab.path / "root")
     names = {path.name for path in (lab.path / "root").rglob("*")}
-    assert names >= {"mount.xcodefs", "xcodefs@.service", "xcodefs.8.gz", "xcodefs-scrub.8.gz", "_xcodefs", "xcodefs.fish"}
+    assert names >= {
+        "mount.xcodefs",
+        "xcodefs@.service",
+        "xcodefs.8.gz",
+        "xcodefs-scrub.8.gz",
+        "_xcodefs",
+        "xcodefs.fish",
+    }
     run(ROOT / "scripts/demo.sh", lab.path / "root/usr/bin/xcodefs", cwd="/")
 
 
@@ -35,9 +42,8 @@ def test_mount_8_and_fstab(lab, installed):
     members = [lab.directory(f"my disk{n}/pool") for n in range(4)]
     xcodefs("create", *members)
     (lab.path / "link").symlink_to(members[0])
-    (lab.path / "fstab").write_text(
-        f"{lab.path}/my\\040disk*/pool {lab.directory('at')} xcodefs defaults,nofail,noatime,_netdev,x-systemd.after=a 0 0\n"
-    )
+    options = "defaults,nofail,noatime,_netdev,x-systemd.after=a"
+    (lab.path / "fstab").write_text(f"{lab.path}/my\\040disk*/pool {lab.directory('at')} xcodefs {options} 0 0\n")
     script = """
         cd "$1"
         trap 'umount -l at || true' EXIT
@@ -113,13 +119,25 @@ def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    directories = "".join(f"{name} = {state}\n" for name in ("private dir", "lock directory", "state directory", "cache directory", "pid directory", "ncalrpc dir"))
+    directories = "".join(
+        f"{name} = {state}\n"
+        for name in (
+            "private dir",
+            "lock directory",
+            "state directory",
+            "cache directory",
+            "pid directory",
+            "ncalrpc dir",
+        )
+    )
     (state / "smb.conf").write_text(
         f"[global]\n{directories}log file = {state}/log\ninterfaces = 127.0.0.1\nbind interfaces only = yes\n"
         f"smb ports = {port}\nmap to guest = bad user\nload printers = no\n"
         f"[pool]\npath = {pool.at}\nread only = no\nguest ok = yes\nforce user = root\n"
     )
-    server = lab.spawn("smbd", "-F", "--no-process-group", "-s", state / "smb.conf", stdin=subprocess.DEVNULL, start_new_session=True)
+    server = lab.spawn(
+        "smbd", "-F", "--no-process-group", "-s", state / "smb.conf", stdin=subprocess.DEVNULL, start_new_session=True
+    )
     client = ["smbclient", "//127.0.0.1/pool", "-N", "-p", str(port), "-s", state / "smb.conf", "-c"]
     try:
         wait_until(lambda: run(*client, "ls", code=None).returncode == 0)

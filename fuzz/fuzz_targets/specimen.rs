@@ -16,7 +16,8 @@ fn tuning() -> Tuning {
 }
 
 pub fn open(machine: &Machine) -> Option<Arc<Fs>> {
-    Fs::open(Pool::open(Arc::new(machine.clone()), &[0, 1, 2].map(World::path), PoolOptions::default()).ok()?, tuning()).ok()
+    Fs::open(Pool::open(Arc::new(machine.clone()), &[0, 1, 2].map(World::path), PoolOptions::default()).ok()?, tuning())
+        .ok()
 }
 
 pub fn machine() -> Machine {
@@ -27,9 +28,12 @@ pub fn machine() -> Machine {
         Fs::format(pool.clone(), tuning(), Caller::default()).unwrap();
         pool.release();
         let fs = open(&machine).unwrap();
-        let make = |parent, name: &str, kind| fs.make(parent, Some(name.as_bytes()), &Template::new(kind, 0o600)).unwrap().inode;
+        let make = |parent, name: &str, kind| {
+            fs.make(parent, Some(name.as_bytes()), &Template::new(kind, 0o600)).unwrap().inode
+        };
         let directory = make(Inode::ROOT, "d", Kind::Directory);
-        let (file, clone, _) = (make(directory, "f", Kind::File), make(Inode::ROOT, "c", Kind::File), make(directory, "l", Kind::Symlink));
+        let (file, clone, _) =
+            (make(directory, "f", Kind::File), make(Inode::ROOT, "c", Kind::File), make(directory, "l", Kind::Symlink));
         (0..8).for_each(|n| fs.write(file, n * 2000, &[n as u8; 1500], WRITE).unwrap());
         fs.commit().unwrap();
         fs.copy((file, 0), (clone, 0), 3000, Privileges::Keep).unwrap();
@@ -47,11 +51,18 @@ pub fn tour(fs: Arc<Fs>) {
     let _ = (fs.verify(), Report::new(&maintenance, None), maintenance.command_scrub(ScrubAction::Start));
     for inode in (1..6).map(Inode) {
         let _ = (fs.list(inode, 0, 9), fs.lookup(inode, b"f"), fs.read_link(inode), fs.xattr_names(inode));
-        let _ = (fs.read(inode, 100, &mut [0; 20_000]), fs.seek(inode, 0, Seek::Hole), fs.write(inode, 1000, &[1; 3000], WRITE));
+        let _ = (
+            fs.read(inode, 100, &mut [0; 20_000]),
+            fs.seek(inode, 0, Seek::Hole),
+            fs.write(inode, 1000, &[1; 3000], WRITE),
+        );
         let _ = fs.set_attributes(inode, &Changes { size: Some(9000), permissions: Some(0o644), ..Changes::default() });
         let _ = fs.make(inode, Some(b"new"), &Template::new(Kind::File, 0o600));
     }
-    let _ = (fs.rename((Inode(2), b"f"), (Inode::ROOT, b"c"), Rename::default()), maintenance.start_rebalance(Some("lexicode")));
+    let _ = (
+        fs.rename((Inode(2), b"f"), (Inode::ROOT, b"c"), Rename::default()),
+        maintenance.start_rebalance(Some("lexicode")),
+    );
     (0..20).for_each(|_| drop((maintenance.flush(), maintenance.keep())));
     let _ = fs.close();
 }

@@ -35,7 +35,7 @@ pub(super) fn run(arguments: &args::Status) -> Outcome {
         }
         if !arguments.watch {
             // Metrics are wanted most when the pool is unwell, and must not stop the script that collects them.
- return Ok(if arguments.prometheus { Exit::Done } else { Exit::from(report.state) });
+            return Ok(if arguments.prometheus { Exit::Done } else { Exit::from(report.state) });
         }
         std::thread::sleep(Duration::from_secs(1));
     }
