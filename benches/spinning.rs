@@ -8,6 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
@@ -21,7 +22,11 @@ const MEMBERS: usize = 7;
 const SEEK: Duration = Duration::from_millis(8);
 const BYTES_PER_SECOND: f64 = 180e6;
 const MIB: usize = 1 << 20;
-const FILE_MIB: usize = 2048;
+const FILE_MIB: usize = 1024;
+/// Streams run in slow motion, so that this machine's own speed at storing the bytes does not count.
+const SLOW_MOTION: u32 = 5;
+
+static SLOWDOWN: AtomicU32 = AtomicU32::new(1);
 
 #[derive(Default)]
 struct Head {
@@ -39,7 +44,7 @@ impl Spindle {
     fn travel(&self, to: Option<(u64, u64)>, bytes: usize) -> Instant {
         let (mut head, now) = (self.0.lock(), Instant::now());
         let seek = if to.is_some() && head.position == to { Duration::ZERO } else { SEEK };
-        let cost = seek + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
+        let cost = (seek + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND)) * SLOWDOWN.load(Ordering::Relaxed);
         let end = head.free_at.map_or(now, |at| at.max(now)) + cost;
         (head.position, head.free_at, head.busy) =
             (to.map(|(file, offset)| (file, offset + bytes as u64)), Some(end), head.busy + cost);
@@ -68,7 +73,12 @@ macro_rules! pass {
 }
 
 impl Host for Shelf {
-    pass!(|_| RealHost; now() -> SystemTime; uptime() -> Duration; random() -> u64; has_threads() -> bool;);
+    pass!(|_| RealHost; now() -> SystemTime;  random() -> u64; has_threads() -> bool;);
+
+    /// Commits keep their distance in slow motion too.
+    fn uptime(&self) -> Duration {
+        RealHost.uptime() / SLOW_MOTION
+    }
 
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         let spindle = self.0.iter().find(|disk| disk.0 == path).unwrap().1.clone();
@@ -132,12 +142,15 @@ impl DiskFile for SlowFile {
 impl Shelf {
     fn stream(&self, what: &str, run: impl FnOnce()) {
         self.0.iter().for_each(|disk| disk.1.0.lock().busy = Duration::ZERO);
+        SLOWDOWN.store(SLOW_MOTION, Ordering::Relaxed);
         let start = Instant::now();
         run();
         let seconds = start.elapsed().as_secs_f64();
+        SLOWDOWN.store(1, Ordering::Relaxed);
         let least_busy =
             self.0[..MEMBERS].iter().map(|disk| disk.1.0.lock().busy).min().unwrap().as_secs_f64() / seconds;
-        let (speed, ideal) = ((FILE_MIB * MIB) as f64 / seconds, (MEMBERS - 2) as f64 * BYTES_PER_SECOND);
+        let (speed, ideal) =
+            ((FILE_MIB * MIB) as f64 * f64::from(SLOW_MOTION) / seconds, (MEMBERS - 2) as f64 * BYTES_PER_SECOND);
         println!(
             "{what}: {:.0} MB/s, {:.0}% of n-2 disks; the idlest member is busy {:.0}% of the time",
             speed / 1e6,

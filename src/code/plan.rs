@@ -17,7 +17,8 @@ pub(crate) struct Plan {
     steps: Vec<Step>,
     reads: CellSet,
     unsolved: CellSet,
-    schedule: Schedule,
+    chains: Schedule,
+    one_pass: Option<Schedule>,
 }
 
 impl Plan {
@@ -54,8 +55,9 @@ impl Plan {
         steps.reverse();
         needed.difference_with(lost);
 
-        let schedule = schedule(shape, lost, &needed, &steps);
-        Plan { steps, reads: needed, unsolved, schedule }
+        let chains = Schedule::Chains(steps.iter().map(|step| (step.target, step.sources.clone())).collect());
+        let one_pass = one_pass(shape, lost, &needed, &steps);
+        Plan { steps, reads: needed, unsolved, chains, one_pass }
     }
 
     /// The cells that must be in the array before the plan runs. Wanted cells that are not lost count.
@@ -73,7 +75,7 @@ impl Plan {
     }
 
     pub(super) fn run(&self, array: &mut Array<'_>) {
-        kernel::run(&self.schedule, array);
+        kernel::run(self.one_pass.as_ref().filter(|_| kernel::prefers_one_pass()).unwrap_or(&self.chains), array);
     }
 
     /// Runs on an array with one bit in each cell.
@@ -142,8 +144,8 @@ fn eliminate(shape: &Shape, unknown: &CellSet, usable: &[usize]) -> Option<(usiz
     isolated.min_by_key(|row| row.equations.count_ones(..)).map(|row| (row.pivot, row.equations.ones().collect()))
 }
 
-/// Chooses the form in which the kernels run the steps.
-fn schedule(shape: &Shape, lost: &CellSet, reads: &CellSet, steps: &[Step]) -> Schedule {
+/// The steps as one pass over an X-Code, where that can pay.
+fn one_pass(shape: &Shape, lost: &CellSet, reads: &CellSet, steps: &[Step]) -> Option<Schedule> {
     let known = shape.cells() - lost.count_ones(..);
     let known_rows = known_rows(shape, lost);
     match known_rows {
@@ -155,15 +157,15 @@ fn schedule(shape: &Shape, lost: &CellSet, reads: &CellSet, steps: &[Step]) -> S
         {
             let whole_parity = steps.len() == 2 * shape.rows && shape.rows == shape.columns;
             if whole_parity && known_rows.iter().all(|&rows| rows == shape.rows - 2) {
-                return Schedule::Parities;
+                return Some(Schedule::Parities);
             }
             let from_syndromes = |step: &Step| {
                 let syndromes = step.equations.iter().map(|n| shape.cells() + n);
                 (step.target, syndromes.chain(step.sources.iter().copied().filter(|&cell| lost[cell])).collect())
             };
-            Schedule::Syndromes { known_rows, steps: steps.iter().map(from_syndromes).collect() }
+            Some(Schedule::Syndromes { known_rows, steps: steps.iter().map(from_syndromes).collect() })
         }
-        _ => Schedule::Chains(steps.iter().map(|step| (step.target, step.sources.clone())).collect()),
+        _ => None,
     }
 }
 

@@ -17,10 +17,12 @@ fn every_kernel_encodes_and_decodes_every_loss_pattern() {
     let others = ["scode:2,5", "lexicode:5", "lexicode:21", "hexacode", "rm:1,3", "mirror:3", "parity:3*parity:3"];
     let names = (3..=24).map(|width| format!("xcode:{width}")).chain(others.map(String::from));
     for code in names.map(|name| code(&name)) {
-        for kernel in Kernel::available() {
-            kernel.select();
+        for (kernel, in_one_pass) in
+            Kernel::available().into_iter().flat_map(|kernel| [(kernel, true), (kernel, false)])
+        {
+            kernel.select(in_one_pass);
             // Shorter than a vector, whole vectors, and vectors with a tail.
-            for cell_bytes in if code.columns() > 13 { vec![333] } else { vec![1, 512, 1357] } {
+            for cell_bytes in if code.columns() > 13 { vec![333] } else { vec![1, 512, 4941] } {
                 let array = encoded(&code, cell_bytes, 1);
                 assert!(satisfies_equations(&code, &array), "{code:?} on {kernel:?}");
                 for lost in (1..=code.tolerance()).flat_map(|size| subsets(code.columns(), size)) {

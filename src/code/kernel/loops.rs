@@ -8,9 +8,10 @@ use std::mem::MaybeUninit;
 
 use super::{Job, MAX_DIAGONAL_ROWS, Schedule, Step};
 
-/// A schedule runs to its end on this many vectors of each cell before it moves on, so that what one step
-/// stores is still in the first-level cache for the next.
+/// How many vectors of a cell are summed at once.
 const BLOCK_VECTORS: usize = 8;
+/// Each chain runs this far before the next, which is long enough for the processor to prefetch.
+const CHAIN_BYTES: usize = 4096;
 
 pub(super) trait Vector: Copy {
     unsafe fn zero() -> Self;
@@ -81,8 +82,12 @@ unsafe fn run_range<V: Vector, const N: usize>(job: &mut Job<'_>, start: usize, 
     unsafe {
         match (job.schedule, job.rows) {
             (Schedule::Chains(steps), _) => {
-                for at in (start..end).step_by(N * size_of::<V>()) {
-                    run_steps::<V, N>(steps, &job.cells, at);
+                for page in (start..end).step_by(CHAIN_BYTES) {
+                    for step in steps.chunks(1) {
+                        for at in (page..end.min(page + CHAIN_BYTES)).step_by(N * size_of::<V>()) {
+                            run_steps::<V, N>(step, &job.cells, at);
+                        }
+                    }
                 }
             }
             (_, 3) => diagonals::<V, N, 3>(job, start, end),

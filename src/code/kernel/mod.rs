@@ -50,6 +50,21 @@ pub enum Kernel {
 
 thread_local! {
     static CURRENT: Cell<Kernel> = Cell::new(Kernel::available()[0]);
+    static IN_ONE_PASS: Cell<bool> = Cell::new(!is_amd());
+}
+
+/// One pass loads each byte once, but from dozens of streams that share cache sets. Zen runs that at little
+/// more than half the speed of chain by chain.
+fn is_amd() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::x86_64::__cpuid(0).ebx.to_le_bytes() == *b"Auth";
+    #[cfg(not(target_arch = "x86_64"))]
+    false
+}
+
+/// Whether an X-Code is better run in one pass over the array than chain by chain.
+pub(super) fn prefers_one_pass() -> bool {
+    IN_ONE_PASS.get()
 }
 
 impl Kernel {
@@ -69,9 +84,10 @@ impl Kernel {
         CURRENT.get()
     }
 
-    /// Makes this thread use this kernel.
+    /// Makes this thread use this kernel, in one pass or chain by chain.
     #[cfg(feature = "internals")]
-    pub fn select(self) {
+    pub fn select(self, in_one_pass: bool) {
+        IN_ONE_PASS.set(in_one_pass);
         assert!(Kernel::available().contains(&self), "this processor cannot run {self:?}");
         CURRENT.set(self);
     }
