@@ -62,7 +62,7 @@ def test_mistakes_get_a_clear_error_and_change_nothing(lab):
         (["add", mounted.at, used], 1, "not empty"),
         (["add", mounted.at, mounted / "inside"], 1, "inside the pool"),
         (["replace", mounted.at, a, b], 1, "not a member"),
-        (["remove", mounted.at, mounted.members[0]], 1, "3 to 64"),
+        (["remove", mounted.at, mounted.members[0]], 1, "at least 3"),
         (["check", *mounted.members], 1, "unmount it"),
         (["unmount", at], 1, "no pool is mounted"),
         (["status", at], 1, "no pool is mounted"),

@@ -268,3 +268,33 @@ def test_concurrent_writers_under_random_unplugs_and_kills(lab):
         pool.check(acknowledged)
     pool.unmount()
     assert json.loads(xcodefs("check", "--json", *pool.members).stdout)["problems"] == []
+
+
+@pytest.mark.parametrize("mounts_of_the_copy", [1, 2])
+def test_a_member_from_a_copy_that_was_mounted_does_not_roll_the_pool_back(lab, pool, mounts_of_the_copy):
+    pool.unmount()
+    copies = [shutil.copytree(member, f"{member}.copy") for member in pool.members]
+    pool.mount()
+    expected = pool.fill()
+    pool.unmount()
+    for _ in range(mounts_of_the_copy):
+        pool.mount(members=copies)
+        for _ in range(5):
+            pool.scrub()
+        pool.unmount()
+    assert "written apart" in xcodefs("mount", copies[0], *pool.members[1:], pool.at, code=1).stderr
+    pool.mount()
+    pool.check(expected)
+
+
+def test_a_member_restored_from_an_old_copy_does_not_count_until_it_is_filled_in(pool):
+    pool.unmount()
+    old = shutil.copytree(pool.members[0], f"{pool.members[0]}.copy")
+    pool.mount()
+    expected = pool.fill()
+    pool.unmount()
+    pool.members[0] = old
+    pool.mount()
+    wait_until(lambda: pool.status()["losses_tolerated"] == 1)
+    assert pool.scrub()["losses_tolerated"] == 2
+    pool.check_without([1, 2], expected)

@@ -2,6 +2,7 @@
 
 import os
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from rig import BINARY, MIB, available, disk_usage, fill_until_full, noise, put, run, sha, snapshot, wait_until
@@ -153,3 +154,25 @@ def test_a_loss_and_a_kill_in_the_middle_of_a_move_lose_nothing(lab, verb):
     pool.plug(2)
     pool.wait_for("healthy")
     pool.check_without([0, 1] if verb == "remove" else [0, 1, 3], expected)
+
+
+def test_many_writers_at_once_are_not_promised_the_same_space(lab):
+    pool = small_pool(lab, [24] * 5)
+    files = [pool / str(n) for n in range(24)]
+    for file in files:
+        file.touch()
+    with ThreadPoolExecutor(len(files)) as threads:
+        accepted = list(threads.map(fill_until_full, files))
+    pool.remount()
+    assert [sha(file) for file in files] == [digest for digest, _ in accepted]
+
+
+def test_what_a_nearly_full_pool_accepted_is_stored_even_if_two_members_then_go(lab):
+    pool = small_pool(lab, [40] * 5)
+    put(pool / "old", noise(available(pool.at) - 9 * MIB))
+    with open(pool / "new", "wb", buffering=0) as file:
+        assert file.write(noise(8 * MIB)) == 8 * MIB
+        pool.unplug(0, 1)
+        os.fsync(file.fileno())
+    pool.command("replace", pool.members[0], lab.directory(size_mib=48))
+    assert (pool / "new").read_bytes() == noise(8 * MIB)

@@ -43,7 +43,7 @@ pub(super) enum Command {
     Scrub(Scrub),
     /// Rebuild a lost or failing member onto a new directory, and wait for it
     Replace {
-        /// Go ahead without a majority. The members that are away can then never rejoin
+        /// Go ahead without a majority. Members that are away with newer changes can then never rejoin
         #[arg(long)]
         force: bool,
         mountpoint: PathBuf,

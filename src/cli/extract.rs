@@ -73,7 +73,7 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
         extraction.leave_out(Path::new("."), &obstacle);
     }
     say(format!(
-        "Extracted {} to {}; {} left out.",
+        "Extracted {} to {}; {} left out or incomplete.",
         text::count(extraction.copied, "name"),
         text::path(target),
         extraction.left_out

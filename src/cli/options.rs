@@ -18,7 +18,7 @@ pub(super) const HELP: &str = "Mount options:
   io_timeout=SECONDS       after which a member that does not answer is given up [30]
   cache=SIZE               memory for metadata and read-ahead together [96M]
   on_event=PROGRAM         run it whenever something happens to the pool
-  wait=SECONDS             for the members to appear [0; from mount(8), 10]
+  wait=SECONDS             for the first member to appear [0; from mount(8), 10]
   rebuild=columns|cells    what a rebuild reads: cells is fewer bytes, but more seeks [columns]
   dev, suid, noexec, sync, dirsync
                            as in mount(8). defaults, nofail, noatime, _netdev, x-* and the like are accepted";
@@ -144,8 +144,11 @@ impl Options {
         match name {
             "scrub_interval" if value == "off" => self.scrub_interval = None,
             "scrub_interval" => {
-                self.scrub_interval =
-                    Some(at_least(Duration::from_secs(1)).ok_or("a duration such as 90s, 12h or 30d, or off")?)
+                self.scrub_interval = Some(
+                    at_least(Duration::from_secs(1))
+                        .filter(|_| value.ends_with(char::is_alphabetic))
+                        .ok_or("a duration such as 90s, 12h or 30d, or off")?,
+                )
             }
             "io_timeout" => {
                 self.pool.io_timeout = at_least(Duration::from_millis(100)).ok_or("a positive number of seconds")?
@@ -198,6 +201,7 @@ mod tests {
             "io_timeout=0",
             "io_timeout=-1",
             "scrub_interval=soon",
+            "scrub_interval=7",
             "on_event=",
             "wait=1e30",
         ] {

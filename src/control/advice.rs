@@ -75,15 +75,24 @@ impl Report {
                 } else {
                     "the disks back in: they rejoin by themselves"
                 };
-                (format!("Plug {which}. For one that is dead, {mount_first}run:"), absent.iter().map(replace).collect())
+                let is_unnamed = |member: &&MemberReport| member.problem.as_deref() == Some(super::report::NOT_NAMED);
+                let first = if absent.iter().any(is_unnamed) {
+                    "If a member was left out by mistake, mount again with it. Or plug"
+                } else {
+                    "Plug"
+                };
+                (
+                    format!("{first} {which}. For one that is dead, {mount_first}run:"),
+                    absent.iter().map(replace).collect(),
+                )
             }
             State::Damaged if self.metadata_damaged => (
                 "Copy out what can be read, and make a new pool. Unmount, and run:".into(),
                 vec!["xcodefs extract --to OUT DIR...".into()],
             ),
             State::Damaged => (
-                "Restore the damaged files from a backup, or delete them. Then run:".into(),
-                vec![format!("xcodefs scrub {at}")],
+                "Restore the damaged files from a backup, or delete them. The pool then heals by itself.".into(),
+                Vec::new(),
             ),
             _ if [Job::Rebuild, Job::Remove, Job::Restore, Job::Rebalance].into_iter().any(is_at_work)
                 && self.mountpoint.is_some() =>

@@ -8,6 +8,8 @@ use crate::maintenance::{Activity, Job, Maintenance, Pass};
 use crate::pool::{Condition, Errors, Event, EventKind, Member, Role, Seat};
 use crate::text;
 
+pub(super) const NOT_NAMED: &str = "its last path was not among those given";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
@@ -140,7 +142,10 @@ fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport 
         id: member.id.to_string(),
         state,
         leaving: member.role == Role::Leaving,
-        problem: link.map_or_else(at_path, |link| link.problem()),
+        problem: link.map_or_else(
+            || if fs.pool.is_watched(&path) { at_path() } else { Some(NOT_NAMED.into()) },
+            |link| link.problem(),
+        ),
         total_bytes: space.map(|space| space.total_bytes),
         free_bytes: space.map(|space| space.free_bytes),
         errors: fs.pool.health.record().members.get(&member.id).map(|history| history.errors).unwrap_or_default(),
@@ -171,6 +176,9 @@ impl Report {
         };
         let ignored =
             pool.unused_paths().into_iter().map(|(path, reason)| IgnoredPath { path: text::path(&path), reason });
+        // A path that holds nothing is of interest only while a member is missing.
+        let is_whole = members.iter().all(|member| member.state != MemberState::Missing);
+        let ignored = ignored.filter(|ignored| !is_whole || ignored.reason.starts_with("ignored"));
         let read_only_reason = super::advice::why_read_only(fs, mountpoint.is_some());
         let event = |event: &Event| EventReport::new(event, event.member.map(|id| pool.health.name(id)));
         let mut report = Report {

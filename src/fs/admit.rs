@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Compaction, Fs, FsError, Result};
 use crate::meta::{MetaError, Rows};
 use crate::pool::Lane;
-use crate::store::Reserve;
+use crate::store::{Admission, Reserve};
 
 const MOMENT: Duration = Duration::from_millis(10);
 /// The kernel tells us a little after `unlink` that it has let go of the file.
@@ -25,7 +25,7 @@ pub(super) enum Need {
 impl Fs {
     /// Runs one operation for a user.
     pub(super) fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
-        self.admit(need)?;
+        let _admission = self.admit(need)?;
         let _gate = self.gate.read();
         if self.is_closed.load(Ordering::Acquire) {
             return Err(MetaError::ReadOnly.into());
@@ -42,22 +42,22 @@ impl Fs {
         Ok(result)
     }
 
-    fn admit(&self, need: Need) -> Result<()> {
+    fn admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
         if let Err(error) = self.meta.check_writable() {
             let can_hold = self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.tuning().dirty_bytes;
-            return if matches!(need, Need::Mapped(_)) && can_hold { Ok(()) } else { Err(error.into()) };
+            return if matches!(need, Need::Mapped(_)) && can_hold { Ok(None) } else { Err(error.into()) };
         }
         if need == Need::Nothing {
             // With no room for a larger commit, small ones make do with the pages that the last one freed.
             if self.has_too_many_rows() || !self.meta.reserve_for_commit(0) {
                 let _ = self.commit();
             }
-            return Ok(());
+            return Ok(None);
         }
         let mut moments = 0;
         loop {
             let result = self.try_admit(need);
-            if result != Err(FsError::FULL) {
+            if !matches!(result, Err(FsError::FULL)) {
                 return result;
             }
             if !self.make_room(|| self.try_admit(need).is_ok())? {
@@ -78,7 +78,12 @@ impl Fs {
         rows.changed_rows() > 3 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
     }
 
-    fn try_admit(&self, need: Need) -> Result<()> {
+    /// If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
+    fn most_buffered_bytes(&self) -> u64 {
+        (self.store.least_free_bytes() / 4).max(self.tuning().reserve_bytes / 4).min(self.tuning().dirty_bytes)
+    }
+
+    fn try_admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
         if self.has_too_many_rows() {
             self.commit_unless(|| !self.has_too_many_rows())?;
         }
@@ -87,13 +92,12 @@ impl Fs {
             Need::Mapped(bytes) => (bytes, Reserve::TakeHalf),
             Need::Nothing | Need::Rows => (0, Reserve::Spare),
         };
+        let mut admission = None;
         if bytes > 0 {
             // A fast writer waits for the disks here.
-            while self.meta.rows().inline_bytes() > self.tuning().dirty_bytes
-                && self.pack(self.tuning().dirty_bytes)? > 0
-            {}
-            let inline_bytes = self.meta.rows().inline_bytes();
-            self.store.cover(inline_bytes + bytes, reserve)?;
+            let most_bytes = self.most_buffered_bytes();
+            while self.meta.rows().inline_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
+            admission = Some(self.store.admit(bytes, reserve)?);
         }
         if !self.meta.reserve_for_commit(0) {
             return Err(FsError::FULL);
@@ -106,7 +110,7 @@ impl Fs {
             }
             self.reserve_checked_at.store(resizings, Ordering::Release);
         }
-        Ok(())
+        Ok(admission)
     }
 
     /// Frees what it can at once. False if that was nothing.

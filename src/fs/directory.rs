@@ -129,9 +129,4 @@ impl Fs {
         }
         Ok(entries)
     }
-
-    /// Holds an inode that a listing has just named.
-    pub fn lookup_listed(&self, inode: Inode) -> Result<Attributes> {
-        self.lookup(inode, b".")
-    }
 }

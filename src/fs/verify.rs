@@ -77,7 +77,10 @@ impl Verifier<'_> {
             entries += 1;
             Ok::<(), FsError>(())
         })?;
-        meta.walk(&Table::Names.key(), |_, _: Named| Ok::<(), FsError>(names += 1))?;
+        meta.walk(&Table::Names.key(), |_, _: Named| {
+            names += 1;
+            Ok::<(), FsError>(())
+        })?;
         self.expect(names == entries, || format!("there are {names} names and {entries} entries"));
         Ok(())
     }

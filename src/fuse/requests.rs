@@ -373,7 +373,7 @@ impl Filesystem for Requests {
     fn readdirplus(&self, _: &Request, node: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
         let (lifetime, mut count) = (self.lifetime(), 0);
         let add = |position, entry: &crate::fs::DirectoryEntry| {
-            let (found, name) = (self.fs.lookup_listed(entry.inode)?, OsStr::from_bytes(&entry.name));
+            let (found, name) = (self.fs.lookup(entry.inode, b".")?, OsStr::from_bytes(&entry.name));
             let is_full = reply.add(
                 INodeNo(entry.inode.0),
                 position,

@@ -1,16 +1,19 @@
 //! Takes the most urgent of the long jobs one step further. The small ones are here too.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
 use super::evacuate::Evacuation;
 use super::migrate::Migration;
 use super::rebalance::Defragmentation;
-use super::{Job, Maintenance};
+use super::{Job, Maintenance, ScrubAction};
 use crate::fs::{Compaction, Result};
 use crate::meta::Table;
 use crate::pool::{Lane, Seat};
 use crate::store::{SegmentId, StripeId, ledger};
 
+/// A member that lacks files may still be being copied into place. After this long a scrub fills it in.
+const REPAIR_AFTER: Duration = Duration::from_secs(60);
 const FILES_IN_A_STEP: usize = 64;
 const HURT_STRIPES_IN_A_STEP: usize = 16;
 
@@ -36,6 +39,7 @@ pub(super) struct Keeper {
     pub rebuild_bytes: (u64, u64),
     pub defragmentation: Defragmentation,
     unswept: VecDeque<(Seat, SegmentId)>,
+    lacking_since: Option<Duration>,
 }
 
 impl Maintenance {
@@ -70,7 +74,12 @@ impl Maintenance {
         for member in self.fs.pool.roster().voters().filter(|member| members.contains(&member.id)) {
             let link = self.fs.pool.link(member.id).filter(|link| link.is_online());
             match link.map(|link| store.list_columns(&link)) {
-                Some(Ok(ids)) => keeper.unswept.extend(ids.into_iter().map(|id| (member.seat, id))),
+                Some(Ok(listed)) => {
+                    let named = store
+                        .segments(|_, segment| segment.stripes > 0 && segment.layout.seats.contains(&member.seat))?;
+                    let ids: BTreeSet<SegmentId> = named.into_iter().map(|named| named.0).chain(listed).collect();
+                    keeper.unswept.extend(ids.into_iter().map(|id| (member.seat, id)));
+                }
                 Some(Err(_)) => self.to_sweep.lock().extend([member.id]),
                 None => {}
             }
@@ -85,9 +94,19 @@ impl Maintenance {
         for _ in 0..keeper.unswept.len().min(FILES_IN_A_STEP) {
             match keeper.unswept.pop_front() {
                 Some((seat, id)) if store.is_open(id) => keeper.unswept.push_back((seat, id)),
-                Some((seat, id)) => has_worked = store.sweep_column(seat, id).map(|()| true)?,
+                Some((seat, id)) => {
+                    store.sweep_column(seat, id)?;
+                    store.check_column(seat, id)?;
+                    has_worked = true;
+                }
                 None => {}
             }
+        }
+        let now = self.fs.pool.host.uptime();
+        keeper.lacking_since = store.lacks_columns()?.then(|| keeper.lacking_since.unwrap_or(now));
+        if keeper.lacking_since.take_if(|since| now > *since + REPAIR_AFTER).is_some() && !self.scrub_record().is_paused
+        {
+            self.command_scrub(ScrubAction::StartUnlessRunning)?;
         }
         Ok(has_worked)
     }

@@ -159,7 +159,7 @@ impl Maintenance {
                 roster.retire(old.seat, None);
             }
             match roster.active().count() {
-                left @ ..MIN_MEMBERS => Err(Refusal::Pool(PoolError::MemberCount(left))),
+                ..MIN_MEMBERS => Err(Refusal::TooFewLeft),
                 _ => Ok(()),
             }
         };

@@ -44,7 +44,7 @@ pub enum Refusal {
     NotAMember(String),
     #[error(
         "{0}. The members that are left may be stale. If the others are gone for good, repeat this with --force; \
-         they can then never rejoin"
+         any that have newer changes can then never rejoin"
     )]
     NeedsForce(MetaError),
     #[error("{0} is not online, so it cannot be drained. To give it up for good, repeat this with --force")]
@@ -55,6 +55,8 @@ pub enum Refusal {
     CodeNeedsMembers(String, usize),
     #[error("the pool's members changed meanwhile: try again")]
     Changed,
+    #[error("a pool needs at least 3 members: use `xcodefs replace`, or `xcodefs add` another first")]
+    TooFewLeft,
 }
 
 impl From<MetaError> for Refusal {

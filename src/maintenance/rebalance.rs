@@ -53,7 +53,10 @@ impl Maintenance {
                 &format!("as {code}, the pool"),
                 "delete files or add a member first",
             )?;
-            fs.change_roster(false, |roster| Ok::<(), Refusal>(roster.code = code))?;
+            fs.change_roster(false, |roster| {
+                roster.code = code;
+                Ok::<(), Refusal>(())
+            })?;
         }
         fs.pack_all()?;
         fs.store.seal();

@@ -123,6 +123,10 @@ impl Maintenance {
         if self.is_stopping.load(Ordering::Acquire) && before.cursor.is_none() {
             return Ok(false);
         }
+        if is_over {
+            // So that whoever waits for the scrub sees the repairs counted.
+            let _ = fs.store.lacks_columns();
+        }
         let (time, mut has_finished) = (fs.pool.health.seconds(), false);
         self.change_scrub(|record| match &mut record.running {
             // It was started again meanwhile.

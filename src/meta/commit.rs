@@ -166,12 +166,15 @@ impl Meta {
             let lacking = quorums.find(|quorum| !(quorum.is_majority() || terms.forced && quorum.present > 0));
             lacking.map_or(Ok(()), |quorum| Err(MetaError::from(quorum)))
         };
-        self.claim(journal, &check_quorum)?;
+        self.claim(journal, check_quorum)?;
         let staged = Arc::new(journal.mirror.staged());
         let links = self.write_pages(&staged);
         check_quorum(&links)?;
 
         let (record, roster) = (&mut journal.record, &rosters[1]);
+        if record.position.epoch != journal.epoch {
+            record.writer = self.pool.host.random();
+        }
         record.position = Position { epoch: journal.epoch, sequence: record.position.sequence + 1 };
         (record.roster, record.page_count, record.sums_root) = (roster.clone(), staged.page_count, staged.root);
         record.online = seats_of(roster, &links);
@@ -209,7 +212,7 @@ impl Meta {
     fn claim(
         &self,
         journal: &mut Journal,
-        check_quorum: &dyn Fn(&[Arc<Link>]) -> Result<(), MetaError>,
+        check_quorum: impl Fn(&[Arc<Link>]) -> Result<(), MetaError>,
     ) -> Result<(), MetaError> {
         let highest =
             journal.marks.values().map(|marks| marks.claim).max().unwrap_or(0).max(journal.record.position.epoch);

@@ -40,11 +40,11 @@ pub enum MetaError {
     #[error("no member that is present has an intact commit record: was `xcodefs create` interrupted?")]
     NoCommit,
     #[error(
-        "these members were written apart, after a --force, and cannot be merged. One side is {0}; the other is {1}. \
+        "these members were written apart, as copies or after a --force, and cannot be merged. One side is {0}; the other is {1}. \
          Name only the side to keep"
     )]
     Diverged(String, String),
-    #[error("the pool is mounted read-only")]
+    #[error("it is mounted with -o ro")]
     ReadOnly,
     #[error("only {present} of {members} members are online, and {needed} are needed")]
     NoQuorum { present: usize, members: usize, needed: usize },

@@ -30,6 +30,8 @@ pub struct Position {
 pub struct CommitRecord {
     pub position: Position,
     pub lineage: u64,
+    /// Random for each epoch, to tell apart copies of a pool that were mounted separately.
+    pub writer: u64,
     /// The lineages that this one was forced out of, and where.
     pub forks: Vec<(u64, Position)>,
     /// Seconds since 1970.
@@ -58,7 +60,9 @@ impl CommitRecord {
     /// Whether `other` is this record, or something that this record has superseded.
     pub fn follows(&self, other: &CommitRecord) -> bool {
         let mut ends = self.forks.iter().copied().chain([(self.lineage, self.position)]);
-        ends.any(|(lineage, end)| lineage == other.lineage && other.position <= end)
+        let is_rival =
+            (self.lineage, self.position.epoch) == (other.lineage, other.position.epoch) && self.writer != other.writer;
+        !is_rival && ends.any(|(lineage, end)| lineage == other.lineage && other.position <= end)
     }
 
     pub fn fork(&mut self, lineage: u64) {

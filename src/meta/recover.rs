@@ -34,11 +34,23 @@ fn new_journal(record: CommitRecord, mirror: Arc<Mirror>, marks: BTreeMap<Member
 fn newest_record(pool: &Pool, marks: &BTreeMap<MemberId, Marks>) -> Result<CommitRecord, MetaError> {
     let records = || marks.iter().filter_map(|(&id, marks)| Some((id, marks.record.as_ref()?)));
     let newest = records().map(|(_, record)| record).max_by_key(|record| record.position).ok_or(MetaError::NoCommit)?;
-    if records().all(|(_, record)| newest.follows(record)) {
+    // Its epoch was claimed on a majority. If a majority never heard of it, it comes from a copy of the pool.
+    // Two members alone prove nothing: they may have lost the write.
+    let is_unaware = |id: MemberId| {
+        marks.get(&id).is_some_and(|marks| {
+            marks.claim < newest.position.epoch
+                && marks.record.as_ref().is_some_and(|own| own.lineage == newest.lineage)
+        })
+    };
+    let unaware = newest.roster.quorum(is_unaware);
+    let is_from_a_copy = unaware.is_majority() && unaware.present > 2;
+    let is_with_newest =
+        |id: MemberId, record: &CommitRecord| newest.follows(record) && !(is_from_a_copy && is_unaware(id));
+    if records().all(|(id, record)| is_with_newest(id, record)) {
         return Ok(newest.clone());
     }
     let side = |follows: bool| {
-        let members = records().filter(|(_, record)| newest.follows(record) == follows);
+        let members = records().filter(|(id, record)| is_with_newest(*id, record) == follows);
         members.map(|(id, _)| pool.health.name(id)).collect::<Vec<_>>().join(" ")
     };
     Err(MetaError::Diverged(side(true), side(false)))

@@ -202,10 +202,12 @@ fn definition(name: &str) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
     TableDefinition::new(name)
 }
 
+type StoredTable = ReadOnlyTable<&'static [u8], &'static [u8]>;
+
 /// The tables as of one commit. While it lives, redb does not reuse their pages.
 pub struct Snapshot {
     /// Empty if the database broke before they could be opened.
-    tables: Vec<ReadOnlyTable<&'static [u8], &'static [u8]>>,
+    tables: Vec<StoredTable>,
     database: Arc<Database>,
     pub head: Head,
 }
@@ -256,7 +258,7 @@ impl Snapshot {
         Ok(Snapshot::of(self.database.clone(), head))
     }
 
-    fn table(&self, key: &Key) -> Result<(Table, &ReadOnlyTable<&'static [u8], &'static [u8]>), MetaError> {
+    fn table(&self, key: &Key) -> Result<(Table, &StoredTable), MetaError> {
         key.table().and_then(|table| Some((table, self.tables.get(table as usize)?))).ok_or(MetaError::Unreadable)
     }
 

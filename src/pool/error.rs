@@ -17,11 +17,13 @@ pub enum PoolError {
     NotEmpty(String),
     #[error("{0} is not empty: it is already a member of a pool")]
     AlreadyMember(String),
+    #[error("{0} is not empty: it is a member of this pool already, and will be used as that. Name it at every mount")]
+    OwnMember(String),
     #[error("{0} is not empty: it holds a former member of this pool. Empty it to use it again")]
     FormerMember(String),
     #[error("cannot use {path}: {cause}")]
     Unusable { path: String, cause: std::io::Error },
-    #[error("found no member of a pool:\n{0}\nTo make a new pool, run: xcodefs create DIR...")]
+    #[error("found no member of a pool:\n{0}\nName the very directories that `xcodefs create` was given.")]
     NoMembers(String),
     #[error("{path} was written by a newer xcodefs (format {version}, features {features:#x}): upgrade to open it")]
     Newer { path: String, version: u32, features: u64 },

@@ -29,7 +29,11 @@ impl Found {
     }
 
     pub fn why_no_member(&self) -> &'static str {
-        if self.is_empty { "it is empty: is its disk mounted?" } else { "it has no intact xcodefs label" }
+        if self.is_empty {
+            "it is empty: is its disk mounted?"
+        } else {
+            "it has no xcodefs label: is the member a directory inside it?"
+        }
     }
 }
 

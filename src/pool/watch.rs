@@ -45,8 +45,8 @@ impl Port {
         }
     }
 
-    pub fn abandon(&mut self, link: &Arc<Link>) {
-        self.is_abandoned |= self.link.as_ref().is_some_and(|own| Arc::ptr_eq(own, link));
+    pub fn abandon(&mut self, link: &Link) {
+        self.is_abandoned |= self.path == link.path;
     }
 
     pub fn note(&mut self, why: String) {
@@ -64,6 +64,10 @@ impl Pool {
         if ports.iter().all(|port| port.path != path) {
             ports.push(Port::new(self, path));
         }
+    }
+
+    pub fn is_watched(&self, name: &str) -> bool {
+        self.ports.lock().iter().any(|port| text::path(&port.path) == name)
     }
 
     /// The watched paths that hold no member, each with the reason.

@@ -41,9 +41,13 @@ impl Store {
         self.cells_unless(geometry, |_| true)
     }
 
-    /// A faulted member is still read, but nobody should count on it.
+    /// A member that is faulted or lacks files is still read, but nobody should count on it.
     fn unreliable_cells(&self, geometry: &Geometry) -> CellSet {
-        self.cells_unless(geometry, |link| link.condition() != Condition::Faulted)
+        let mut cells = self.cells_unless(geometry, |link| link.condition() != Condition::Faulted);
+        let lacking = self.lacking.lock();
+        let lacks = |seat| lacking.range((seat, SegmentId::default())..).next().is_some_and(|first| first.0 == seat);
+        cells.union_with(&geometry.code.cells_of((0..geometry.seats.len()).filter(|&n| lacks(geometry.seats[n]))));
+        cells
     }
 
     /// How many more members a stripe of this geometry can lose. `None` if it has lost too many.

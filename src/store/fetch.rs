@@ -165,7 +165,10 @@ fn read_span(
     cell_bytes: usize,
 ) -> io::Result<()> {
     let error = match file.read(out, offset, route) {
-        Ok(len) => return Ok(out[len..].fill(FILLER)),
+        Ok(len) => {
+            out[len..].fill(FILLER);
+            return Ok(());
+        }
         Err(error) => error,
     };
     link.read_failed(&error);

@@ -19,20 +19,20 @@ mod space;
 mod sweep;
 mod write;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use crate::meta::{Meta, MetaError, Rows};
-use crate::pool::Pool;
+use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
 pub use examine::{Examined, Findings};
 pub use geometry::{Geometry, StripeRef};
 pub use rebuild::Rebuild;
 pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeId, Totals};
-pub use runway::{Lease, Purpose, Reserve};
+pub use runway::{Admission, Lease, Purpose, Reserve};
 pub use space::Usage;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,6 +60,8 @@ pub struct Store {
     pins: Mutex<BTreeMap<u64, usize>>,
     dead: Mutex<Vec<free::Dead>>,
     freeing: Mutex<()>,
+    /// The column files that were found absent or short.
+    lacking: Mutex<BTreeSet<(Seat, SegmentId)>>,
     windows: Mutex<ahead::Windows>,
     margins: exposure::Margins,
     /// Set once some member has turned out to be unable to punch holes.
@@ -79,6 +81,7 @@ impl Store {
             pins: Mutex::default(),
             dead: Mutex::default(),
             freeing: Mutex::new(()),
+            lacking: Mutex::default(),
             windows: Mutex::default(),
             margins: exposure::Margins::default(),
             cannot_punch: Arc::default(),

@@ -51,6 +51,8 @@ impl Runway {
 pub(super) struct Cover {
     ready_bytes: AtomicU64,
     leased_bytes: AtomicU64,
+    /// Writes that have been admitted, and are not buffered yet.
+    admitted_bytes: AtomicU64,
     /// The generation of the pool's health for which the runway was laid.
     health: AtomicU64,
     /// The members that cannot allocate ahead, each with the bytes of columns that are promised on it.
@@ -81,6 +83,17 @@ pub enum Reserve {
     Spare,
     TakeHalf,
     TakeAll,
+}
+
+pub struct Admission<'a> {
+    cover: &'a Cover,
+    bytes: u64,
+}
+
+impl Drop for Admission<'_> {
+    fn drop(&mut self) {
+        self.cover.admitted_bytes.fetch_sub(self.bytes, Ordering::AcqRel);
+    }
 }
 
 /// Consecutive stripes that their holder is to write.
@@ -131,8 +144,21 @@ impl Store {
         }
     }
 
-    /// Makes sure that `bytes` of buffered data have somewhere to go.
-    pub fn cover(&self, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
+    /// All that users have been promised room for.
+    fn promised_bytes(&self) -> u64 {
+        // In this order, a write that passes from the one to the other is not missed.
+        let admitted_bytes = self.cover.admitted_bytes.load(Ordering::Acquire);
+        admitted_bytes + self.meta.rows().inline_bytes()
+    }
+
+    /// Makes sure that `bytes` more have somewhere to go. The caller buffers them, and then drops the result.
+    pub fn admit(&self, bytes: u64, reserve: Reserve) -> Result<Admission<'_>, StoreError> {
+        self.cover.admitted_bytes.fetch_add(bytes, Ordering::AcqRel);
+        let admission = Admission { cover: &self.cover, bytes };
+        self.cover(self.promised_bytes(), reserve).map(|()| admission)
+    }
+
+    fn cover(&self, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
         if bytes <= self.cover.bytes() && self.cover.health.load(Ordering::Acquire) == self.pool.health.generation() {
             return Ok(());
         }
@@ -158,7 +184,7 @@ impl Store {
         // The mover leaves alone what has been promised to users.
         let promised_bytes = match purpose {
             Purpose::Buffered => 0,
-            _ => self.meta.rows().inline_bytes().saturating_sub(self.cover.leased_bytes.load(Ordering::Acquire)),
+            _ => self.promised_bytes().saturating_sub(self.cover.leased_bytes.load(Ordering::Acquire)),
         };
         let mut extended = Ok(());
         while extended.is_ok() && runway.bytes() < promised_bytes + bytes {
@@ -252,7 +278,10 @@ impl Store {
         let segment = Arc::new(OpenSegment { id, geometry: Arc::new(geometry), is_named: AtomicBool::new(false) });
         self.opened.lock().insert(id, Arc::downgrade(&segment));
         self.meta.change(|rows| match rows.get_bytes(&id.key(Table::Segments))? {
-            None => Ok(rows.put(id.key(Table::Segments), &row)),
+            None => {
+                rows.put(id.key(Table::Segments), &row);
+                Ok(())
+            }
             Some(_) => Err(MetaError::Malformed("a segment from a later epoch")),
         })?;
         runway.strips.iter_mut().for_each(|strip| strip.limit = strip.allocated);
@@ -301,8 +330,8 @@ impl Store {
     /// Gives back the space ahead, unless buffered data needs it, and keeps the first segment open.
     pub fn shorten_runway(&self) {
         let mut runway = self.lock_runway();
-        let inline_bytes = self.meta.rows().inline_bytes();
-        if runway.strips.iter().any(|strip| strip.segment.geometry.stripe_bytes() <= inline_bytes) {
+        let promised_bytes = self.promised_bytes();
+        if runway.strips.iter().any(|strip| strip.segment.geometry.stripe_bytes() <= promised_bytes) {
             return;
         }
         runway.strips.truncate(1);

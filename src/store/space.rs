@@ -73,6 +73,13 @@ impl Store {
         (capacity(&roster, &self.rooms(&roster)) + self.cover.bytes()).saturating_sub(self.meta.rows().inline_bytes())
     }
 
+    /// What the fullest member has free, if it has to share that with all the others.
+    pub fn least_free_bytes(&self) -> u64 {
+        let spaces: Vec<_> = self.pool.links().iter().map(|link| link.space()).collect();
+        let sharers = |device: u64| spaces.iter().filter(|other| other.device == device).count() as u64;
+        spaces.iter().map(|space| space.free_bytes / sharers(space.device)).min().unwrap_or(0)
+    }
+
     pub fn can_punch(&self) -> bool {
         !self.cannot_punch.load(Ordering::Relaxed)
     }

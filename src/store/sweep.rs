@@ -1,10 +1,12 @@
-//! Finds what a crash, or a member's absence, has left in `data/` that the metadata does not name.
+//! Finds what a crash, or a member's absence, has left in `data/` that the metadata does not name,
+//! and what it names that is not there.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::free::{Dead, Part};
 use super::{Geometry, Segment, SegmentId, Store, StoreError, StripeId};
-use crate::disk::{Access, Area, FileSize};
+use crate::disk::{self, Access, Area, FileSize};
 use crate::meta::{MetaError, Table};
 use crate::pool::{FileName, Lane, Link, Seat};
 use crate::tuning::Bug;
@@ -72,6 +74,49 @@ impl Store {
             gap_before(segment.end);
         }
         Ok(parts)
+    }
+
+    /// Notes whether the member in `seat` lacks some of its file for segment `id`, as one does that was
+    /// restored from an old copy. Such a member does not count as protection.
+    pub fn check_column(&self, seat: Seat, id: SegmentId) -> Result<bool, MetaError> {
+        let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
+        let segment = segment.filter(|segment| segment.layout.seats.contains(&seat));
+        let mut is_lacking = false;
+        if let (Some(segment), Some(link)) = (segment, self.pool.seated(seat)) {
+            let measure = move |link: &Link| {
+                let file = disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))?;
+                file.map_or(Ok(0), |file| file.size().map(|size| size.len))
+            };
+            let (len, geometry) =
+                (link.read(Lane::Prompt, measure).wait().unwrap_or(u64::MAX), Geometry::of(&segment.layout)?);
+            let first = id.stripe(
+                len.saturating_add((geometry.stride_bytes() - geometry.column_bytes()) as u64)
+                    / geometry.file_offset(1),
+            );
+            let rows = self.meta.rows();
+            if let Some((key, ())) = rows.page(&id.key(Table::Stripes), &first.key(Table::Stripes), 1)?.pop() {
+                // What is listed as hurt is counted already, and so is what has been written since.
+                let stripe = StripeId::from_key(&key)?;
+                is_lacking = stripe.index < segment.end && rows.get_bytes(&stripe.key(Table::Hurt))?.is_none();
+            }
+        }
+        let mut lacking = self.lacking.lock();
+        if is_lacking {
+            lacking.insert((seat, id))
+        } else {
+            lacking.remove(&(seat, id))
+        };
+        Ok(is_lacking)
+    }
+
+    /// Whether some member still lacks a column that it was found to lack.
+    pub fn lacks_columns(&self) -> Result<bool, MetaError> {
+        loop {
+            let Some((seat, id)) = self.lacking.lock().first().copied() else { return Ok(false) };
+            if self.check_column(seat, id)? {
+                return Ok(true);
+            }
+        }
     }
 
     /// Deletes the segments that an earlier mount opened and never wrote to.

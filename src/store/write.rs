@@ -23,9 +23,11 @@ pub(super) struct Appender {
     link: Arc<Link>,
     name: FileName,
     lane: Lane,
-    /// With whether the file may have been created by these writes.
-    file: Arc<Mutex<Option<(Arc<dyn DiskFile>, bool)>>>,
+    file: Arc<Mutex<Option<HeldFile>>>,
 }
+
+/// With whether it may have been created by these writes.
+type HeldFile = (Arc<dyn DiskFile>, bool);
 
 impl Appender {
     pub fn new(link: Arc<Link>, name: FileName, lane: Lane) -> Appender {
@@ -65,7 +67,10 @@ impl Drop for Appender {
     /// Closing a file can block, so that is left to a worker.
     fn drop(&mut self) {
         let held = std::mem::take(&mut self.file);
-        drop(self.link.read(self.lane, move |_| Ok(drop(held))));
+        drop(self.link.read(self.lane, move |_| {
+            drop(held);
+            Ok(())
+        }));
     }
 }
 

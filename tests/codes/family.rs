@@ -28,7 +28,7 @@ fn greedy_lexicode(length: usize) -> (Vec<usize>, Vec<String>) {
         (0..8).map(|n| TIMES[factor][(word >> (2 * n) & 3) as usize] << (2 * n)).sum::<u32>()
     };
     let (mut checks, mut taken, mut basis) = (Vec::new(), Vec::new(), vec![String::new(); length + 1]);
-    for position in 1..=length {
+    for (position, written) in basis.iter_mut().enumerate().skip(1) {
         let is_far = |word: &u32| (0..8).filter(|n| word >> (2 * n) & 3 != 0).count() >= 2 && !taken.contains(word);
         let Some(word) = (0..1 << (2 * checks.len())).find(is_far) else {
             checks.push(position);
@@ -38,7 +38,7 @@ fn greedy_lexicode(length: usize) -> (Vec<usize>, Vec<String>) {
         let digit = |at: usize| {
             checks.iter().position(|&check| check == at).map_or(u32::from(at == position), |n| word >> (2 * n) & 3)
         };
-        basis[position] = (1..=position).rev().map(|at| digit(at).to_string()).collect();
+        *written = (1..=position).rev().map(|at| digit(at).to_string()).collect();
     }
     (checks, basis)
 }

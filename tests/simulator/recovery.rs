@@ -246,7 +246,7 @@ fn a_rebuild_reads_what_its_plan_needs() {
         let (id, segment) = rig.fs().store.segments(|_, _| true).unwrap().remove(0);
         replace(&mut rig, 0, false).unwrap();
         let read_bytes = || rig.machine.world().drives.iter().map(|drive| drive.read_bytes).sum::<u64>();
-        let (mut rebuild, _) = (rig.fs().store.begin_rebuild(id).unwrap().unwrap(), stripes(&rig));
+        let mut rebuild = rig.fs().store.begin_rebuild(id).unwrap().unwrap();
         let before = read_bytes();
         assert!(!rig.fs().store.continue_rebuild(&mut rebuild).unwrap());
         // A whole column is read with its padding.
