@@ -83,7 +83,7 @@ def test_disks_that_appear_late_are_waited_for_or_join_without_a_rebuild(lab):
 def test_the_service_is_valid_ordered_after_the_disks_and_its_commands_work(lab, installed):
     members, at, units = [lab.directory() for _ in range(3)], lab.directory("pool"), lab.directory()
     xcodefs("create", *members)
-    (lab.path / "tank.conf").write_text(f'MEMBERS="{":".join(map(str, members))}"\nMOUNTPOINT={at}\n')
+    (lab.path / "tank.conf").write_text(f'MEMBERS="{":".join(map(str, members))}"\nMOUNTPOINT={at} \n')
     (lab.path / "fstab").write_text(f"LABEL=a /mnt/disk\\0401 ext4 nofail 0 0\n/a {at}/bound none bind 0 0\n")
     environment = {**os.environ, "XCODEFS_CONFIG": str(lab.path), "LIBMOUNT_FSTAB": str(lab.path / "fstab")}
     run(installed / "usr/lib/systemd/system-generators/xcodefs-generator", units, env=environment)
