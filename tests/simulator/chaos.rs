@@ -13,7 +13,7 @@ use xcodefs::internals::fs::Compaction;
 use xcodefs::internals::maintenance::ScrubAction;
 use xcodefs::internals::tuning::{Bug, Tuning};
 
-use crate::rig::{DRIVE_BYTES, Rig, small_tuning};
+use crate::rig::{DRIVE_BYTES, Refused, Rig, small_tuning};
 use crate::workload::Operation;
 
 const STEPS: usize = 400;
@@ -224,6 +224,7 @@ impl Chaos {
             }
             (kind, Some(victim)) => {
                 self.tainted.insert(victim);
+                self.rig.has_lying_drives |= matches!(kind, 5 | 6);
                 let drive = &mut world.drives[victim];
                 let area = [Area::Data, Area::Data, Area::Meta, Area::Meta, Area::Top][self.rng.usize(..5)];
                 // A member without either label is lost for good, which `replace` covers.
@@ -292,12 +293,14 @@ impl Chaos {
         self.rig.check_healthy();
         assert!(self.rig.sync());
         (self.is_pristine, self.drives) = (true, self.rig.member_drives());
+        self.rig.has_lying_drives = false;
     }
 }
 
-/// Returns the number of power cuts, or `None` if a check failed.
+/// Returns the number of power cuts, 0 if a mount was rightly refused, or `None` if a check failed.
 fn survives(seed: u64, planted: Option<Bug>) -> Option<u64> {
-    catch_unwind(AssertUnwindSafe(|| Chaos::new(seed, planted).run())).ok()
+    let run = catch_unwind(AssertUnwindSafe(|| Chaos::new(seed, planted).run()));
+    run.map_or_else(|panic| panic.is::<Refused>().then_some(0), Some)
 }
 
 /// `SEEDS=FIRST..END` runs others than the usual ones, and `RUST_LOG=debug` tells each step.
@@ -306,9 +309,10 @@ fn random_faults_lose_nothing() {
     let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
     let seeds = std::env::var("SEEDS").unwrap_or_else(|_| "0..400".into());
     let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
-    let (mut power_cuts, mut failed) = (0, Vec::new());
+    let (mut power_cuts, mut refused, mut failed) = (0, 0, Vec::new());
     for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
         match survives(seed, None) {
+            Some(0) => refused += 1,
             Some(cuts) => power_cuts += cuts,
             None => {
                 eprintln!("seed {seed} failed");
@@ -316,7 +320,8 @@ fn random_faults_lose_nothing() {
             }
         }
     }
-    println!("seeds {seeds}: {power_cuts} power cuts");
+    println!("seeds {seeds}: {power_cuts} power cuts, and {refused} runs ended by a refused mount");
+    assert!(refused <= 1 + power_cuts / 2000, "mounts are refused too readily");
     assert_eq!(failed, [0; 0]);
 }
 

@@ -1,6 +1,7 @@
 //! A simulated pool with its reference tree, and the checks of the promises.
 
 use std::collections::BTreeMap;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,7 +43,12 @@ pub struct Rig {
     pub tree: Tree,
     /// The states that a crash may leave: the last that was acknowledged, and each one since.
     pub history: Vec<View>,
+    pub has_lying_drives: bool,
 }
+
+/// Ends a run. A drive that drops writes, while others fail theirs, can leave an epoch that a majority never
+/// heard of. That looks just like a member of a copy, and the mount rightly asks the user to choose.
+pub struct Refused;
 
 impl Rig {
     pub fn new(seed: u64, code: &str, sizes: &[u64], tuning: Tuning) -> Rig {
@@ -51,7 +57,14 @@ impl Rig {
         let pool = Pool::create(Arc::new(machine.clone()), &paths, code).unwrap();
         Fs::format(pool.clone(), tuning.clone(), Caller::default()).unwrap();
         pool.release();
-        let mut rig = Rig { machine, tuning, mounted: None, tree: Tree::default(), history: vec![View::new()] };
+        let mut rig = Rig {
+            machine,
+            tuning,
+            mounted: None,
+            tree: Tree::default(),
+            history: vec![View::new()],
+            has_lying_drives: false,
+        };
         assert!(rig.mount(false));
         rig
     }
@@ -69,6 +82,7 @@ impl Rig {
             mounted: None,
             tree: self.tree.clone(),
             history: self.history.clone(),
+            has_lying_drives: self.has_lying_drives,
         }
     }
 
@@ -102,6 +116,7 @@ impl Rig {
     /// False if the machine halted on the way.
     pub fn mount(&mut self, read_only: bool) -> bool {
         match self.open(read_only) {
+            Err(error) if self.has_lying_drives && error.contains("written apart") => resume_unwind(Box::new(Refused)),
             Err(error) => assert!(self.is_halted(), "the pool does not mount: {error}"),
             Ok(()) => self.check_recovered(),
         }
