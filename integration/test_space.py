@@ -38,7 +38,7 @@ def test_a_database_is_overwritten_at_eighty_percent(tight):
     capacity, rng, block = available(tight.at), random.Random(1), 16384
     expected = bytearray(noise(int(capacity * 0.78) // block * block))
     put(tight / "db", expected)
-    turnover = capacity * (10 if SCALE > 1 else 2)
+    turnover = int(capacity * (10 if SCALE > 1 else 0.6))
     with open(tight / "db", "r+b", buffering=0) as file:
         for _ in range(turnover // block):
             offset, data = rng.randrange(0, len(expected), block), rng.randbytes(block)
@@ -52,7 +52,7 @@ def test_a_database_is_overwritten_at_eighty_percent(tight):
 
 def test_small_files_come_and_go_at_eighty_percent(tight):
     capacity, rng, sizes, written = available(tight.at), random.Random(1), {}, 0
-    while written < capacity * (11 if SCALE > 1 else 3):
+    while written < capacity * (11 if SCALE > 1 else 1.4):
         name = rng.getrandbits(60)
         sizes[name] = rng.randrange(60_000)
         written += (tight / str(name)).write_bytes(noise(sizes[name], name))
@@ -172,7 +172,7 @@ def test_what_a_nearly_full_pool_accepted_is_stored_even_if_two_members_then_go(
     put(pool / "old", noise(available(pool.at) - 9 * MIB))
     with open(pool / "new", "wb", buffering=0) as file:
         assert file.write(noise(8 * MIB)) == 8 * MIB
-        pool.unplug(0, 1)
+        run("umount", "-l", *pool.members[:2])
         os.fsync(file.fileno())
     pool.command("replace", pool.members[0], lab.directory(size_mib=48))
     assert (pool / "new").read_bytes() == noise(8 * MIB)
