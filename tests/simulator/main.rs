@@ -2,8 +2,10 @@
 
 mod chaos;
 mod exhaustive;
+mod hostile;
 mod model;
 mod recovery;
 mod rig;
 mod space;
+mod specimen;
 mod workload;

@@ -1,11 +1,14 @@
 //! A small simulated pool with a row in nearly every table, and a tour of all that reads them.
+//! The fuzzers use it too.
 
 use std::sync::{Arc, LazyLock};
 
 use xcodefs::internals::control::Report;
+use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::{Machine, World};
 use xcodefs::internals::fs::*;
 use xcodefs::internals::maintenance::{Maintenance, ScrubAction};
+use xcodefs::internals::meta::{MetaError, Table};
 use xcodefs::internals::pool::{Pool, PoolOptions};
 use xcodefs::internals::tuning::Tuning;
 
@@ -15,12 +18,12 @@ fn tuning() -> Tuning {
     Tuning { cell_bytes: 512, segment_bytes: 9000, log_bytes: 16 << 10, reserve_bytes: 64 << 10, ..Tuning::default() }
 }
 
-pub fn open(machine: &Machine) -> Option<Arc<Fs>> {
+fn open(machine: &Machine) -> Option<Arc<Fs>> {
     Fs::open(Pool::open(Arc::new(machine.clone()), &[0, 1, 2].map(World::path), PoolOptions::default()).ok()?, tuning())
         .ok()
 }
 
-pub fn machine() -> Machine {
+fn machine() -> Machine {
     static WORLD: LazyLock<World> = LazyLock::new(|| {
         let machine = Machine::new(1);
         let paths = [(); 3].map(|()| World::path(machine.world().add_drive(4 << 20)));
@@ -46,7 +49,7 @@ pub fn machine() -> Machine {
 }
 
 /// Any call may fail. None may panic, hang, or take unbounded memory.
-pub fn tour(fs: Arc<Fs>) {
+fn tour(fs: Arc<Fs>) {
     let maintenance = Maintenance::new(fs.clone(), None);
     let _ = (fs.verify(), Report::new(&maintenance, None), maintenance.command_scrub(ScrubAction::Start));
     for inode in (1..6).map(Inode) {
@@ -65,4 +68,45 @@ pub fn tour(fs: Arc<Fs>) {
     );
     (0..20).for_each(|_| drop((maintenance.flush(), maintenance.keep())));
     let _ = fs.close();
+}
+
+/// A row, whether to change its key, where, how many bytes to remove, and what to insert.
+pub type RowEdit = (u8, bool, u8, u8, Vec<u8>);
+/// The members to spare, as bits; a file, an offset, and what to XOR there.
+pub type FileEdit = (u8, u8, u32, Vec<u8>);
+
+pub fn edit_rows(edits: Vec<RowEdit>) {
+    let fs = open(&machine()).unwrap();
+    let _ = fs.meta.change(|rows| {
+        let mut all = Vec::new();
+        for prefix in Table::ALL.map(Table::key) {
+            all.extend(rows.scan_from(&prefix, &prefix)?.flatten());
+        }
+        for (row, is_key, at, removed, inserted) in edits.into_iter().take(4) {
+            let (key, value) = &all[usize::from(row) % all.len()];
+            let mut bytes = if is_key { key.fields().to_vec() } else { value.to_vec() };
+            let at = usize::from(at) % (bytes.len() + 1);
+            bytes.splice(at..bytes.len().min(at + usize::from(removed % 4)), inserted);
+            match is_key {
+                true => rows.set(key.table().unwrap().key().bytes(&bytes), Some(value.clone())),
+                false => rows.set(key.clone(), Some(bytes.into())),
+            }
+        }
+        Ok::<(), MetaError>(())
+    });
+    tour(fs);
+}
+
+pub fn edit_files(edits: Vec<FileEdit>) {
+    let machine = machine();
+    for (drives, file, offset, pattern) in edits {
+        for (_, drive) in machine.world().drives.iter_mut().enumerate().filter(|(n, _)| drives >> n & 1 == 0) {
+            let areas = [Area::Top, Area::Meta, Area::Data].into_iter();
+            let files: Vec<_> =
+                areas.flat_map(|area| drive.listing(area).into_iter().map(move |file| (area, file))).collect();
+            let (area, (name, (len, _))) = &files[usize::from(file) % files.len()];
+            drive.corrupt(*area, name, u64::from(offset) % (len + 1), &pattern);
+        }
+    }
+    open(&machine).into_iter().for_each(tour);
 }
