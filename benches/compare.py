@@ -15,7 +15,6 @@ from pathlib import Path
 from chart import draw
 from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
 
-GIB = 1 << 30
 PEERS: list[type[Plain]] = [Xcodefs, Zfs, Btrfs, Mergerfs, Plain]
 # For each workload, its unit and the ratios to peers that it aims at. In seconds, less is better.
 WORKLOADS: dict[str, tuple[str, dict[str, float]]] = {
@@ -43,7 +42,7 @@ def seconds(*steps: Callable[[], object]) -> float:
 
 def write_large(fs: Plain, noise: bytes) -> None:
     with open(fs.at / "large", "wb", buffering=0) as file:
-        for offset in range(0, GIB, 1 << 20):
+        for offset in range(0, len(noise), 1 << 20):
             file.write(memoryview(noise)[offset : offset + (1 << 20)])
         os.fsync(file.fileno())
 
@@ -56,7 +55,6 @@ def fio(fs: Plain, name: str, *options: str) -> float:
     common = [
         "--name=job",
         "--bs=4k",
-        "--size=1g",
         "--runtime=2",
         "--time_based",
         "--refill_buffers",
@@ -83,27 +81,27 @@ def fresh(peer: type[Plain], backing: Path) -> Iterator[Plain]:
 
 def large_file(peer: type[Plain], backing: Path, noise: bytes) -> Results:
     with fresh(peer, backing) as fs:
-        yield "sequential write", GIB / 1e6 / seconds(lambda: write_large(fs, noise))
+        yield "sequential write", len(noise) / 1e6 / seconds(lambda: write_large(fs, noise))
         fs.remount()
-        yield "sequential read", GIB / 1e6 / seconds(lambda: read_large(fs))
+        yield "sequential read", len(noise) / 1e6 / seconds(lambda: read_large(fs))
         fs.remount()
         yield "random 4 KiB reads", fio(fs, "large", "--rw=randread")
         if fs.is_redundant:
             fs.remount(missing=2)
-            yield "the same, two members gone", GIB / 1e6 / seconds(lambda: read_large(fs))
+            yield "the same, two members gone", len(noise) / 1e6 / seconds(lambda: read_large(fs))
             fs.remount(missing=1)
-            yield "rebuild one member", GIB / 1e6 / seconds(fs.rebuild)
+            yield "rebuild one member", len(noise) / 1e6 / seconds(fs.rebuild)
         yield "random 4 KiB writes", fio(fs, "large", "--rw=randwrite", "--end_fsync=1")
     if peer.is_redundant:
         with fresh(peer, Path("/dev/shm")) as fs:
             write_large(fs, noise)
             fs.remount()
-            yield "scrub, on tmpfs", GIB / 1e6 / seconds(fs.scrub)
+            yield "scrub, on tmpfs", len(noise) / 1e6 / seconds(fs.scrub)
 
 
 def small_files(peer: type[Plain], backing: Path, archive: Path) -> Results:
     with fresh(peer, backing) as fs:
-        yield "4 KiB write + fsync", fio(fs, "journal", "--rw=write", "--fsync=1")
+        yield "4 KiB write + fsync", fio(fs, "journal", "--size=1g", "--rw=write", "--fsync=1")
         yield "untar /usr/include", seconds(lambda: run("tar", "-xf", archive, "-C", fs.at), fs.make_durable)
         fs.remount()
         yield "read that tree", seconds(lambda: run("sh", "-c", 'tar -cC "$0" include | cat > /dev/null', fs.at))
@@ -149,10 +147,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--peers", nargs="+", default=[peer.name for peer in PEERS])
     parser.add_argument("--headers", nargs="+", default=[""], help="only these directories of /usr/include")
+    parser.add_argument("--mebibytes", type=int, default=1024, help="of the large file")
     parser.add_argument("--only", choices=["large", "small"])
     parser.add_argument("--chart", type=Path, default=Path("docs/performance.svg"))
     arguments = parser.parse_args()
-    Xcodefs.binary, noise = arguments.binary.resolve(), os.urandom(GIB)
+    Xcodefs.binary, noise = arguments.binary.resolve(), os.urandom(arguments.mebibytes << 20)
     samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     with tempfile.NamedTemporaryFile(dir="/dev/shm") as archive:
         run("tar", "-cf", archive.name, "-C", "/usr", *(f"include/{part}" for part in arguments.headers))

@@ -174,6 +174,8 @@ class Zfs(Plain):
             "create",
             "-o",
             "ashift=12",
+            "-o",
+            "cachefile=none",
             "-O",
             "atime=off",
             "-m",
@@ -188,14 +190,19 @@ class Zfs(Plain):
         for n, store in enumerate(self.stores):
             here, away = store, self.top / "away" / store.name
             (here if here.exists() else away).rename(away if n < missing else here)
-        run("zpool", "import", "-d", self.top, "bench")
+        run("zpool", "import", "-o", "cachefile=none", "-d", self.top, "bench")
 
     def unmount(self) -> None:
+        # It stays busy for a moment after its last file is closed.
+        for _ in range(50):
+            if subprocess.run(["zpool", "export", "bench"], capture_output=True, check=False).returncode == 0:
+                return
+            time.sleep(0.1)
         run("zpool", "export", "bench")
 
     def destroy(self) -> None:
         if hasattr(self, "daemon"):
-            run("zpool", "destroy", "-f", "bench", check=False)
+            super().destroy()
             self.daemon.terminate()
             self.daemon.wait()
 

@@ -10,9 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
-from compare import GIB, fresh, seconds
+from compare import fresh, seconds
 from filesystems import Plain, Xcodefs, run
 
+GIB = 1 << 30
 SAMPLES = 3000
 
 
