@@ -29,11 +29,14 @@ demo: $(BINARY)
 	scripts/need.sh run
 	scripts/demo.sh $(BINARY)
 
-# The binary under test is the one with assertions and overflow checks.
+# The binary under test is the one with assertions and overflow checks. The mounts mostly wait, so the tests
+# that need none run beside them.
 test:
 	scripts/need.sh build test
-	cargo test --locked
-	$(AS_ROOT) XCODEFS=$(CURDIR)/target/debug/xcodefs pytest
+	cargo test --locked --no-run
+	cargo test --locked > target/unit.log 2>&1 & unit=$$!; \
+	$(AS_ROOT) XCODEFS=$(CURDIR)/target/debug/xcodefs pytest; mounted=$$?; \
+	wait $$unit; unit=$$?; cat target/unit.log; [ $$unit = 0 ] && [ $$mounted = 0 ]
 
 test-install:
 	scripts/need.sh build run
