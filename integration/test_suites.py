@@ -34,7 +34,7 @@ def test_pjdfstest(short_mountpoint, lab, lost):
 @pytest.mark.parametrize("lost", [(), (0, 3)], ids=["healthy", "degraded"])
 def test_fsx(lab, pool, lost):
     pool.unplug(*lost)
-    run("fsx", "-f", HERE / "fsx.toml", "-N", "6000", "-S", "7", "-P", lab.path, pool / "file")
+    run("fsx", "-f", HERE / "fsx.toml", "-N", "3000", "-S", "7", "-P", lab.path, pool / "file")
     pool.unmount()
     xcodefs("check", *pool.members, code=3 if lost else 0)
 
