@@ -182,7 +182,11 @@ class Pool:
         return json.loads(self.command("scrub", "--json", code=code).stdout)
 
     def wait_for(self, state):
-        wait_until(lambda: (status := self.status())["state"] == state and not status["activities"])
+        def has_settled():
+            status = self.status()
+            return status["state"] == state and not status["activities"] and not status["read_only"]
+
+        wait_until(has_settled)
 
     def states(self):
         return [member["state"] for member in self.status()["members"]]
