@@ -1,0 +1,372 @@
+"""A read-only reader of pools, written from docs/format.md alone. It shares no code with the program.
+
+It shows that the page is enough to get the files back: `Reader(members).walk()` gives every path.
+The metadata, and each file in its turn, are held in memory.
+"""
+
+import io
+import os
+import stat
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import cache, reduce
+from itertools import combinations, count, pairwise, product
+from operator import xor
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+from zlib import crc32
+
+from xxhash import xxh3_64_intdigest
+
+T = TypeVar("T")
+PAGE = 4096
+TABLES = "singles inodes names entries xattrs extents inline orphans segments layouts stripes suspects hurt".split()
+KINDS = [stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK]
+NIM_TIMES = [[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]]
+
+
+class Unreadable(Exception):
+    """The members given do not hold what was asked for."""
+
+
+def require(condition: object, otherwise: str) -> None:
+    if not condition:
+        raise Unreadable(otherwise)
+
+
+def read(path: Path, offset: int, length: int) -> bytes:
+    """What cannot be read is zeros, and is left for a checksum to judge."""
+    with suppress(OSError), open(path, "rb") as file:
+        return os.pread(file.fileno(), length, offset).ljust(length, b"\0")
+    return bytes(length)
+
+
+def little(data: bytes, offset: int, length: int) -> int:
+    return int.from_bytes(data[offset : offset + length], "little")
+
+
+def whole_pages(length: int) -> int:
+    return -(-length // PAGE) * PAGE
+
+
+def key(*numbers: int) -> bytes:
+    digits = [number.to_bytes((number.bit_length() + 7) // 8, "big") for number in numbers]
+    return b"".join(bytes([len(some)]) + some for some in digits)
+
+
+class Postcard(io.BytesIO):
+    def number(self) -> int:
+        byte = self.read(1)[0]
+        return byte if byte < 128 else byte - 128 + (self.number() << 7)
+
+    def signed(self) -> int:
+        number = self.number()
+        return (number >> 1) ^ -(number & 1)
+
+    def numbers(self, how_many: int) -> list[int]:
+        return [self.number() for _ in range(how_many)]
+
+    def blob(self) -> bytes:
+        return self.read(self.number())
+
+    def many(self, item: Callable[[], T]) -> list[T]:
+        return [item() for _ in range(self.number())]
+
+    def maybe(self, item: Callable[[], T]) -> T | None:
+        return item() if self.number() else None
+
+    def extents(self) -> list[list[int]]:
+        return self.many(lambda: self.numbers(6))
+
+
+class Code(NamedTuple):
+    columns: int
+    rows: int
+    equations: list[set[int]]
+    data: list[int]
+
+
+def reduced(vector: int, basis: list[int]) -> int:
+    """Clears from the vector the top bit of each vector of the basis, which were all reduced in their turn."""
+    return reduce(lambda rest, other: min(rest, rest ^ other), basis, vector)
+
+
+def by_rank(columns: int, rows: int, places: Iterable[Iterable[tuple[int, int]]]) -> Code:
+    """The code with these equations, each given as (row, column) pairs, and with its parity where the rank rises."""
+    equations = [{column * rows + row for row, column in some if column < columns} for some in places]
+    basis, data = list[int](), []
+    for cell in (column * rows + row for row in reversed(range(rows)) for column in range(columns)):
+        if vector := reduced(sum(1 << n for n, cells in enumerate(equations) if cell in cells), basis):
+            basis.append(vector)
+        else:
+            data.append(cell)
+    return Code(columns, rows, equations, sorted(data))
+
+
+def xcode(width: int) -> Code:
+    p = next(n for n in count(width) if all(n % factor for factor in range(2, n)))
+    lines = product([(p - 2, 1), (p - 1, -1)], range(p))
+    return by_rank(width, p, ([(r, i), *((k, (i + way * (k + 2)) % p) for k in range(p - 2))] for (r, way), i in lines))
+
+
+def scode(a: int, b: int, n: int) -> Code:
+    def line(slope: int, k: int) -> list[tuple[int, int]]:
+        return [(i, j) for i in range(n - 2) for j in range(n) if (i + slope * j) % n == (n - 2 + slope * k) % n]
+
+    return by_rank(n, n, ([(row, k), *line(slope, k)] for row, slope in [(n - 2, a), (n - 1, b)] for k in range(n)))
+
+
+def reed_muller(order: int, bits: int) -> Code:
+    columns = range(1 << bits)
+    masks = [sum(1 << bit for bit in some) for some in combinations(range(bits), order + 1)]
+    groups = ([(0, c) for c in columns if c & ~mask == base] for mask in masks for base in columns if not base & mask)
+    return by_rank(len(columns), 1, groups)
+
+
+def over_gf4(parity: list[int], factors: dict[int, list[int]]) -> Code:
+    """`factors` says what each data column is multiplied by, for each parity column."""
+    equations, data = [], [2 * column + row for column in sorted(factors) for row in (0, 1)]
+    for (n, column), row in product(enumerate(parity), (0, 1)):
+        terms = {cell for cell in data if NIM_TIMES[factors[cell // 2][n]][1 << cell % 2] >> row & 1}
+        equations.append({2 * column + row, *terms})
+    return Code(len(parity) + len(factors), 2, equations, data)
+
+
+def lexicode(width: int) -> Code:
+    require(width <= 21, "three parity columns serve at most 21 columns")
+    parity, factors = [column for column in (0, 1, 5) if column < width], dict[int, list[int]]()
+    for column in (column for column in range(width) if column not in parity):
+        taken = [[NIM_TIMES[by][digit] for digit in digits] for digits in factors.values() for by in (1, 2, 3)]
+        choices = ([n % 4, n // 4 % 4, n // 16] for n in range(4 ** sum(other < column for other in parity)))
+        factors[column] = next(digits for digits in choices if digits.count(0) < 2 and digits not in taken)
+    return over_gf4(parity, factors)
+
+
+def times(one: Code, two: Code) -> Code:
+    def pair(first: int, second: int) -> int:
+        (c1, r1), (c2, r2) = divmod(first, one.rows), divmod(second, two.rows)
+        return (c2 * one.columns + c1) * one.rows * two.rows + r2 * one.rows + r1
+
+    equations = [{pair(a, b) for a in cells} for cells in one.equations for b in range(two.columns * two.rows)]
+    equations += [{pair(a, b) for b in cells} for cells in two.equations for a in range(one.columns * one.rows)]
+    data = sorted(pair(a, b) for a in one.data for b in two.data)
+    return Code(one.columns * two.columns, one.rows * two.rows, equations, data)
+
+
+FAMILIES: dict[str, Callable[..., Code]] = {
+    "xcode": xcode,
+    "scode": scode,
+    "parity": lambda n: Code(n, 1, [set(range(n))], list(range(n - 1))),
+    "mirror": lambda n: Code(n, 1, [{0, cell} for cell in range(1, n)], [0]),
+    "rm": reed_muller,
+    "hexacode": lambda: over_gf4([3, 4, 5], {0: [1, 2, 2], 1: [2, 1, 2], 2: [2, 2, 1]}),
+    "lexicode": lexicode,
+}
+
+
+@cache
+def code_named(text: str) -> Code:
+    if "*" in text:
+        return reduce(times, map(code_named, text.split("*")))
+    family, _, arguments = text.partition(":")
+    require(family in FAMILIES, f"unknown code {text}")
+    return FAMILIES[family](*(int(argument) for argument in arguments.split(",") if argument))
+
+
+def solve(code: Code, known: dict[int, int], cell_bits: int) -> Iterator[int]:
+    """Gives the data cells. An equation is one number: a bit for each lost cell, above the XOR of its other cells."""
+    cells = [known.get(cell, 1 << (cell_bits + cell)) for cell in range(code.columns * code.rows)]
+    basis: list[int] = []
+    for equation in code.equations:
+        if (vector := reduced(reduce(xor, (cells[cell] for cell in equation), 0), basis)) >> cell_bits:
+            basis.append(vector)
+        else:
+            require(vector == 0, "a stripe's equations do not hold")
+    for cell in code.data:
+        value = reduced(cells[cell], basis)
+        require(value >> cell_bits == 0, "a stripe has lost too many cells")
+        yield value
+
+
+def label(member: Path) -> tuple[bytes, int] | None:
+    """The pool's id and the member's."""
+    for data in (read(member / name, 0, 48) for name in ("label", "meta/label")):
+        magic, version, features, pool_id, member_id, crc = struct.unpack("<8sIQ16sQI", data)
+        if magic == b"xcodefs\n" and crc == crc32(data[:44]):
+            require((version, features) == (1, 0), f"{member} has an unknown version or feature")
+            return pool_id, member_id
+    return None
+
+
+class Record:
+    def __init__(self, body: Postcard) -> None:
+        self.position, self.lineage, self.writer = body.numbers(2), body.number(), body.number()
+        self.forks = dict(body.many(lambda: (body.number(), body.numbers(2))))
+        _time, _code = body.number(), body.blob()
+        seats = body.many(
+            lambda: (body.number(), body.number(), body.maybe(body.number) if body.number() == 2 else None)
+        )
+        self.seats = {seat: (member_id, successor) for seat, member_id, successor in seats}
+        _next_seat, _online = body.number(), body.many(body.number)
+        self.log_id, self.holders, self.header = body.number(), body.many(body.number), body.blob()
+        _file_length, _page_count, self.sums_root = body.numbers(3)
+
+
+def records(member: Path, pool_id: bytes) -> Iterator[Record]:
+    for slot in (read(member / "meta/commit", n * PAGE, PAGE) for n in (0, 1)):
+        body = slot[8 : 8 + little(slot, 4, 4)]
+        if body and little(slot, 0, 4) == crc32(pool_id + b"\0" + body):
+            yield Record(Postcard(body))
+
+
+def newest(found: list[Record]) -> Record:
+    require(found, "no member has a commit record")
+    best, writers = max(found, key=lambda record: record.position), dict[tuple[int, int], int]()
+    for record in found:
+        related = record.lineage == best.lineage or record.position <= best.forks.get(record.lineage, [])
+        writer = writers.setdefault((record.lineage, record.position[0]), record.writer)
+        require(related and writer == record.writer, "the members were written apart")
+    return best
+
+
+class Entry(NamedTuple):
+    """`mode` is the kind and the permissions. `contents` is a file's bytes or a symlink's target."""
+
+    mode: int
+    uid: int
+    gid: int
+    mtime_ns: int
+    links: int
+    xattrs: dict[bytes, bytes]
+    contents: bytes
+    rdev: int
+
+
+class Reader:
+    def __init__(self, directories: Iterable[Path]) -> None:
+        labels = {found: directory for directory in directories if (found := label(directory))}
+        require(len({pool_id for pool_id, _ in labels}) == 1, "these are not the members of one pool")
+        self.members = {member_id: directory for (_, member_id), directory in labels.items()}
+        self.record = newest([record for (pool_id, _), at in labels.items() for record in records(at, pool_id)])
+        self.tables = self.committed_tables()
+        self.apply_log()
+
+    def seated(self, seat: int) -> list[Path]:
+        """The seat's directory, if it was given."""
+        return [at for member_id, at in self.members.items() if member_id == self.record.seats[seat][0]]
+
+    def block(self, name: str, number: int, pointer: int) -> bytes:
+        if pointer == 0:
+            return bytes(PAGE)
+        for copy in (read(member / name, number * PAGE, PAGE) for member in self.members.values()):
+            if (xxh3_64_intdigest(copy) & ~1 or 2) == pointer & ~1:
+                return copy
+        raise Unreadable(f"no member has block {number} of {name} intact")
+
+    def page(self, number: int) -> bytes:
+        pointer, position = self.record.sums_root, 0
+        for shift, size in [(27, 262657), (18, 513), (9, 1), (0, 0)]:
+            node, digit = self.block("meta/sums", 2 * position + pointer % 2, pointer), (number >> shift) % 512
+            pointer, position = little(node, 8 * digit, 8), position + 1 + digit * size
+        return self.block("meta/pages", number, pointer)
+
+    def tree(self, address: int) -> Iterator[tuple[bytes, bytes]]:
+        header_pages, data_pages = struct.unpack_from("<II", self.record.header, 16)
+        order, region = address >> 59, (address >> 20) % (1 << 20)
+        first = 1 + region * (header_pages + data_pages) + header_pages + (address << order) % (1 << 20)
+        node = b"".join(self.page(first + n) for n in range(1 << order))
+        require(node[0] in (1, 2), f"page {first} is not a node")
+        n = little(node, 2, 2)
+        if node[0] == 2:
+            for child in struct.unpack_from(f"<{n + 1}Q", node, 8 + 16 * (n + 1)):
+                yield from self.tree(child)
+        else:
+            parts = [
+                node[start:end] for start, end in pairwise([4 + 8 * n, *struct.unpack_from(f"<{2 * n}I", node, 4)])
+            ]
+            yield from zip(parts[:n], parts[n:], strict=True)
+
+    def committed_tables(self) -> dict[str, dict[bytes, bytes]]:
+        slot = self.record.header[192 if self.record.header[9] & 1 else 64 :]
+        definitions = self.tree(little(slot, 8, 8)) if slot[1] else ()
+        filled = {name.decode(): dict(self.tree(little(table, 10, 8))) for name, table in definitions if table[9]}
+        return {name: filled.get(name, {}) for name in TABLES}
+
+    def log_entry(self, offset: int) -> bytes | None:
+        for log in (member / "meta/log" for seat in self.record.holders for member in self.seated(seat)):
+            crc, length, log_id, own_offset = struct.unpack("<IIQQ", read(log, offset, 24))
+            if (log_id, own_offset) == (self.record.log_id, offset) and length < log.stat().st_size:
+                if crc32(rest := read(log, offset + 4, 20 + length)) == crc:
+                    return rest[20:]
+        return None
+
+    def apply_log(self) -> None:
+        offset = 0
+        while (entry := self.log_entry(offset)) is not None:
+            body, offset = Postcard(entry), offset + whole_pages(24 + len(entry))
+            for _ in range(body.number()):
+                row, value = body.blob(), body.maybe(body.blob)
+                if value is None:
+                    self.tables[TABLES[row[0]]].pop(row[1:], None)
+                else:
+                    self.tables[TABLES[row[0]]][row[1:]] = value
+
+    def rows(self, table: str, inode: int) -> dict[bytes, bytes]:
+        """The inode's rows, by the rest of their keys."""
+        start = key(inode)
+        return {row[len(start) :]: value for row, value in self.tables[table].items() if row.startswith(start)}
+
+    def column_homes(self, seat: int | None) -> list[Path]:
+        return [] if seat is None else self.seated(seat) + self.column_homes(self.record.seats[seat][1])
+
+    def stripe(self, epoch: int, counter: int, index: int, code: Code, size: int, seats: list[int]) -> bytes:
+        about = Postcard(self.tables["stripes"][key(epoch, counter, index)])
+        crcs, distrusted, known = about.blob(), about.number(), {}
+        name, start = f"data/{epoch:08x}-{counter:08x}", index * whole_pages(code.rows * size)
+        for cell, (seat, row) in enumerate(product(seats, range(code.rows))):
+            for copy in (read(member / name, start + row * size, size) for member in self.column_homes(seat)):
+                if crc32(copy) == little(crcs, 4 * cell, 4):
+                    known[cell] = little(copy, 0, size)
+        require(not distrusted or len(known) == code.columns * code.rows, "a distrusted stripe has lost cells")
+        data = [value.to_bytes(size, "little") for value in solve(code, known, 8 * size)]
+        for cell, copy in zip(code.data, data, strict=True):
+            require(crc32(copy) == little(crcs, 4 * cell, 4), "a decoded cell fails its CRC")
+        return b"".join(data)
+
+    def segment_bytes(self, epoch: int, counter: int, offset: int, length: int) -> bytes:
+        layout = Postcard(self.tables["segments"][key(epoch, counter)])
+        code, size, seats = code_named(layout.blob().decode()), layout.number(), layout.many(layout.number)
+        span = len(code.data) * size
+        indexes = range(offset // span, (offset + length - 1) // span + 1)
+        return b"".join(self.stripe(epoch, counter, n, code, size, seats) for n in indexes)[offset % span :][:length]
+
+    def file(self, inode: int, body: Postcard) -> bytes:
+        size, _held_bytes, extents = body.number(), body.number(), body.maybe(body.extents)
+        if extents is None:
+            extents = [extent for row in self.rows("extents", inode).values() for extent in Postcard(row).extents()]
+        pieces = {int.from_bytes(rest[1:], "big"): piece for rest, piece in self.rows("inline", inode).items()}
+        for offset, length, encoding, epoch, counter, segment_offset in extents:
+            require(encoding == 0, f"unknown encoding {encoding}")
+            pieces[offset] = self.segment_bytes(epoch, counter, segment_offset, length)
+        contents = bytearray(size)
+        for offset, piece in pieces.items():
+            contents[offset : offset + len(piece)] = piece
+        return bytes(contents[:size])
+
+    def entry(self, inode: int) -> Entry:
+        node = Postcard(self.tables["inodes"][key(inode)])
+        permissions, uid, gid, links, _generation = node.numbers(5)
+        ctime, since_mtime, _since_birth, _since_atime = (node.signed() for _ in range(4))
+        _xattr_name_bytes, kind = node.number(), KINDS[node.number()]
+        contents = self.file(inode, node) if kind == stat.S_IFREG else node.blob() if kind == stat.S_IFLNK else b""
+        rdev = node.number() if kind in (stat.S_IFCHR, stat.S_IFBLK) else 0
+        return Entry(
+            kind | permissions, uid, gid, ctime - since_mtime, links, self.rows("xattrs", inode), contents, rdev
+        )
+
+    def walk(self, inode: int = 1, path: Path = Path()) -> Iterator[tuple[Path, Entry]]:
+        """Every path, from the root's, which is `.`."""
+        yield path, self.entry(inode)
+        for name, value in sorted(self.rows("names", inode).items()):
+            yield from self.walk(Postcard(value).number(), path / os.fsdecode(name))
