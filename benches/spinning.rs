@@ -184,7 +184,7 @@ fn main() {
     let fs = Fs::open(Pool::open(shelf.clone(), &paths[..MEMBERS], PoolOptions::default()).unwrap(), Tuning::default())
         .unwrap();
     let maintenance = Maintenance::new(fs.clone(), None);
-    let _threads = Threads::start(&maintenance, Vec::new).unwrap();
+    let _threads = Threads::start(&maintenance).unwrap();
 
     let make = |name: &[u8]| fs.make(Inode::ROOT, Some(name), &Template::new(Kind::File, 0o600)).unwrap().inode;
     let (small, large, mut chunk) = (make(b"small"), make(b"large"), vec![0; MIB]);

@@ -184,7 +184,7 @@ class Pool:
     def wait_for(self, state):
         def has_settled():
             status = self.status()
-            return status["state"] == state and not status["activities"] and not status["read_only"]
+            return status["state"] == state and not status["activities"]
 
         wait_until(has_settled)
 

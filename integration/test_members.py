@@ -270,8 +270,9 @@ def test_concurrent_writers_under_random_unplugs_and_kills(lab):
     assert json.loads(xcodefs("check", "--json", *pool.members).stdout)["problems"] == []
 
 
-@pytest.mark.parametrize("mounts_of_the_copy", [1, 2])
-def test_a_member_from_a_copy_that_was_mounted_does_not_roll_the_pool_back(lab, pool, mounts_of_the_copy):
+@pytest.mark.parametrize(("members", "mounts_of_the_copy"), [(5, 1), (5, 3), (3, 3)])
+def test_a_member_from_a_copy_that_was_mounted_does_not_roll_the_pool_back(lab, members, mounts_of_the_copy):
+    pool = lab.pool(members)
     pool.unmount()
     copies = [shutil.copytree(member, f"{member}.copy") for member in pool.members]
     pool.mount()

@@ -9,9 +9,9 @@ pub struct Tuning {
     pub cell_bytes: usize,
     /// The most data in one segment.
     pub segment_bytes: u64,
-    /// The data that is written between two syncs of the column files.
+    /// What the mover takes at once, and what is allocated ahead of writers.
     pub batch_bytes: u64,
-    /// Writers wait while this much is buffered.
+    /// Writers wait while this much is buffered. A stream syncs the column files about once in this much.
     pub dirty_bytes: u64,
     /// A commit starts when this many rows have changed.
     pub dirty_rows: usize,
@@ -35,7 +35,7 @@ impl Default for Tuning {
             cell_bytes: 16 << 10,
             segment_bytes: 1 << 30,
             batch_bytes: 40 << 20,
-            dirty_bytes: 72 << 20,
+            dirty_bytes: 88 << 20,
             dirty_rows: 20_000,
             commit_interval: Duration::from_secs(4),
             log_bytes: 4 << 20,

@@ -104,7 +104,8 @@ fn run(
     let maintenance = Maintenance::new(fs.clone(), options.scrub_interval);
     let server = server.insert(Server::start(maintenance.clone(), mount.clone())?);
     announce(&maintenance, &name, options);
-    let _threads = Threads::start(&maintenance, move || sources.matches())?;
+    let _threads = Threads::start(&maintenance)?;
+    sources.watch(&fs.pool)?;
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         let _ = session.run().inspect_err(|error| log::error!("the kernel's connection failed: {error}"));
         end.send(Ending::Unmounted)

@@ -5,15 +5,19 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::Failure;
 use crate::control::mounts;
+use crate::pool::Pool;
 use crate::text;
 
 /// A path that does not answer within this time is taken as it was typed.
 const LOOK_FOR: Duration = Duration::from_secs(2);
+/// A match that is missed leaves a member out, so that waits for a disk that was asleep.
+const SPIN_UP: Duration = Duration::from_secs(30);
+const MATCH_EVERY: Duration = Duration::from_secs(1);
 
 /// Runs `look`, which touches directories that may hang.
 fn within_time<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
@@ -76,15 +80,30 @@ impl Sources {
         Ok(sources)
     }
 
-    /// What the patterns match now. This can hang.
-    pub fn matches(&self) -> Vec<PathBuf> {
+    /// What the patterns match now. This can hang on a dead disk.
+    fn matches(&self) -> impl Iterator<Item = PathBuf> {
         let found = self.patterns.iter().flat_map(|pattern| glob::glob(pattern).into_iter().flatten().flatten());
-        found.map(|path| path.components().collect()).collect()
+        found.map(|path| path.components().collect())
     }
 
+    /// Has `pool` watch whatever comes to match the patterns, from a thread that nobody waits for.
+    pub fn watch(self, pool: &Arc<Pool>) -> std::io::Result<()> {
+        if self.patterns.is_empty() {
+            return Ok(());
+        }
+        let pool = pool.clone();
+        let watch = move || loop {
+            self.matches().for_each(|path| pool.watch(path));
+            std::thread::sleep(MATCH_EVERY);
+        };
+        std::thread::Builder::new().name("patterns".into()).spawn(watch).map(drop)
+    }
+
+    /// The plain paths, and what the patterns match before a disk keeps them waiting for too long.
     pub fn expand(&self) -> Result<Vec<PathBuf>, Failure> {
-        let (mut paths, own) = (self.plain.clone(), self.clone());
-        for found in if self.patterns.is_empty() { Vec::new() } else { own.matches() } {
+        let (mut paths, own, (sender, receiver)) = (self.plain.clone(), self.clone(), mpsc::channel());
+        std::thread::Builder::new().spawn(move || own.matches().try_for_each(|path| sender.send(path)))?;
+        while let Ok(found) = receiver.recv_timeout(SPIN_UP) {
             if !paths.contains(&found) {
                 paths.push(found);
             }

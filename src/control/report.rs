@@ -169,6 +169,7 @@ impl Report {
             State::Damaged
         } else if losses_tolerated < roster.tolerance()
             || members.iter().any(|member| member.state != MemberState::Online)
+            || !(pool.options.read_only || fs.meta.is_active())
         {
             State::Degraded
         } else {

@@ -78,9 +78,15 @@ impl Fs {
         rows.changed_rows() > 3 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
     }
 
-    /// If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
-    fn most_buffered_bytes(&self) -> u64 {
-        (self.store.least_free_bytes() / 4).max(self.tuning().reserve_bytes / 4).min(self.tuning().dirty_bytes)
+    /// Holds back a writer that is faster than the disks.
+    fn wait_for_the_disks(&self) -> Result<()> {
+        let (buffered_bytes, least_bytes) = (|| self.meta.rows().inline_bytes(), self.tuning().reserve_bytes / 4);
+        if buffered_bytes() > least_bytes {
+            // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
+            let most_bytes = (self.store.least_free_bytes() / 4).max(least_bytes).min(self.tuning().dirty_bytes);
+            while buffered_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
+        }
+        Ok(())
     }
 
     fn try_admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
@@ -94,9 +100,7 @@ impl Fs {
         };
         let mut admission = None;
         if bytes > 0 {
-            // A fast writer waits for the disks here.
-            let most_bytes = self.most_buffered_bytes();
-            while self.meta.rows().inline_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
+            self.wait_for_the_disks()?;
             admission = Some(self.store.admit(bytes, reserve)?);
         }
         if !self.meta.reserve_for_commit(0) {

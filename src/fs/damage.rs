@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::mover::live_in;
 use super::namespace::MAX_DEPTH;
-use super::{DirectoryEntry, Fs, FsError, Inode, Kind, Result};
+use super::node::{Body, Node};
+use super::{DirectoryEntry, Fs, FsError, Inode, Result};
 use crate::meta::Table;
 use crate::store::ledger;
 
@@ -32,20 +33,30 @@ impl Fs {
         Ok(paths)
     }
 
-    /// No table leads from a file to its names, so this reads every entry.
+    /// Visits every entry of every directory.
+    fn walk_entries(&self, mut visit: impl FnMut(Inode, DirectoryEntry)) -> Result<()> {
+        Ok(self
+            .meta
+            .walk(&Table::Entries.key(), |key, entry| key.parse().map(|([parent], _)| visit(Inode(parent), entry)))?)
+    }
+
+    /// No table leads from an inode to its names, so this reads every entry: for the files, and again for the
+    /// directories above them.
     fn paths_of(&self, inodes: &BTreeSet<Inode>) -> Result<Vec<Vec<u8>>> {
         if inodes.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut directories, mut files) = (BTreeMap::new(), Vec::new());
-        self.meta.walk(&Table::Entries.key(), |key, entry: DirectoryEntry| {
-            let parent = Inode(key.parse::<1>()?.0[0]);
-            if entry.kind == Kind::Directory {
-                directories.insert(entry.inode, (parent, entry.name));
-            } else if inodes.contains(&entry.inode) {
-                files.push((parent, entry.name));
+        let (mut files, mut ancestors, mut directories) = (Vec::new(), BTreeSet::from([Inode::ROOT]), BTreeMap::new());
+        self.walk_entries(|parent, entry| files.extend(inodes.contains(&entry.inode).then_some((parent, entry.name))))?;
+        for &(mut directory, _) in &files {
+            while ancestors.insert(directory)
+                && let Some(Node { body: Body::Directory(found), .. }) = Node::find(&self.meta.rows(), directory)?
+            {
+                directory = found.parent;
             }
-            Ok::<(), FsError>(())
+        }
+        self.walk_entries(|parent, entry| {
+            directories.extend(ancestors.contains(&entry.inode).then_some((entry.inode, (parent, entry.name))))
         })?;
         let path = |file: &(Inode, Vec<u8>)| {
             let steps = std::iter::successors(Some(file), |step| directories.get(&step.0))

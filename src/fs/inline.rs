@@ -1,6 +1,7 @@
 //! Bytes that have no address yet. They are rows like any other, keyed by inode and offset, so the log and
 //! the commits make them durable without a stripe.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -78,6 +79,21 @@ fn rows_in(rows: &Rows, inode: Inode, range: Range<u64>) -> impl Iterator<Item =
 /// The inline parts of `range`, in order.
 pub(super) fn pieces_in(rows: &Rows, inode: Inode, range: Range<u64>) -> impl Iterator<Item = Piece> {
     rows_in(rows, inode, range.clone()).filter_map(move |piece| piece.within(&range))
+}
+
+/// The inline data of all files that comes after `last`: `bytes` of it, rounded up to the end of a row.
+pub(super) fn pieces_after(rows: &Rows, last: Option<&Piece>, bytes: u64) -> VecDeque<Piece> {
+    let (inode, offset) = last.map_or((Inode(0), 0), |last| (last.inode, last.range().end));
+    let later_files = rows.inline().range(inode.key(Table::Inline).number(u64::MAX)..).filter_map(Piece::of_row);
+    let (mut pieces, mut found_bytes) = (VecDeque::new(), 0);
+    for piece in pieces_in(rows, inode, offset..u64::MAX).chain(later_files) {
+        if found_bytes >= bytes {
+            break;
+        }
+        found_bytes += piece.len();
+        pieces.push_back(piece);
+    }
+    pieces
 }
 
 impl File {

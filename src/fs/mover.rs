@@ -195,17 +195,17 @@ impl Mover<'_> {
             return Err(FsError::FULL);
         }
         let Some(lease) = fs.store.lease(self.queued_bytes(), Purpose::Moved { pad })? else { return Ok(false) };
-        let (geometry, mut id) = (lease.geometry(), lease.first);
-        let mut chunks = take_front(&mut self.queue, lease.stripes * geometry.stripe_bytes());
+        let (mut chunks, mut batch) = (take_front(&mut self.queue, lease.bytes()), fs.store.batch());
         chunks.sort_by_key(|chunk| chunk.order);
-        let written = fs.store.write(&lease, filler(chunks.iter().map(|chunk| chunk.bytes.clone())));
+        batch.append(lease, filler(chunks.iter().map(|chunk| chunk.bytes.clone())));
         let mut chunks = VecDeque::from(chunks);
-        for crcs in written.inspect_err(|_| self.queue.extend(chunks.drain(..)))? {
-            let chunks = take_front(&mut chunks, geometry.stripe_bytes());
-            fs.meta.change(|rows| adopt(rows, geometry, id, crcs, &chunks))?;
-            self.moved_bytes += chunks.iter().map(|chunk| chunk.bytes.len() as u64).sum::<u64>();
-            fs.moved_bytes.fetch_add(geometry.stripe_bytes(), Ordering::Relaxed);
-            id = id.next();
+        for (lease, checksums) in batch.finish().inspect_err(|_| self.queue.extend(chunks.drain(..)))? {
+            for (id, crcs) in lease.ids().zip(checksums) {
+                let chunks = take_front(&mut chunks, lease.geometry().stripe_bytes());
+                fs.meta.change(|rows| adopt(rows, lease.geometry(), id, crcs, &chunks))?;
+                self.moved_bytes += chunks.iter().map(|chunk| chunk.bytes.len() as u64).sum::<u64>();
+            }
+            fs.moved_bytes.fetch_add(lease.bytes(), Ordering::Relaxed);
         }
         Ok(true)
     }

@@ -46,8 +46,17 @@ fn take_front(queue: &mut VecDeque<Piece>, mut bytes: u64) -> Vec<Piece> {
 
 impl Fs {
     /// Less than this waits for the next commit, so that concurrent streams each land in long runs.
-    pub fn packing_threshold_bytes(&self) -> u64 {
+    pub(super) fn packing_threshold_bytes(&self) -> u64 {
         self.tuning().batch_bytes / 4
+    }
+
+    /// Packs one batch, if enough is buffered to be worth it. Returns its size.
+    pub fn pack_streams(&self) -> Result<u64> {
+        let packed_bytes = self.pack(self.packing_threshold_bytes() - 1)?;
+        if packed_bytes > 0 {
+            self.store.provide_ahead();
+        }
+        Ok(packed_bytes)
     }
 
     /// Packs all that is buffered now, but for a last, unfinished stripe.
@@ -66,30 +75,34 @@ impl Fs {
         let _packing = self.packing.lock();
         self.retry_on_other_members(|| {
             self.meta.check_committable()?;
-            let (rows, mut bytes) = (self.meta.rows(), 0);
-            if rows.inline_bytes() <= threshold_bytes {
-                return Ok(0);
-            }
-            let pieces = rows.inline().iter().filter_map(Piece::of_row);
-            let mut queue: VecDeque<Piece> = pieces
-                .take_while(|piece| {
-                    bytes < self.tuning().batch_bytes && {
-                        bytes += piece.len();
-                        true
-                    }
-                })
-                .collect();
-            drop(rows);
-            let Some(lease) = self.store.lease(bytes, Purpose::Buffered)? else { return Ok(0) };
-            let checksums = self.store.write(&lease, filler(queue.iter().map(|piece| piece.bytes.clone())))?;
-            let (geometry, mut id) = (lease.geometry(), lease.first);
-            for crcs in checksums {
-                let pieces = take_front(&mut queue, geometry.stripe_bytes());
-                self.meta.change(|rows| adopt(rows, geometry, id, crcs, &pieces))?;
-                id = id.next();
-            }
-            Ok(lease.stripes * geometry.stripe_bytes())
+            if self.meta.rows().inline_bytes() <= threshold_bytes { Ok(0) } else { self.pack_batch() }
         })
+    }
+
+    /// A sync costs a spinning disk two seeks. So a batch takes in what arrives while it is being written, until
+    /// it holds nearly all that may be buffered. The rest gets the next one started.
+    fn pack_batch(&self) -> Result<u64> {
+        let most_bytes = self.tuning().dirty_bytes.saturating_sub(self.packing_threshold_bytes());
+        let (mut batch, mut taken, mut taken_bytes) = (self.store.batch(), VecDeque::<Piece>::new(), 0);
+        while taken_bytes < most_bytes && !batch.has_failed() {
+            let mut next = inline::pieces_after(&self.meta.rows(), taken.back(), most_bytes - taken_bytes);
+            let lease = match self.store.lease(next.iter().map(Piece::len).sum(), Purpose::Buffered) {
+                Ok(Some(lease)) => lease,
+                Err(error) if taken.is_empty() => return Err(error.into()),
+                _ => break,
+            };
+            let pieces = take_front(&mut next, lease.bytes());
+            taken_bytes += lease.bytes();
+            batch.append(lease, filler(pieces.iter().map(|piece| piece.bytes.clone())));
+            taken.extend(pieces);
+        }
+        for (lease, checksums) in batch.finish()? {
+            for (id, crcs) in lease.ids().zip(checksums) {
+                let pieces = take_front(&mut taken, lease.geometry().stripe_bytes());
+                self.meta.change(|rows| adopt(rows, lease.geometry(), id, crcs, &pieces))?;
+            }
+        }
+        Ok(taken_bytes)
     }
 
     /// Each failed attempt takes a member out of service, or finds it full, and the next goes without it.

@@ -13,18 +13,34 @@ use crate::store::{Geometry, Segment, SegmentId, Stripe, StripeId, Totals, ledge
 
 const MAX_PROBLEMS: usize = 100;
 
-/// What the directories say about an inode.
-#[derive(Clone, Copy, Default)]
-struct Mentions {
-    names: u32,
-    entries: u64,
-    subdirectories: u32,
+/// How many names each inode has. The first takes only a bit, so that a hundred million fit in memory.
+#[derive(Default)]
+struct NameCounts {
+    first: BTreeMap<u64, u64>,
+    further: BTreeMap<Inode, u32>,
+}
+
+impl NameCounts {
+    fn add(&mut self, inode: Inode) {
+        let (word, bit) = (self.first.entry(inode.0 / 64).or_default(), 1 << (inode.0 % 64));
+        if std::mem::replace(word, *word | bit) & bit != 0 {
+            let further = self.further.entry(inode).or_default();
+            *further = further.saturating_add(1);
+        }
+    }
+
+    fn of(&self, inode: Inode) -> u32 {
+        let first = self.first.get(&(inode.0 / 64)).map_or(0, |word| word >> (inode.0 % 64) & 1);
+        self.further.get(&inode).unwrap_or(&0).saturating_add(first as u32)
+    }
 }
 
 struct Verifier<'a> {
     fs: &'a Fs,
     problems: Vec<String>,
-    mentions: BTreeMap<Inode, Mentions>,
+    names: NameCounts,
+    /// The entries that no directory has accounted for yet.
+    entries: u64,
     /// The live bytes that the stripes' owners account for, and those that the files have.
     owned_bytes: u128,
     extent_bytes: u128,
@@ -37,8 +53,14 @@ fn inode_of(key: &Key) -> Result<Inode> {
 impl Fs {
     /// Describes what is wrong. A sound pool gives nothing.
     pub fn verify(&self) -> Vec<String> {
-        let mut verifier =
-            Verifier { fs: self, problems: Vec::new(), mentions: BTreeMap::new(), owned_bytes: 0, extent_bytes: 0 };
+        let mut verifier = Verifier {
+            fs: self,
+            problems: Vec::new(),
+            names: NameCounts::default(),
+            entries: 0,
+            owned_bytes: 0,
+            extent_bytes: 0,
+        };
         for step in [Verifier::entries, Verifier::inodes, Verifier::strays, Verifier::segments] {
             if let Err(error) = step(&mut verifier) {
                 verifier.problems.push(error.to_string());
@@ -68,12 +90,7 @@ impl Verifier<'_> {
             self.expect(is_named && is_right, || {
                 format!("entry {position} of directory {} disagrees with inode {}", parent.0, inode.0)
             });
-            let names = &mut self.mentions.entry(inode).or_default().names;
-            *names = names.saturating_add(1);
-            let of_parent = self.mentions.entry(parent).or_default();
-            of_parent.entries += 1;
-            of_parent.subdirectories =
-                of_parent.subdirectories.saturating_add(u32::from(entry.kind == Kind::Directory));
+            self.names.add(inode);
             entries += 1;
             Ok::<(), FsError>(())
         })?;
@@ -82,7 +99,22 @@ impl Verifier<'_> {
             Ok::<(), FsError>(())
         })?;
         self.expect(names == entries, || format!("there are {names} names and {entries} entries"));
+        self.entries = entries;
         Ok(())
+    }
+
+    /// Whether the counts of links and entries in an inode's row are what the directories say.
+    fn has_right_counts(&mut self, inode: Inode, node: &Node) -> Result<bool> {
+        let names = self.names.of(inode);
+        let Body::Directory(directory) = &node.body else { return Ok(node.links == names) };
+        let (mut entries, mut links) = (0, 2);
+        self.fs.meta.walk(&inode.key(Table::Entries), |_, entry: DirectoryEntry| {
+            (entries, links) = (entries + 1, links + u64::from(entry.kind == Kind::Directory));
+            Ok::<(), FsError>(())
+        })?;
+        self.entries = self.entries.saturating_sub(entries);
+        let is_linked = names == u32::from(inode != Inode::ROOT);
+        Ok(directory.entries == entries && u64::from(node.links) == if is_linked { links } else { 0 })
     }
 
     fn inodes(&mut self) -> Result<()> {
@@ -90,19 +122,10 @@ impl Verifier<'_> {
         let census: Census = meta.rows().get_or_default(&Single::Files.key())?;
         meta.walk(&Table::Inodes.key(), |key, node: Node| {
             let inode = inode_of(key)?;
-            let said = self.mentions.remove(&inode).unwrap_or_default();
-            let (links, entries) = match &node.body {
-                Body::Directory(directory) if said.names + u32::from(inode == Inode::ROOT) == 1 => {
-                    (said.subdirectories.saturating_add(2), directory.entries)
-                }
-                Body::Directory(directory) => (0, directory.entries),
-                _ => (said.names, 0),
-            };
+            let has_right_counts = self.has_right_counts(inode, &node)?;
             let is_orphan = meta.rows().get_bytes(&inode.key(Table::Orphans))?.is_some();
             let listed_bytes: usize = self.fs.xattr_names(inode)?.iter().map(|name| name.len() + 1).sum();
-            self.expect((links, entries) == (node.links, said.entries), || {
-                format!("inode {} has wrong counts of links or entries", inode.0)
-            });
+            self.expect(has_right_counts, || format!("inode {} has wrong counts of links or entries", inode.0));
             self.expect(is_orphan == (node.links == 0), || {
                 format!("inode {} disagrees with the list of orphans", inode.0)
             });
@@ -115,8 +138,8 @@ impl Verifier<'_> {
             count += 1;
             if let Body::File(file) = &node.body { self.file(inode, file) } else { Ok(()) }
         })?;
-        let absent = self.mentions.len();
-        self.expect(absent == 0, || format!("directories name {absent} inodes that do not exist"));
+        let strays = self.entries;
+        self.expect(strays == 0, || format!("{strays} entries belong to no directory"));
         self.expect(count == census.inodes, || format!("there are {count} inodes, and {} are counted", census.inodes));
         Ok(())
     }

@@ -25,7 +25,7 @@ impl Maintenance {
         // None of these may keep the commit from being tried.
         let has_more = fs.reclaim(RECLAIM_STEPS).and_then(|has_more| {
             fs.store.close_segments()?;
-            Ok(fs.pack(fs.packing_threshold_bytes() - 1)? > 0 || has_more)
+            Ok(fs.pack_streams()? > 0 || has_more)
         });
         let now = fs.pool.host.uptime();
         if fs.meta.needs_commit() || fs.store.awaits_commit() {

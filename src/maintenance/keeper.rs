@@ -69,34 +69,38 @@ impl Maintenance {
         failure.filter(|_| !has_worked).map_or(Ok(has_worked), Err)
     }
 
-    fn sweep(&self, keeper: &mut Keeper) -> Result<bool> {
+    /// Lists the column files that the members which have come online have, or should have.
+    fn plan_sweep(&self, unswept: &mut VecDeque<(Seat, SegmentId)>) -> Result<()> {
         let (store, members) = (&self.fs.store, std::mem::take(&mut *self.to_sweep.lock()));
+        if members.is_empty() {
+            return Ok(());
+        }
+        let segments = store.segments(|_, segment| segment.stripes > 0)?;
         for member in self.fs.pool.roster().voters().filter(|member| members.contains(&member.id)) {
-            let link = self.fs.pool.link(member.id).filter(|link| link.is_online());
-            match link.map(|link| store.list_columns(&link)) {
-                Some(Ok(listed)) => {
-                    let named = store
-                        .segments(|_, segment| segment.stripes > 0 && segment.layout.seats.contains(&member.seat))?;
-                    let ids: BTreeSet<SegmentId> = named.into_iter().map(|named| named.0).chain(listed).collect();
-                    keeper.unswept.extend(ids.into_iter().map(|id| (member.seat, id)));
-                }
-                Some(Err(_)) => self.to_sweep.lock().extend([member.id]),
-                None => {}
-            }
+            let Some(link) = self.fs.pool.link(member.id).filter(|link| link.is_online()) else { continue };
+            let Ok(listed) = store.list_columns(&link) else {
+                self.to_sweep.lock().insert(member.id);
+                continue;
+            };
+            let named = segments.iter().filter(|(_, segment)| segment.layout.seats.contains(&member.seat));
+            let ids: BTreeSet<SegmentId> = named.map(|&(id, _)| id).chain(listed).collect();
+            unswept.extend(ids.into_iter().map(|id| (member.seat, id)));
         }
-        if !members.is_empty() {
-            if keeper.unswept.iter().any(|(_, id)| store.is_open(*id)) {
-                store.seal();
-            }
-            store.sweep_segments()?;
+        if unswept.iter().any(|(_, id)| store.is_open(*id)) {
+            store.seal();
         }
+        Ok(store.sweep_segments()?)
+    }
+
+    fn sweep(&self, keeper: &mut Keeper) -> Result<bool> {
+        let store = &self.fs.store;
+        self.plan_sweep(&mut keeper.unswept)?;
         let mut has_worked = false;
         for _ in 0..keeper.unswept.len().min(FILES_IN_A_STEP) {
             match keeper.unswept.pop_front() {
                 Some((seat, id)) if store.is_open(id) => keeper.unswept.push_back((seat, id)),
                 Some((seat, id)) => {
                     store.sweep_column(seat, id)?;
-                    store.check_column(seat, id)?;
                     has_worked = true;
                 }
                 None => {}

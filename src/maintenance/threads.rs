@@ -1,7 +1,6 @@
-//! The daemon's four background threads. Each has its own, so that a slow job delays no other kind.
+//! The daemon's background threads. Each has its own, so that a slow job delays no other kind.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -19,11 +18,7 @@ pub struct Threads {
 }
 
 impl Threads {
-    /// `paths` gives the directories to watch, which can become more when they were named by a pattern.
-    pub fn start(
-        maintenance: &Arc<Maintenance>,
-        paths: impl Fn() -> Vec<PathBuf> + Send + 'static,
-    ) -> std::io::Result<Threads> {
+    pub fn start(maintenance: &Arc<Maintenance>) -> std::io::Result<Threads> {
         let mut threads = Threads { maintenance: maintenance.clone(), bells: Arc::default(), handles: Vec::new() };
         let (bells, joiner) = (threads.bells.clone(), threads.bells.clone());
         threads.spawn("flusher", Maintenance::flush, |maintenance| maintenance.fs.flusher.wait(TICK))?;
@@ -41,14 +36,6 @@ impl Threads {
             Ok(false)
         };
         threads.spawn("joiner", join, move |_| joiner[1].wait(4 * TICK))?;
-        // Expanding a pattern can hang on a dead disk, so nobody waits for this one.
-        let watched = Arc::downgrade(maintenance);
-        std::thread::Builder::new().name("patterns".into()).spawn(move || {
-            while let (found, Some(maintenance)) = (paths(), watched.upgrade()) {
-                found.into_iter().for_each(|path| maintenance.fs.pool.watch(path));
-                std::thread::sleep(4 * TICK);
-            }
-        })?;
         Ok(threads)
     }
 

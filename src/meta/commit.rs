@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::mirror::{self, Mirror, PAGES, SUMS, Staged};
 use super::record::{self, CommitRecord, Marks, Position};
 use super::sums::PAGE_BYTES;
-use super::{Meta, MetaError, Single, log};
+use super::{Meta, MetaError, Single, lineage, log};
 use crate::disk::{Access, BLOCK_BYTES};
 use crate::pool::{Condition, HealthRecord, Lane, Link, MemberId, Roster, Seat, wait_all};
 use crate::tuning::Bug;
@@ -31,6 +31,8 @@ pub(super) struct Journal {
     pub epoch: u64,
     /// For each member that failed: when to try it again, and how long the last wait was.
     pub retries: BTreeMap<MemberId, (Duration, Duration)>,
+    /// For each member that caught up by difference, the next leaf to verify.
+    pub unverified: BTreeMap<MemberId, u64>,
     pub saved_health: HealthRecord,
     /// The generation of the pool's health at which a provisional mount last looked at the members.
     pub examined: u64,
@@ -136,13 +138,14 @@ impl Meta {
         }
         let health = self.pool.health.record();
         let mut rows = self.rows();
-        if health != journal.saved_health {
-            rows.atomically(|rows| {
+        rows.atomically(|rows| {
+            lineage::note_writer(rows, &journal.record);
+            if health != journal.saved_health {
                 rows.put(Single::Health.key(), &health);
-                Ok::<(), MetaError>(())
-            })?;
-            journal.saved_health = health;
-        }
+            }
+            Ok::<(), MetaError>(())
+        })?;
+        journal.saved_health = health;
         let cut = (rows.generation(), rows.operations());
         let (changes, snapshot) = (rows.cut_for_commit(), rows.snapshot.clone());
         drop(rows);

@@ -41,11 +41,10 @@ impl Meta {
         }
         if audit.has_lost_pages || !audit.doubtful.is_empty() {
             let snapshot = self.rows().snapshot.clone();
-            let live = snapshot.live_pages();
-            audit.has_lost_pages = live.is_err();
-            for (id, _) in
-                audit.doubtful.drain(..).filter(|(_, page)| live.as_ref().map_or(true, |live| live.contains(page)))
-            {
+            let free = snapshot.free_among(audit.doubtful.iter().map(|&(_, page)| page).collect());
+            audit.has_lost_pages = free.is_err();
+            let free = free.unwrap_or_default();
+            for (id, _) in audit.doubtful.drain(..).filter(|(_, page)| !free.contains(page)) {
                 *audit.bad_copies.entry(id).or_default() += 1;
             }
         }
@@ -162,7 +161,7 @@ impl Meta {
 
 fn read_pages(link: &Arc<Link>, leaf: &Leaf) -> crate::pool::Task<Buffer> {
     let (first, last) = (leaf.pages.first().map_or(0, |page| page.0), leaf.pages.last().map_or(0, |page| page.0));
-    mirror::read_blocks(link, Lane::Prompt, PAGES, first, (last - first + 1) as usize, Route::Device)
+    mirror::read_blocks(link, PAGES, first, (last - first + 1) as usize, Route::Device)
 }
 
 /// Adds the intact pages of `copy` to `good`, and returns the others.
@@ -179,9 +178,7 @@ fn bad_pages(leaf: &Leaf, copy: Option<Buffer>, good: &mut Blocks) -> Vec<u64> {
 
 fn bad_nodes(link: &Arc<Link>, leaf: &Leaf) -> Blocks {
     let differs = |(block, node): &&(u64, Bytes)| {
-        !mirror::read_blocks(link, Lane::Prompt, SUMS, *block, 1, Route::Device)
-            .wait()
-            .is_ok_and(|copy| copy[..] == node[..])
+        !mirror::read_blocks(link, SUMS, *block, 1, Route::Device).wait().is_ok_and(|copy| copy[..] == node[..])
     };
     leaf.nodes.iter().filter(differs).cloned().collect()
 }

@@ -1,23 +1,48 @@
 //! Brings members online: at the mount, when they return, and when they are new.
 //!
-//! A member whose record is the current one needs nothing. Any other is verified page by page, and gets what
-//! it lacks; meanwhile it receives the pages of new commits too.
+//! A member whose record is the current one needs nothing. One that is behind gets the pages under the leaves
+//! in which its checksum tree differs, and the rest are verified once it is online. A new or faulted one is
+//! verified page by page first. Meanwhile each receives the pages of new commits too.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::Journal;
-use super::mirror::{PAGES, SUMS};
+use super::mirror::{self, PAGES, SUMS};
 use super::record::{COMMIT, Marks, SLOTS};
-use super::sums::PAGE_BYTES;
-use super::{Audit, Meta, MetaError, log, reserve};
+use super::sums::{FANOUT, PAGE_BYTES, Sums};
+use super::{Audit, Meta, MetaError, lineage, log, reserve};
 use crate::disk::{Access, Area};
 use crate::pool::{Condition, EventKind, Lane, Link, MemberId, wait_all};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const WRITTEN_APART: &str = "it was written to apart from this mount, and cannot be merged with it";
+
+const LEAVES_IN_A_STEP: u64 = 16;
+
+/// What is known about a joining member's copy of the metadata.
+enum Replica {
+    Current,
+    /// With its own checksum tree.
+    Behind(Sums),
+    Unknown,
+}
+
+impl Replica {
+    /// Whether the member may lack something under the leaf that now has `pointer`.
+    fn may_differ(&mut self, link: &Arc<Link>, leaf: u64, pointer: u64) -> bool {
+        match self {
+            Replica::Current => false,
+            // Verifying one leaf of each node also brings the nodes above it up to date.
+            Replica::Behind(own) => {
+                own.leaf_pointer(leaf, &mirror::loader_of(link)) != Ok(pointer) || leaf.is_multiple_of(FANOUT)
+            }
+            Replica::Unknown => true,
+        }
+    }
+}
 
 impl Meta {
     /// Takes in the members that have appeared, and heals the bad copies that readers have met. Returns
@@ -32,7 +57,21 @@ impl Meta {
             self.pool.health.event(EventKind::MemberBack, Some(link.id()), format!("{} is back", link.name()));
         }
         self.heal_reported();
+        self.verify_newcomers();
         joined
+    }
+
+    /// Goes on verifying the members that caught up by difference. What this cannot read is left to the scrub.
+    fn verify_newcomers(&self) {
+        let unverified = std::mem::take(&mut self.journal.lock().unverified);
+        for (id, first) in unverified {
+            let Some(link) = self.pool.link(id).filter(|link| link.is_online()) else { continue };
+            let verify =
+                |leaf| self.verify_leaf(leaf, std::slice::from_ref(&link), true, &mut Audit::default()) == Ok(true);
+            if (first..first + LEAVES_IN_A_STEP).all(verify) {
+                self.journal.lock().unverified.entry(id).or_insert(first + LEAVES_IN_A_STEP);
+            }
+        }
     }
 
     /// The members that are attached, or were faulted long enough ago to be tried again.
@@ -70,19 +109,20 @@ impl Meta {
         let (mut joining, mut behind) = (Vec::new(), Vec::new());
         for (link, marks) in wait_all(links.iter().map(Marks::read)) {
             match self.begin_join(&link, marks) {
-                Ok(is_current) => {
-                    behind.extend((!is_current).then(|| link.clone()));
-                    joining.push(link);
+                Ok(Replica::Current) => joining.push(link),
+                Ok(replica) => {
+                    joining.push(link.clone());
+                    behind.push((link, replica));
                 }
                 Err(why) => link.fail(Condition::Faulted, &why),
             }
         }
         let log_bytes = self.tuning.log_bytes;
         run_on_joining(&joining, move |link| prepare(link, log_bytes));
-        if let Err(error) = self.catch_up(&behind) {
-            behind.iter().for_each(|link| link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")));
+        if let Err(error) = self.catch_up(&mut behind) {
+            behind.iter().for_each(|(link, _)| link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")));
         }
-        run_on_joining(&behind, |link| {
+        run_on_joining(behind.iter().map(|(link, _)| link), |link| {
             [PAGES, SUMS].into_iter().try_for_each(|name| link.sync(&*link.file(name, Access::Write)?))
         });
 
@@ -90,6 +130,8 @@ impl Meta {
         let mut journal = self.journal.lock();
         self.reserved_bytes.store(0, std::sync::atomic::Ordering::Release);
         joining.retain(|link| link.advance(Condition::Joining, Condition::Online));
+        let by_difference = behind.iter().filter(|(_, replica)| matches!(replica, Replica::Behind(_)));
+        journal.unverified.extend(by_difference.map(|(link, _)| (link.id(), 0)));
         // Catching up has overwritten the pages of their own records.
         if self.is_active() && journal.staged.is_none() {
             joining = self.write_record(&mut journal, &joining);
@@ -98,8 +140,7 @@ impl Meta {
         joining
     }
 
-    /// Returns whether the member has every page already.
-    fn begin_join(&self, link: &Link, marks: io::Result<Marks>) -> Result<bool, String> {
+    fn begin_join(&self, link: &Link, marks: io::Result<Marks>) -> Result<Replica, String> {
         let mut journal = self.journal.lock();
         let (was, now) = (link.condition(), self.pool.host.uptime());
         let last =
@@ -108,30 +149,50 @@ impl Meta {
         journal.retries.insert(link.id(), (now + wait, wait));
 
         let marks = marks.map_err(|error| format!("cannot read its commit records: {error}"))?;
-        if marks.record.as_ref().is_some_and(|theirs| !journal.record.follows(theirs)) {
+        if marks
+            .record
+            .as_ref()
+            .is_some_and(|theirs| !journal.record.follows(theirs) || lineage::is_rival(&self.rows(), theirs))
+        {
             return Err(WRITTEN_APART.into());
         }
         // After a failed write, what the disk holds is anybody's guess.
-        let is_current = was == Condition::Attached && marks.is_whole && marks.position() >= Some(journal.published);
+        let replica = match marks.record.as_ref().filter(|_| was == Condition::Attached && marks.is_whole) {
+            Some(own) if own.position >= journal.published => Replica::Current,
+            Some(own) => Replica::Behind(Sums::new(own.sums_root, own.page_count)),
+            None => Replica::Unknown,
+        };
         journal.marks.insert(link.id(), marks);
         let has_begun =
             matches!(was, Condition::Attached | Condition::Faulted) && link.advance(was, Condition::Joining);
-        if has_begun { Ok(is_current) } else { Err("it went away".into()) }
+        if has_begun { Ok(replica) } else { Err("it went away".into()) }
     }
 
-    fn catch_up(&self, links: &[Arc<Link>]) -> Result<(), MetaError> {
+    fn catch_up(&self, behind: &mut [(Arc<Link>, Replica)]) -> Result<(), MetaError> {
+        let mirror = self.journal.lock().mirror.clone();
         for leaf in 0.. {
-            let joining: Vec<_> = links.iter().filter(|link| link.condition() == Condition::Joining).cloned().collect();
-            if joining.is_empty() || !self.verify_leaf(leaf, &joining, true, &mut Audit::default())? {
+            let is_joining = |link: &Link| link.condition() == Condition::Joining;
+            if !behind.iter().any(|(link, _)| is_joining(link)) {
                 break;
+            }
+            let Some(pointer) = mirror.leaf_pointer(leaf)? else { break };
+            let stale = behind.iter_mut().filter_map(|(link, replica)| {
+                (is_joining(link) && replica.may_differ(link, leaf, pointer)).then(|| link.clone())
+            });
+            let stale: Vec<Arc<Link>> = stale.collect();
+            if !stale.is_empty() {
+                self.verify_leaf(leaf, &stale, true, &mut Audit::default())?;
             }
         }
         Ok(())
     }
 }
 
-fn run_on_joining(links: &[Arc<Link>], job: impl Fn(&Link) -> io::Result<()> + Copy + Send + 'static) {
-    let joining = links.iter().filter(|link| link.condition() == Condition::Joining);
+fn run_on_joining<'a>(
+    links: impl IntoIterator<Item = &'a Arc<Link>>,
+    job: impl Fn(&Link) -> io::Result<()> + Copy + Send + 'static,
+) {
+    let joining = links.into_iter().filter(|link| link.condition() == Condition::Joining);
     for (link, result) in wait_all(joining.map(|link| link.write(Lane::Prompt, job))) {
         if let (Err(error), Condition::Joining) = (result, link.condition()) {
             link.fail(Condition::Faulted, &format!("cannot write: {error}"));

@@ -49,6 +49,8 @@ pub enum Single {
     Store = 2,
     Scrub = 3,
     Rebalance = 4,
+    /// Followed by an epoch.
+    Writers = 5,
 }
 
 impl Single {

@@ -96,7 +96,7 @@ impl Mirror {
             if link.read_now(file, out, block * PAGE_BYTES as u64) && sums::matches(out, pointer) {
                 return Ok(());
             }
-            let task = read_blocks(&link, Lane::Prompt, file, block, 1, Route::Cached);
+            let task = read_blocks(&link, file, block, 1, Route::Cached);
             match task.wait_until(Instant::now() + PATIENCE).map(|copy| accept(&link, copy, out)) {
                 Some(true) => return Ok(()),
                 Some(false) => {}
@@ -130,6 +130,12 @@ impl Mirror {
     }
 
     /// `None` past the last leaf.
+    pub fn leaf_pointer(&self, index: u64) -> Result<Option<u64>, MetaError> {
+        let mut sums = self.sums.lock();
+        (index * FANOUT < sums.pages).then(|| sums.leaf_pointer(index, &self.loader(index))).transpose()
+    }
+
+    /// `None` past the last leaf.
     pub fn leaf(&self, index: u64) -> Result<Option<Leaf>, MetaError> {
         let mut sums = self.sums.lock();
         let range = index * FANOUT..((index + 1) * FANOUT).min(sums.pages);
@@ -144,16 +150,18 @@ impl Mirror {
     }
 }
 
+/// Loads the nodes of one member's own checksum tree.
+pub fn loader_of(link: &Arc<Link>) -> impl Fn(u64, u64) -> Result<Bytes, MetaError> {
+    move |block, pointer| {
+        let node = read_blocks(link, SUMS, block, 1, Route::Device).wait().ok();
+        let node = node.filter(|node| sums::matches(node, pointer)).ok_or(MetaError::Unreadable)?;
+        Ok(Bytes::copy_from_slice(&node))
+    }
+}
+
 /// Blocks past the end of the file, or of an absent file, read as zeros.
-pub fn read_blocks(
-    link: &Arc<Link>,
-    lane: Lane,
-    file: FileName,
-    first: u64,
-    count: usize,
-    route: Route,
-) -> Task<Buffer> {
-    link.read(lane, move |link| {
+pub fn read_blocks(link: &Arc<Link>, file: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
+    link.read(Lane::Prompt, move |link| {
         let mut blocks = Buffer::dirty(count * PAGE_BYTES);
         let file = crate::disk::except(io::ErrorKind::NotFound, link.file(file, Access::Read))?;
         let len = file.map_or(Ok(0), |file| file.read(&mut blocks, first * PAGE_BYTES as u64, route))?;

@@ -4,12 +4,14 @@
 //! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
 //!
 //! Lock order, for the whole daemon: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`,
-//! `Store::runway`, `Store::freeing`, `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small locks, one at a time.
+//! `Store::runway`, `Store::freeing`, `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small
+//! locks, one at a time.
 
 mod commit;
 mod heal;
 mod join;
 mod key;
+mod lineage;
 pub mod log;
 mod mirror;
 pub mod record;

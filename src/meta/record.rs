@@ -51,6 +51,7 @@ impl Row for CommitRecord {
     fn is_valid(&self) -> bool {
         self.position.epoch.max(self.position.sequence) < MAX_COUNTER
             && self.page_count <= MAX_PAGES
+            && self.forks.len() <= MAX_FORKS
             && self.head.is_valid()
             && self.roster.is_valid()
     }

@@ -8,7 +8,7 @@ use super::commit::{Journal, LogTerms, Terms};
 use super::mirror::Mirror;
 use super::record::{CommitRecord, Marks};
 use super::tables::Snapshot;
-use super::{Meta, MetaError, Rows, Single, log};
+use super::{Meta, MetaError, Rows, Single, lineage, log};
 use crate::pool::{HealthRecord, MemberId, Pool, Roster, wait_all};
 use crate::text;
 use crate::tuning::Tuning;
@@ -25,35 +25,10 @@ fn new_journal(record: CommitRecord, mirror: Arc<Mirror>, marks: BTreeMap<Member
         marks,
         epoch: 0,
         retries,
+        unverified: BTreeMap::new(),
         saved_health,
         examined: 0,
     }
-}
-
-/// The newest record on the attached members, provided that all the others lead up to it.
-fn newest_record(pool: &Pool, marks: &BTreeMap<MemberId, Marks>) -> Result<CommitRecord, MetaError> {
-    let records = || marks.iter().filter_map(|(&id, marks)| Some((id, marks.record.as_ref()?)));
-    let newest = records().map(|(_, record)| record).max_by_key(|record| record.position).ok_or(MetaError::NoCommit)?;
-    // Its epoch was claimed on a majority. If a majority never heard of it, it comes from a copy of the pool.
-    // Two members alone prove nothing: they may have lost the write.
-    let is_unaware = |id: MemberId| {
-        marks.get(&id).is_some_and(|marks| {
-            marks.claim < newest.position.epoch
-                && marks.record.as_ref().is_some_and(|own| own.lineage == newest.lineage)
-        })
-    };
-    let unaware = newest.roster.quorum(is_unaware);
-    let is_from_a_copy = unaware.is_majority() && unaware.present > 2;
-    let is_with_newest =
-        |id: MemberId, record: &CommitRecord| newest.follows(record) && !(is_from_a_copy && is_unaware(id));
-    if records().all(|(id, record)| is_with_newest(id, record)) {
-        return Ok(newest.clone());
-    }
-    let side = |follows: bool| {
-        let members = records().filter(|(id, record)| is_with_newest(*id, record) == follows);
-        members.map(|(id, _)| pool.health.name(id)).collect::<Vec<_>>().join(" ")
-    };
-    Err(MetaError::Diverged(side(true), side(false)))
 }
 
 /// The best state on the attached members, with its log applied in memory, and why it may be incomplete.
@@ -61,7 +36,7 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
     let examined = pool.health.generation();
     let marks = wait_all(pool.links().iter().map(Marks::read));
     let marks: BTreeMap<_, _> = marks.into_iter().filter_map(|(link, marks)| Some((link.id(), marks.ok()?))).collect();
-    let newest = newest_record(pool, &marks)?;
+    let newest = lineage::newest_record(pool, &marks)?;
     if *pool.roster() != newest.roster {
         pool.set_roster(newest.roster.clone());
     }
@@ -76,6 +51,7 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
     };
     let (record, mirror, mut rows) =
         open(&newest).or_else(|error| records.into_iter().skip(1).find_map(|older| open(older).ok()).ok_or(error))?;
+    lineage::check_one_side(pool, &marks, |_, own| !lineage::is_rival(&rows, own))?;
     let is_older = record.position != newest.position;
     pool.dismiss_strangers();
 

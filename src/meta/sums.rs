@@ -98,6 +98,10 @@ impl Sums {
         self.node(NodeId { level: 0, index }, load)
     }
 
+    pub fn leaf_pointer(&mut self, index: u64, load: Load<'_>) -> Result<u64, MetaError> {
+        self.pointer(NodeId { level: 0, index }, load)
+    }
+
     /// The blocks of leaf `index` and of the nodes above it, with what they hold.
     pub fn path(&mut self, index: u64, load: Load<'_>) -> Result<Vec<(u64, Bytes)>, MetaError> {
         let mut path = Vec::new();

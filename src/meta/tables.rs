@@ -39,8 +39,8 @@ impl Head {
 struct Volatile {
     head: Head,
     written: BTreeMap<u64, Bytes>,
-    /// Every page that was read, if that is being traced.
-    trace: Option<BTreeSet<u64>>,
+    /// Pages that are struck off this list as they are read.
+    unread: BTreeSet<u64>,
 }
 
 struct Backend {
@@ -53,9 +53,7 @@ struct Backend {
 impl Backend {
     fn page(&self, number: u64, out: &mut [u8]) -> io::Result<()> {
         let mut volatile = self.volatile.lock();
-        if let Some(trace) = &mut volatile.trace {
-            trace.insert(number);
-        }
+        volatile.unread.remove(&number);
         if number == 0 {
             out.fill(0);
             out[..volatile.head.header.len()].copy_from_slice(&volatile.head.header);
@@ -285,13 +283,13 @@ impl Snapshot {
         }))
     }
 
-    /// The pages that the tables occupy, found by reading all of them.
-    pub fn live_pages(&self) -> Result<BTreeSet<u64>, MetaError> {
-        let volatile = Volatile { head: self.head.clone(), trace: Some(BTreeSet::new()), ..Volatile::default() };
+    /// Those of `pages` that the tables do not occupy, found by reading all of them.
+    pub fn free_among(&self, pages: BTreeSet<u64>) -> Result<BTreeSet<u64>, MetaError> {
+        let volatile = Volatile { head: self.head.clone(), unread: pages, ..Volatile::default() };
         let traced = Snapshot::of(Database::open(self.mirror(), volatile, 1 << 20)?, self.head.clone());
         for table in Table::ALL {
             traced.range(&table.key())?.try_for_each(|row| row.map(drop))?;
         }
-        Ok(traced.database.backend.volatile.lock().trace.take().unwrap_or_default())
+        Ok(std::mem::take(&mut traced.database.backend.volatile.lock().unread))
     }
 }

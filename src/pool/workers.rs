@@ -55,7 +55,7 @@ impl LaneState {
 pub struct Workers {
     lanes: Mutex<[LaneState; 3]>,
     queued: [Condvar; 3],
-
+    /// Runs each job in its caller.
     inline: bool,
 }
 

@@ -111,7 +111,8 @@ impl Store {
                 return true;
             }
             let (code, lost) = (&stripe.geometry.code, fetch.absent_cells(deadline));
-            code.run(&code.plan(&lost, &lost), &mut fetch.array(n));
+            let wanted = &lost & &stripe.geometry.cells_in(&(0..stripe.geometry.stripe_bytes()));
+            code.run(&code.plan(&lost, &wanted), &mut fetch.array(n));
             is_decoded[n] = true;
         }
         self.serve_array(stripe, range, out, &fetch.array(n))

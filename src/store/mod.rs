@@ -11,6 +11,7 @@ mod fetch;
 mod free;
 mod geometry;
 pub mod ledger;
+mod promise;
 mod read;
 mod rebuild;
 mod rows;
@@ -30,9 +31,10 @@ use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
 pub use examine::{Examined, Findings};
 pub use geometry::{Geometry, StripeRef};
+pub use promise::{Admission, Lease, Purpose};
 pub use rebuild::Rebuild;
 pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeId, Totals};
-pub use runway::{Admission, Lease, Purpose, Reserve};
+pub use runway::Reserve;
 pub use space::Usage;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -53,7 +55,7 @@ pub struct Store {
     pub meta: Arc<Meta>,
     pub pool: Arc<Pool>,
     runway: Mutex<runway::Runway>,
-    cover: runway::Cover,
+    cover: promise::Cover,
     /// The segments that this mount has opened, and not yet closed.
     opened: Mutex<BTreeMap<SegmentId, Weak<runway::OpenSegment>>>,
     /// How many pins there are for each generation.
@@ -76,7 +78,7 @@ impl Store {
             pool: meta.pool.clone(),
             meta,
             runway: Mutex::default(),
-            cover: runway::Cover::default(),
+            cover: promise::Cover::default(),
             opened: Mutex::default(),
             pins: Mutex::default(),
             dead: Mutex::default(),

@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use super::examine::record;
 use super::fetch::{self, Fetch, Manner};
-use super::runway::all_succeeded;
-use super::write::Appender;
+use super::write::{Appender, all_succeeded};
 use super::{Geometry, SegmentId, Store, StoreError, StripeId, StripeRef, ledger};
 use crate::code::{CellSet, Plan};
 use crate::disk::{Buffer, Route};

@@ -23,32 +23,36 @@ impl Store {
         Ok(names.iter().filter_map(segment).collect())
     }
 
-    /// Condemns the dead parts of the file that the member in `seat` has for segment `id`.
-    pub fn sweep_column(&self, seat: Seat, id: SegmentId) -> Result<(), StoreError> {
-        if self.is_open(id) || self.tuning().has_planted(Bug::SkippedSweep) {
-            return Ok(());
-        }
-        let Some(link) = self.pool.seated(seat) else { return Ok(()) };
+    /// Condemns the dead parts of the file that the member in `seat` has for segment `id`, which is not open.
+    /// Notes whether it lacks any of the live ones.
+    pub fn sweep_column(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
         let (roster, segment) = (self.pool.roster(), self.meta.rows().get::<Segment>(&id.key(Table::Segments))?);
-        let is_named = |segment: &Segment| {
+        let is_named = |segment: &&Segment| {
             segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
         };
-        let parts = match segment.filter(is_named) {
-            None => vec![Part::File],
-            Some(segment) => {
-                let size = link.read(Lane::Prompt, move |link| link.file(id.file(), Access::Read)?.size()).wait();
-                size.map_or(Ok(Vec::new()), |size| self.dead_parts(id, &segment, size))?
-            }
-        };
-        let generation = self.meta.rows().generation();
-        self.dead.lock().extend(parts.into_iter().map(|part| Dead {
-            generation,
-            segment: id,
-            seats: vec![seat],
-            part,
-            data_bytes: 0,
-        }));
+        let Some(size) = self.measure_column(seat, id) else { return Ok(()) };
+        let parts =
+            segment.as_ref().filter(is_named).map_or(Ok(vec![Part::File]), |named| self.dead_parts(id, named, size))?;
+        if !self.tuning().has_planted(Bug::SkippedSweep) {
+            let generation = self.meta.rows().generation();
+            let dead = |part| Dead { generation, segment: id, seats: vec![seat], part, data_bytes: 0 };
+            self.dead.lock().extend(parts.into_iter().map(dead));
+        }
+        if segment.map_or(Ok(false), |segment| self.is_lacking(seat, id, &segment, size))? {
+            self.lacking.lock().insert((seat, id));
+        } else {
+            self.lacking.lock().remove(&(seat, id));
+        }
         Ok(())
+    }
+
+    /// An absent file is empty. `None` if the member cannot tell.
+    fn measure_column(&self, seat: Seat, id: SegmentId) -> Option<FileSize> {
+        let measure = move |link: &Link| {
+            let file = disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))?;
+            file.map_or(Ok(FileSize::default()), |file| file.size())
+        };
+        self.pool.seated(seat)?.read(Lane::Prompt, measure).wait().ok()
     }
 
     fn dead_parts(&self, id: SegmentId, segment: &Segment, size: FileSize) -> Result<Vec<Part>, MetaError> {
@@ -76,46 +80,33 @@ impl Store {
         Ok(parts)
     }
 
-    /// Notes whether the member in `seat` lacks some of its file for segment `id`, as one does that was
-    /// restored from an old copy. Such a member does not count as protection.
-    pub fn check_column(&self, seat: Seat, id: SegmentId) -> Result<bool, MetaError> {
-        let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
-        let segment = segment.filter(|segment| segment.layout.seats.contains(&seat));
-        let mut is_lacking = false;
-        if let (Some(segment), Some(link)) = (segment, self.pool.seated(seat)) {
-            let measure = move |link: &Link| {
-                let file = disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))?;
-                file.map_or(Ok(0), |file| file.size().map(|size| size.len))
-            };
-            let (len, geometry) =
-                (link.read(Lane::Prompt, measure).wait().unwrap_or(u64::MAX), Geometry::of(&segment.layout)?);
-            let first = id.stripe(
-                len.saturating_add((geometry.stride_bytes() - geometry.column_bytes()) as u64)
-                    / geometry.file_offset(1),
-            );
-            let rows = self.meta.rows();
-            if let Some((key, ())) = rows.page(&id.key(Table::Stripes), &first.key(Table::Stripes), 1)?.pop() {
-                // What is listed as hurt is counted already, and so is what has been written since.
-                let stripe = StripeId::from_key(&key)?;
-                is_lacking = stripe.index < segment.end && rows.get_bytes(&stripe.key(Table::Hurt))?.is_none();
-            }
-        }
-        let mut lacking = self.lacking.lock();
-        if is_lacking {
-            lacking.insert((seat, id))
-        } else {
-            lacking.remove(&(seat, id))
+    /// Whether a column file is too short for its live stripes, as on a member that was restored from an old copy.
+    /// Such a member does not count as protection.
+    fn is_lacking(&self, seat: Seat, id: SegmentId, segment: &Segment, size: FileSize) -> Result<bool, MetaError> {
+        let (geometry, rows) = (Geometry::of(&segment.layout)?, self.meta.rows());
+        let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
+        let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
+        let Some((key, ())) = rows.page(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1)?.pop() else {
+            return Ok(false);
         };
-        Ok(is_lacking)
+        // What is listed as hurt is counted already, and so is what has been written since.
+        let stripe = StripeId::from_key(&key)?;
+        Ok(geometry.seats.contains(&seat)
+            && stripe.index < segment.end
+            && rows.get_bytes(&stripe.key(Table::Hurt))?.is_none())
     }
 
     /// Whether some member still lacks a column that it was found to lack.
     pub fn lacks_columns(&self) -> Result<bool, MetaError> {
         loop {
             let Some((seat, id)) = self.lacking.lock().first().copied() else { return Ok(false) };
-            if self.check_column(seat, id)? {
+            let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
+            if let Some((segment, size)) = segment.zip(self.measure_column(seat, id))
+                && self.is_lacking(seat, id, &segment, size)?
+            {
                 return Ok(true);
             }
+            self.lacking.lock().remove(&(seat, id));
         }
     }
 

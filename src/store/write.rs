@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::runway::all_succeeded;
+use super::runway::OpenSegment;
 use super::{Geometry, Lease, Store, StoreError};
-use crate::disk::{Access, Area, Buffer, DiskFile, Route};
+use crate::disk::{self, Access, Area, Buffer, DiskFile, Route};
 use crate::pool::{FileName, Lane, Link, Task, wait_all};
 use crate::tuning::Bug;
 
 /// How many transfers wait on each member while the next is being encoded.
-const TRANSFERS_IN_FLIGHT: usize = 3;
+const TRANSFERS_IN_FLIGHT: usize = 2;
 
 /// Appends to one column file. The sync goes through the descriptor that the writes did, so that it cannot
 /// vouch for another file of the same name.
@@ -74,38 +74,82 @@ impl Drop for Appender {
     }
 }
 
+/// Stripes on their way to the members. None is durable, or may get a row, before [`Batch::finish`].
+pub struct Batch<'a> {
+    store: &'a Store,
+    /// With the checksums of each stripe.
+    leases: Vec<(Lease<'a>, Vec<Bytes>)>,
+    /// The column files of each segment.
+    files: Vec<(Arc<OpenSegment>, Vec<Appender>)>,
+    in_flight: VecDeque<Vec<Task<()>>>,
+    result: Result<(), StoreError>,
+}
+
 impl Store {
-    /// Writes the leased stripes with the data that `fill` supplies, and returns the checksums of each.
-    pub fn write(&self, lease: &Lease<'_>, fill: impl FnMut(&mut [u8])) -> Result<Vec<Bytes>, StoreError> {
-        self.write_columns(lease, fill).inspect_err(|_| {
-            self.seal();
-            self.condemn_stripes(0, lease.geometry(), lease.first, lease.stripes);
-        })
+    pub fn batch(&self) -> Batch<'_> {
+        Batch { store: self, leases: Vec::new(), files: Vec::new(), in_flight: VecDeque::new(), result: Ok(()) }
+    }
+}
+
+impl<'a> Batch<'a> {
+    /// Starts writing the leased stripes, with the data that `fill` supplies.
+    pub fn append(&mut self, lease: Lease<'a>, fill: impl FnMut(&mut [u8])) {
+        let mut crcs = Vec::new();
+        if self.result.is_ok() {
+            self.result = self.send(&lease, fill, &mut crcs);
+        }
+        self.leases.push((lease, crcs));
     }
 
-    fn write_columns(&self, lease: &Lease<'_>, mut fill: impl FnMut(&mut [u8])) -> Result<Vec<Bytes>, StoreError> {
-        let (geometry, name) = (lease.geometry(), lease.first.segment.file());
-        let links = self.column_links(geometry)?;
-        let appenders: Vec<Appender> = links.into_iter().map(|link| Appender::new(link, name, Lane::Stream)).collect();
-        let (mut crcs, mut in_flight) = (Vec::new(), VecDeque::<Vec<Task<()>>>::new());
-        let mut result = Ok(());
-        while result.is_ok() && (crcs.len() as u64) < lease.stripes {
+    pub fn has_failed(&self) -> bool {
+        self.result.is_err()
+    }
+
+    fn send(
+        &mut self,
+        lease: &Lease<'_>,
+        mut fill: impl FnMut(&mut [u8]),
+        crcs: &mut Vec<Bytes>,
+    ) -> Result<(), StoreError> {
+        let (geometry, id) = (lease.geometry(), lease.first.segment);
+        if self.files.last().is_none_or(|(segment, _)| segment.id != id) {
+            let links = self.store.column_links(geometry)?.into_iter();
+            self.files.push((
+                lease.segment.clone(),
+                links.map(|link| Appender::new(link, id.file(), Lane::Stream)).collect(),
+            ));
+        }
+        let appenders = &self.files[self.files.len() - 1].1;
+        while (crcs.len() as u64) < lease.stripes {
             let offset = geometry.file_offset(lease.first.index + crcs.len() as u64);
-            let stripes =
-                geometry.stripes_in_transfer(self.tuning().transfer_bytes).min(lease.stripes as usize - crcs.len());
-            let columns = encode(geometry, stripes, &mut fill, &mut crcs);
-            in_flight.push_back(appenders.iter().zip(columns).map(|(to, column)| to.write(column, offset)).collect());
-            if in_flight.len() > TRANSFERS_IN_FLIGHT {
-                result = all_succeeded(wait_all(in_flight.pop_front().unwrap_or_default()));
+            let most_stripes = geometry.stripes_in_transfer(self.store.tuning().transfer_bytes);
+            let columns = encode(geometry, most_stripes.min(lease.stripes as usize - crcs.len()), &mut fill, crcs);
+            self.in_flight
+                .push_back(appenders.iter().zip(columns).map(|(to, column)| to.write(column, offset)).collect());
+            if self.in_flight.len() > TRANSFERS_IN_FLIGHT {
+                all_succeeded(wait_all(self.in_flight.pop_front().unwrap_or_default()))?;
             }
         }
-        if result.is_ok() && !self.tuning().has_planted(Bug::DroppedStripeSync) {
-            let sync_name = !lease.segment.is_named.load(Ordering::Acquire);
-            in_flight.push_back(appenders.into_iter().map(|appender| appender.finish(sync_name)).collect());
+        Ok(())
+    }
+
+    /// Makes every stripe durable, and returns each lease with its stripes' checksums. On an error none counts.
+    pub fn finish(self) -> Result<Vec<(Lease<'a>, Vec<Bytes>)>, StoreError> {
+        let Batch { store, leases, files, in_flight, result } = self;
+        let mut tasks: Vec<Task<()>> = in_flight.into_iter().flatten().collect();
+        if result.is_ok() && !store.tuning().has_planted(Bug::DroppedStripeSync) {
+            for (segment, appenders) in files {
+                let sync_name = !segment.is_named.load(Ordering::Acquire);
+                tasks.extend(appenders.into_iter().map(|appender| appender.finish(sync_name)));
+            }
         }
-        all_succeeded(wait_all(in_flight.into_iter().flatten())).and(result)?;
-        lease.segment.is_named.store(true, Ordering::Release);
-        Ok(crcs)
+        if let Err(error) = all_succeeded(wait_all(tasks)).and(result) {
+            store.seal();
+            leases.iter().for_each(|(lease, _)| store.condemn_stripes(0, lease.geometry(), lease.first, lease.stripes));
+            return Err(error);
+        }
+        leases.iter().for_each(|(lease, _)| lease.segment.is_named.store(true, Ordering::Release));
+        Ok(leases)
     }
 }
 
@@ -128,4 +172,10 @@ fn encode(geometry: &Geometry, stripes: usize, fill: &mut impl FnMut(&mut [u8]),
         crcs.push(cells.flat_map(|cell| crc32fast::hash(cell).to_le_bytes()).collect());
     }
     columns
+}
+
+pub(super) fn all_succeeded(results: Vec<(Arc<Link>, io::Result<()>)>) -> Result<(), StoreError> {
+    results.into_iter().try_for_each(|(_, result)| {
+        result.map_err(|error| if disk::is_full(&error) { StoreError::Full } else { StoreError::Interrupted })
+    })
 }

@@ -6,6 +6,7 @@ mod hostile;
 mod model;
 mod recovery;
 mod rig;
+mod scale;
 mod space;
 mod specimen;
 mod workload;
