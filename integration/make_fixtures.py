@@ -12,6 +12,8 @@ POOLS = {
     "xcode": ("xcode", 5),
     "xcode-shortened": ("xcode", 4),
     "xcode-with-log": ("xcode", 3),
+    "xcode-wide": ("xcode:19", 19),
+    "mirror": ("mirror:3", 3),
     "scode": ("scode:2,3", 5),
     "lexicode": ("lexicode", 7),
     "hexacode": ("hexacode", 6),
@@ -24,7 +26,7 @@ def write(name, lab):
     code, width = POOLS[name]
     pool = lab.pool([lab.directory(f"member{n:02}") for n in range(width)], code)
     # The period is prime, so that no two cells are alike and the archive is still small.
-    put(pool / "striped", noise(251) * 2000)
+    put(pool / "striped", noise(251) * (3000 if width > 17 else 2000))
     (pool / "directory").mkdir()
     with open(pool / "directory/scattered", "wb", buffering=0) as file:
         for n in range(120):
@@ -38,6 +40,8 @@ def write(name, lab):
     run("setfacl", "-m", "u:1234:r,d:g:99:rx", pool / "directory")
     pool.command("scrub")
     pool.remount()
+    put(pool / "doomed", b"deleted in a later entry of the log")
+    (pool / "doomed").unlink()
     put(pool / "last \udcff", b"inline")
     expected = {path: repr(what) for path, what in snapshot(pool.at, attributes=True).items()}
     if name.endswith("with-log"):

@@ -207,7 +207,7 @@ class Record:
         seats = body.many(
             lambda: (body.number(), body.number(), body.maybe(body.number) if body.number() == 2 else None)
         )
-        self.seats = {seat: (member_id, successor) for seat, member_id, successor in seats}
+        self.seats = {seat: member_id for seat, member_id, _successor in seats}
         _next_seat, _online = body.number(), body.many(body.number)
         self.log_id, self.holders, self.header = body.number(), body.many(body.number), body.blob()
         _file_length, _page_count, self.sums_root = body.numbers(3)
@@ -254,7 +254,7 @@ class Reader:
 
     def seated(self, seat: int) -> list[Path]:
         """The seat's directory, if it was given."""
-        return [at for member_id, at in self.members.items() if member_id == self.record.seats[seat][0]]
+        return [at for member_id, at in self.members.items() if member_id == self.record.seats[seat]]
 
     def block(self, name: str, number: int, pointer: int) -> bytes:
         if pointer == 0:
@@ -302,6 +302,7 @@ class Reader:
         return None
 
     def apply_log(self) -> None:
+        require(not self.record.holders or any(map(self.seated, self.record.holders)), "no holder of the log was given")
         offset = 0
         while (entry := self.log_entry(offset)) is not None:
             body, offset = Postcard(entry), offset + whole_pages(24 + len(entry))
@@ -317,15 +318,12 @@ class Reader:
         start = key(inode)
         return {row[len(start) :]: value for row, value in self.tables[table].items() if row.startswith(start)}
 
-    def column_homes(self, seat: int | None) -> list[Path]:
-        return [] if seat is None else self.seated(seat) + self.column_homes(self.record.seats[seat][1])
-
     def stripe(self, epoch: int, counter: int, index: int, code: Code, size: int, seats: list[int]) -> bytes:
         about = Postcard(self.tables["stripes"][key(epoch, counter, index)])
         crcs, distrusted, known = about.blob(), about.number(), {}
         name, start = f"data/{epoch:08x}-{counter:08x}", index * whole_pages(code.rows * size)
         for cell, (seat, row) in enumerate(product(seats, range(code.rows))):
-            for copy in (read(member / name, start + row * size, size) for member in self.column_homes(seat)):
+            for copy in (read(member / name, start + row * size, size) for member in self.seated(seat)):
                 if crc32(copy) == little(crcs, 4 * cell, 4):
                     known[cell] = little(copy, 0, size)
         require(not distrusted or len(known) == code.columns * code.rows, "a distrusted stripe has lost cells")

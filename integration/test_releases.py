@@ -10,7 +10,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def test_there_is_a_pool_for_each_code():
-    assert len(list(FIXTURES.glob("format-1/*.tar.xz"))) == 8
+    assert len(list(FIXTURES.glob("format-1/*.tar.xz"))) == 10
 
 
 @pytest.mark.parametrize("archive", sorted(FIXTURES.glob("*/*.tar.xz")), ids=lambda path: path.name)
