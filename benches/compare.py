@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from chart import draw
 from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
@@ -30,6 +31,7 @@ WORKLOADS: dict[str, tuple[str, dict[str, float]]] = {
     "read that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
     "delete that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
 }
+Peer = TypeVar("Peer", bound=Plain)
 Results = Iterator[tuple[str, float]]
 
 
@@ -67,7 +69,7 @@ def fio(fs: Plain, name: str, *options: str) -> float:
 
 
 @contextmanager
-def fresh(peer: type[Plain], backing: Path) -> Iterator[Plain]:
+def fresh(peer: type[Peer], backing: Path) -> Iterator[Peer]:
     top = Path(tempfile.mkdtemp(prefix="xcodefs-bench-", dir=backing))
     fs = peer(top)
     try:

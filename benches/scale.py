@@ -1,20 +1,24 @@
-"""Grows a pool tenfold, in files and in bytes, and measures operations, mounts and memory at both sizes."""
+"""Measures operations, mounts and memory on two pools, one ten times the size of the other, in alternating rounds."""
 
 import os
 import random
 import subprocess
 import sys
-import time
+import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
-from compare import fresh, seconds
-from filesystems import Plain, Xcodefs, run
+from compare import fresh, read_large, seconds
+from filesystems import Xcodefs, run
 
-GIB = 1 << 30
-SAMPLES = 3000
+BACKING = Path("/var/tmp")
+CHUNK = os.urandom(1 << 20)
+ROUNDS = 9
+SAMPLES = 400
+Figures = dict[str, float]
 
 
 class Watched(Xcodefs):
@@ -27,86 +31,119 @@ class Watched(Xcodefs):
         self.daemon = subprocess.Popen([self.binary, "mount", "-f", *self.stores, self.at], stderr=subprocess.PIPE)
         assert self.daemon.stderr and b"mounted pool" in self.daemon.stderr.readline()
 
-    def note_peak(self) -> None:
+    def unmount(self) -> None:
         status = Path(f"/proc/{self.daemon.pid}/status").read_text()
         self.peak_mib = max(self.peak_mib, int(status.split("VmHWM:")[1].split()[0]) / 1024)
-
-    def unmount(self) -> None:
-        self.note_peak()
         super().unmount()
         self.daemon.wait()
+
+    def append(self, name: str, mebibytes: int) -> None:
+        with open(self.at / name, "ab", buffering=0) as file:
+            for _ in range(mebibytes):
+                file.write(CHUNK)
+            os.fsync(file.fileno())
+
+    def time_mounts(self) -> Figures:
+        self.unmount()
+        clean = seconds(self.mount)
+        (self.at / "logged").write_bytes(b"x")
+        self.make_durable()
+        self.daemon.kill()
+        self.daemon.wait()
+        run("umount", self.at)
+        return {"mount, ms": clean * 1e3, "mount after a kill, ms": seconds(self.mount) * 1e3}
 
 
 def microseconds(operation: Callable[[int], object]) -> float:
     return seconds(lambda: [operation(n) for n in range(SAMPLES)]) / SAMPLES * 1e6
 
 
-def mounts(fs: Watched) -> dict[str, float]:
-    clean, crashed = [], []
-    for _ in range(5):
-        fs.unmount()
-        clean.append(seconds(fs.mount))
-        (fs.at / "logged").write_bytes(b"x")
-        fs.make_durable()
-        fs.daemon.kill()
-        fs.daemon.wait()
-        run("umount", fs.at)
-        crashed.append(seconds(fs.mount))
-    return {"mount, ms": median(clean) * 1e3, "mount after a kill, ms": median(crashed) * 1e3, "peak MiB": fs.peak_mib}
+class LargeFile:
+    name = "GiB in one file"
+
+    def fill(self, fs: Watched, gibibytes: int) -> None:
+        fs.append("large", gibibytes << 10)
+
+    def measure(self, fs: Watched, gibibytes: int) -> Figures:
+        with open(fs.at / "large", "r+b", buffering=0) as file:
+
+            def place() -> int:
+                return random.randrange(gibibytes << 18) << 12
+
+            figures = {
+                "random read, µs": microseconds(lambda _: os.pread(file.fileno(), 4096, place())),
+                "random write, µs": microseconds(lambda _: os.pwrite(file.fileno(), CHUNK[:4096], place())),
+            }
+        figures["write 128 MiB, ms"] = seconds(lambda: fs.append("more", 128)) * 1e3
+        os.unlink(fs.at / "more")
+        return figures
 
 
-def files(fs: Watched, have: int, count: int) -> dict[str, float]:
-    """Half of them lie in one directory, and the rest in directories of 1,000."""
+class ManyFiles:
+    def __init__(self, name: str, in_a_directory: int) -> None:
+        self.name, self.in_a_directory = name, in_a_directory
 
-    def path(n: int) -> str:
-        return f"{fs.at}/{'flat' if n % 2 else n // 2000}/{n * 2654435761 % 2**32:08x}.dat"
+    def path(self, fs: Watched, n: int) -> str:
+        """Neighbours in number are far apart in name."""
+        return f"{fs.at}/{n // self.in_a_directory}/{n * 2654435761 % 2**32:08x}.dat"
 
-    def make(first: int) -> None:
-        os.makedirs(f"{fs.at}/{first // 2000}")
-        for n in range(first, first + 2000):
-            os.mknod(path(n))
+    def fill(self, fs: Watched, count: int) -> None:
+        def make(first: int) -> None:
+            os.makedirs(os.path.dirname(self.path(fs, first)), exist_ok=True)
+            for n in range(first, first + 1000):
+                os.mknod(self.path(fs, n))
 
-    (fs.at / "flat").mkdir(exist_ok=True)
-    with ThreadPoolExecutor(4) as threads:
-        list(threads.map(make, range(have, count, 2000)))
-    fs.remount()
-    picks = [path(n) for n in random.sample(range(count), SAMPLES)]
-    return {
-        "stat, cold, µs": microseconds(lambda n: os.stat(picks[n])),
-        "create and write, µs": microseconds(lambda n: Path(f"{picks[n]}.new").write_bytes(bytes(1024))),
-        "delete, µs": microseconds(lambda n: os.unlink(f"{picks[n]}.new")),
-        **mounts(fs),
-    }
+        with ThreadPoolExecutor(4) as threads:
+            list(threads.map(make, range(0, count, 1000)))
+            # With every inode in the kernel's cache, two streams fill the buffers for writing and for reading.
+            fs.append("large", 512)
+            with open(fs.at / "large", "rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            for stream in [threads.submit(fs.append, "more", 512), threads.submit(read_large, fs)]:
+                stream.result()
 
-
-def gibibytes(fs: Watched, have: int, count: int) -> dict[str, float]:
-    chunk, start = os.urandom(1 << 20), time.perf_counter()
-    with open(fs.at / "large", "ab", buffering=0) as file:
-        for _ in range((count - have) << 10):
-            file.write(chunk)
-        os.fsync(file.fileno())
-    figures = {"write, s for each GiB": (time.perf_counter() - start) / (count - have)}
-    fs.remount()
-    with open(fs.at / "large", "r+b", buffering=0) as file:
-        places = [random.randrange(count * GIB >> 12) << 12 for _ in range(2 * SAMPLES)]
-        figures["random read, µs"] = microseconds(lambda n: os.pread(file.fileno(), 4096, places[n]))
-        figures["random write, µs"] = microseconds(lambda n: os.pwrite(file.fileno(), chunk[:4096], places[-1 - n]))
-    return figures | mounts(fs)
+    def measure(self, fs: Watched, count: int) -> Figures:
+        picks = [self.path(fs, n) for n in random.sample(range(count), SAMPLES)]
+        return {
+            "stat, µs": microseconds(lambda n: os.stat(picks[n])),
+            "create and write, µs": microseconds(lambda n: Path(f"{picks[n]}.new").write_bytes(CHUNK[:1024])),
+            "delete, µs": microseconds(lambda n: os.unlink(f"{picks[n]}.new")),
+        }
 
 
-def measure(grow: Callable[[Watched, int, int], dict[str, float]], small: int) -> None:
-    fs: Plain
-    with fresh(Watched, Path("/var/tmp")) as fs:
-        assert isinstance(fs, Watched)
-        before, after = grow(fs, 0, small), grow(fs, small, 10 * small)
-        metadata_bytes = (fs.stores[0] / "meta/pages").stat().st_blocks * 512
-    print(f"\n| {grow.__name__} | {small:,} | {10 * small:,} | growth |\n|---|---|---|---|")
-    for name in before:
-        print(f"| {name} | {before[name]:.1f} | {after[name]:.1f} | {after[name] / before[name]:.2f} x |")
-    print(f"Metadata on each member at the end: {metadata_bytes / 1e6:.1f} MB", flush=True)
+def compare_sizes(shape: LargeFile | ManyFiles, size: int) -> None:
+    with fresh(Watched, BACKING) as small, fresh(Watched, BACKING) as large:
+        pools = {size: small, 10 * size: large}
+        samples: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for own_size, fs in pools.items():
+            shape.fill(fs, own_size)
+        for own_size, fs in [*pools.items()] * ROUNDS:
+            fs.remount()
+            for name, value in (shape.measure(fs, own_size) | fs.time_mounts()).items():
+                samples[name][own_size].append(value)
+        for own_size, fs in pools.items():
+            samples["peak memory, MiB"][own_size] = [fs.peak_mib]
+            samples["metadata, MB"][own_size] = [(fs.stores[0] / "meta/pages").stat().st_blocks * 512 / 1e6]
+    print(f"\n| {shape.name} | {size:,} | {10 * size:,} | growth |\n|---|---|---|---|")
+    for name, by_size in samples.items():
+        before, after = map(median, by_size.values())
+        print(f"| {name} | {before:.0f} | {after:.0f} | {after / before:.2f} x |", flush=True)
+
+
+def write_to_slow_disks() -> None:
+    with tempfile.TemporaryDirectory(dir=BACKING) as real, tempfile.TemporaryDirectory(dir=BACKING) as slow:
+        run("bindfs", "--write-rate=50M", real, slow)
+        try:
+            with fresh(Watched, Path(slow)) as fs:
+                speed = 1024 * len(CHUNK) / 1e6 / seconds(lambda: fs.append("large", 1024))
+        finally:
+            run("umount", "-l", slow)
+    print(f"\nOn members that take 50 MiB/s together, a writer gets {speed:.0f} MB/s. Peak: {fs.peak_mib:.0f} MiB.")
 
 
 if __name__ == "__main__":
     Xcodefs.binary = Path(sys.argv[1]).resolve()
-    measure(gibibytes, 2)
-    measure(files, 100_000)
+    compare_sizes(LargeFile(), 2)
+    compare_sizes(ManyFiles("files, 1,000 to a directory", 1000), 100_000)
+    compare_sizes(ManyFiles("files in one directory", 1_000_000), 100_000)
+    write_to_slow_disks()
