@@ -15,7 +15,7 @@ export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 export PYTHONDONTWRITEBYTECODE := 1
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo) env "PATH=$(PATH)" PYTHONDONTWRITEBYTECODE=1
 
-.PHONY: build demo test test-install soak fuzz lint bench install uninstall deb
+.PHONY: build demo test test-install test-boot soak fuzz lint bench install uninstall deb
 
 build: $(RELEASE)
 
@@ -35,12 +35,16 @@ test:
 	scripts/need.sh build test
 	cargo test --locked --no-run
 	cargo test --locked > target/unit.log 2>&1 & unit=$$!; \
-	$(AS_ROOT) XCODEFS=$(CURDIR)/target/debug/xcodefs pytest; mounted=$$?; \
+	$(AS_ROOT) XCODEFS=$(CURDIR)/target/debug/xcodefs pytest -n 3; mounted=$$?; \
 	wait $$unit; unit=$$?; cat target/unit.log; [ $$unit = 0 ] && [ $$mounted = 0 ]
 
 test-install:
 	scripts/need.sh build run
 	scripts/test-install.sh
+
+test-boot: deb
+	scripts/need.sh boot
+	$(AS_ROOT) scripts/test-boot.sh $(BINARY) $(DEB)
 
 soak: $(RELEASE)
 	scripts/need.sh test
@@ -58,10 +62,10 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo check --locked
-	shellcheck .ci/run scripts/*.sh packaging/xcodefs-generator
+	shellcheck .ci/run scripts/*.sh scripts/boot/*.sh packaging/xcodefs-generator
 	ruff check --no-cache
 	ruff format --no-cache --check
-	mypy benches
+	mypy benches integration/reader.py
 
 bench: $(RELEASE)
 	scripts/need.sh bench

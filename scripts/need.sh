@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs whatever is missing for the purposes named: build, run, test, lint, bench or fuzz.
+# Installs whatever is missing for the purposes named: build, run, test, lint, bench, boot or fuzz.
 set -eu
 cd "$(dirname "$0")/.."
 tools="$PWD/target/tools"
@@ -44,15 +44,16 @@ for purpose; do
         test)
             packages acl bindfs e2fsprogs fuse3 git libacl1-dev man-db openssh-sftp-server prometheus rsync samba \
                 smbclient sqlite3 sshfs stress-ng systemd xz-utils
-            python_packages 'pytest==8.*'
+            python_packages 'pytest==8.*' 'pytest-xdist==3.*' 'xxhash==4.*'
             crate pjdfstest 0.2.2
             crate fsx 0.3.2
             ;;
         lint)
             has shellcheck || packages shellcheck
-            python_packages 'ruff==0.14.*' 'mypy==1.18.*'
+            python_packages 'ruff==0.14.*' 'mypy==1.18.*' 'xxhash==4.*'
             ;;
-        bench) packages btrfs-progs fio fuse3 libisal2 mergerfs zfs-fuse ;;
+        bench) packages bindfs btrfs-progs fio fuse3 libisal2 mergerfs zfs-fuse ;;
+        boot) packages e2fsprogs mmdebstrap qemu-system-x86 ;;
         fuzz) has cargo-fuzz || cargo install --quiet --locked --root "$tools" cargo-fuzz ;;
         *) echo "unknown purpose: $purpose" >&2; exit 2 ;;
     esac
