@@ -12,6 +12,7 @@ mod fuse;
 mod maintenance;
 mod meta;
 mod pool;
+mod runs;
 mod store;
 mod text;
 mod tuning;

@@ -9,7 +9,8 @@ use crate::text;
 
 pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     let (fs, _) = offline::open_unmounted(directories)?;
-    let (problems, maintenance) = (fs.verify(), Maintenance::new(fs.clone(), None));
+    let problems = jobs::spinning("checking the metadata", || fs.verify());
+    let maintenance = Maintenance::new(fs.clone(), None);
     let bar = jobs::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);
     maintenance.restart_scrub()?;
     while maintenance.keep()? {

@@ -28,22 +28,27 @@ pub(super) enum Launch {
     Background(io::PipeWriter),
 }
 
-/// The child gets its [`Launch`]. The parent gets its exit code, once the child is ready or has failed.
-pub(super) fn fork() -> io::Result<Result<Launch, Exit>> {
+pub(super) enum Forked {
+    Child(Launch),
+    /// With its exit code, once the child is ready or has failed.
+    Parent(Exit),
+}
+
+pub(super) fn fork() -> io::Result<Forked> {
     let (mut reader, writer) = io::pipe()?;
     // SAFETY: the process has only one thread, so the child can go on as usual.
     let child = match unsafe { libc::fork() } {
         -1 => return Err(io::Error::last_os_error()),
-        0 => return Ok(Ok(Launch::Background(writer))),
+        0 => return Ok(Forked::Child(Launch::Background(writer))),
         child => rustix::process::Pid::from_raw(child),
     };
     drop(writer);
     if reader.read(&mut [0])? == 1 {
-        return Ok(Err(Exit::Done));
+        return Ok(Forked::Parent(Exit::Done));
     }
     let status = rustix::process::waitpid(child, rustix::process::WaitOptions::empty())?
         .and_then(|(_, status)| status.exit_status());
-    Ok(Err(if status == Some(Exit::Usage as i32) { Exit::Usage } else { Exit::Failed }))
+    Ok(Forked::Parent(if status == Some(Exit::Usage as i32) { Exit::Usage } else { Exit::Failed }))
 }
 
 impl Launch {
@@ -71,7 +76,9 @@ pub(super) fn serve(fs: Arc<Fs>, mountpoint: &Path, sources: Sources, options: &
     let (mut server, name) = (None, text::path(mountpoint));
     let served = run(&fs, mountpoint, sources, options, launch, &mut server);
     let closed = fs.close().map_err(|error| format!("the last changes to {name} are lost: {error}"));
-    server.inspect(|server| server.announce_exit(&closed));
+    if let Some(server) = server {
+        server.announce_exit(&closed);
+    }
     served.and(closed.map_err(Failure::new))?;
     log::info!("unmounted {name}");
     Ok(Exit::Done)

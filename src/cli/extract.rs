@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
@@ -16,6 +16,7 @@ use indicatif::ProgressBar;
 use rustix::fs::{
     self as sys, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, XattrFlags,
 };
+use rustix::io::Errno;
 
 use super::{Exit, Failure, Outcome, jobs, offline, paths, say};
 use crate::disk::{self, BLOCK_BYTES};
@@ -24,6 +25,8 @@ use crate::text;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 const CHUNK_BYTES: usize = 1 << 20;
+/// `.` and `..` are the first two entries of a listing.
+const LAST_DOT_POSITION: u64 = 2;
 /// A file with unreadable parts must not pass for the real one.
 const PARTIAL_SUFFIX: &[u8] = b".partial";
 
@@ -37,11 +40,19 @@ struct Level {
     partial: Vec<Vec<u8>>,
 }
 
+impl Level {
+    fn new(fd: OwnedFd, attributes: Attributes, path: PathBuf) -> Level {
+        Level { fd, attributes, path, after: LAST_DOT_POSITION, partial: Vec::new() }
+    }
+}
+
 struct Extraction<'a> {
     fs: &'a Fs,
     bar: ProgressBar,
-    /// Holds one name for each inode that has several, with whether it is whole.
-    links: (OwnedFd, BTreeMap<Inode, bool>),
+    /// A directory that holds one name for each inode that has several.
+    links: OwnedFd,
+    /// Those inodes, each with whether it is whole.
+    linked: BTreeMap<Inode, bool>,
     seen_directories: BTreeSet<Inode>,
     buffer: Vec<u8>,
     copied: u64,
@@ -54,15 +65,16 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
     let (root, attributes) = (open_target(target).map_err(failure)?, fs.attributes(Inode::ROOT)?);
     let staging = format!(".xcodefs-links-{:016x}", fs.pool.host.random());
-    let links = (make_directory(&root, staging.as_ref()).map_err(failure)?, BTreeMap::new());
+    let links = make_directory(&root, staging.as_ref()).map_err(failure)?;
     let bar = jobs::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes);
     let (seen_directories, buffer) = (BTreeSet::from([Inode::ROOT]), vec![0; CHUNK_BYTES]);
-    let mut extraction = Extraction { fs: &fs, bar, links, seen_directories, buffer, copied: 0, left_out: 0 };
+    let mut extraction =
+        Extraction { fs: &fs, bar, links, linked: BTreeMap::new(), seen_directories, buffer, copied: 0, left_out: 0 };
 
-    let level = Level { fd: root.try_clone()?, attributes, path: PathBuf::new(), after: 2, partial: Vec::new() };
+    let level = Level::new(root.try_clone()?, attributes, PathBuf::new());
     let copied = extraction.copy_tree(level);
-    for inode in extraction.links.1.keys() {
-        let _ = sys::unlinkat(&extraction.links.0, inode.0.to_string(), AtFlags::empty());
+    for inode in extraction.linked.keys() {
+        let _ = sys::unlinkat(&extraction.links, inode.0.to_string(), AtFlags::empty());
     }
     copied.and(sys::unlinkat(&root, &staging, AtFlags::REMOVEDIR).map_err(io::Error::from)).map_err(failure)?;
     extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
@@ -95,9 +107,10 @@ fn open_target(target: &Path) -> io::Result<OwnedFd> {
 }
 
 fn make_directory(parent: &OwnedFd, name: &OsStr) -> io::Result<OwnedFd> {
-    disk::except(ErrorKind::AlreadyExists, sys::mkdirat(parent, name, Mode::RWXU).map_err(Into::into))?
-        .or((name == "lost+found").then_some(()))
-        .ok_or(ErrorKind::AlreadyExists)?;
+    match sys::mkdirat(parent, name, Mode::RWXU) {
+        Err(Errno::EXIST) if name == "lost+found" => {}
+        made => made?,
+    }
     let directory = sys::openat(parent, name, DIRECTORY, Mode::empty())?;
     // What the target's own directory would pass on is not the pool's.
     let _ = ["system.posix_acl_default", "system.posix_acl_access"].map(|acl| sys::fremovexattr(&directory, acl));
@@ -148,25 +161,18 @@ impl Extraction<'_> {
             if !self.seen_directories.insert(entry.inode) {
                 return Err(io::Error::other("the directory is listed twice"));
             }
-            return Ok(Some(Level {
-                fd: make_directory(&level.fd, name)?,
-                attributes,
-                path: path.to_owned(),
-                after: 2,
-                partial: Vec::new(),
-            }));
+            return Ok(Some(Level::new(make_directory(&level.fd, name)?, attributes, path.to_owned())));
         }
         let staged = entry.inode.0.to_string();
-        let is_whole = match self.links.1.get(&entry.inode) {
+        let is_whole = match self.linked.get(&entry.inode) {
             Some(&is_whole) => {
-                sys::linkat(&self.links.0, &staged, &level.fd, name, AtFlags::empty()).map(|()| is_whole)?
+                sys::linkat(&self.links, &staged, &level.fd, name, AtFlags::empty()).map(|()| is_whole)?
             }
             None => {
                 let is_whole = self.make(&level.fd, name, &attributes)?;
-                if attributes.links > 1
-                    && sys::linkat(&level.fd, name, &self.links.0, &staged, AtFlags::empty()).is_ok()
+                if attributes.links > 1 && sys::linkat(&level.fd, name, &self.links, &staged, AtFlags::empty()).is_ok()
                 {
-                    self.links.1.insert(entry.inode, is_whole);
+                    self.linked.insert(entry.inode, is_whole);
                 }
                 self.restore_attributes(&level.fd, name, &attributes, path);
                 is_whole
@@ -222,11 +228,10 @@ impl Extraction<'_> {
                 let chunk = &mut self.buffer[..CHUNK_BYTES.min((offset - at) as usize)];
                 if self.fs.read(inode, at, chunk).is_err() {
                     for (n, block) in chunk.chunks_mut(BLOCK_BYTES).enumerate() {
-                        is_whole &= self
-                            .fs
-                            .read(inode, at + (n * BLOCK_BYTES) as u64, block)
-                            .inspect_err(|_| block.fill(0))
-                            .is_ok();
+                        if self.fs.read(inode, at + (n * BLOCK_BYTES) as u64, block).is_err() {
+                            block.fill(0);
+                            is_whole = false;
+                        }
                     }
                 }
                 file.write_all_at(chunk, at)?;
@@ -246,17 +251,10 @@ impl Extraction<'_> {
         let owner = (Uid::from_raw_unchecked(attributes.uid), Gid::from_raw_unchecked(attributes.gid));
         // An ordinary user gets the files as their own, as from tar, and then without set-id bits.
         let is_owned = sys::chownat(sys::CWD, &place, Some(owner.0), Some(owner.1), follow).is_ok();
-        let mut failures = Vec::new();
-        for xattr in self
-            .fs
-            .xattr_names(attributes.inode)
-            .unwrap_or_else(|error| {
-                failures.push(error.to_string());
-                Vec::new()
-            })
-            .into_iter()
-            .rev()
-        {
+        let xattrs = self.fs.xattr_names(attributes.inode);
+        let mut failures: Vec<String> = xattrs.as_ref().err().map(FsError::to_string).into_iter().collect();
+        // Backwards, because an ACL, which sorts before `user.`, can take away the right to set the others.
+        for xattr in xattrs.unwrap_or_default().into_iter().rev() {
             let set = if name == "." { sys::setxattr } else { sys::lsetxattr };
             let value = self.fs.xattr(attributes.inode, &xattr).map_err(io::Error::other);
             let result = value.and_then(|value| Ok(set(&place, &xattr[..], &value, XattrFlags::empty())?));

@@ -28,6 +28,15 @@ pub(super) fn progress_bar(name: &str, total_bytes: u64) -> ProgressBar {
         .with_finish(indicatif::ProgressFinish::AndClear)
 }
 
+/// Shows a spinner during `work`, whose length is not known.
+pub(super) fn spinning<T>(what: &'static str, work: impl FnOnce() -> T) -> T {
+    let spinner = ProgressBar::new_spinner().with_message(what);
+    spinner.enable_steady_tick(MAX_POLL_INTERVAL);
+    let result = work();
+    spinner.finish_and_clear();
+    result
+}
+
 /// Waits for `job` to finish. Returns it if it has come to a halt instead.
 fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
     let (bar, start, mut moving_at) = (progress_bar(&job.name(), 0), Instant::now(), Instant::now());
@@ -150,9 +159,8 @@ fn say_where(new: &Path) -> Result<(), Failure> {
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(new)?);
     warn_if_forced(&client.status()?, force);
-    if client.ask(&Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force })?
-        == Response::InPlace
-    {
+    let request = Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force };
+    if spinning("copying the metadata", || client.ask(&request))? == Response::InPlace {
         say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
         return scrub_and_wait(&client, false).map(|_| Exit::Done);
     }
@@ -171,7 +179,7 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
 
 pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(directory)?);
-    client.ask(&Request::Add(new.clone().into()))?;
+    spinning("copying the metadata", || client.ask(&Request::Add(new.clone().into())))?;
     let report = client.status()?;
     let device = |path: &Path| path.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
     let others =

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::daemon::{self, Launch};
+use super::daemon::{self, Forked, Launch};
 use super::offline::{Opened, open_pool};
 use super::options::Options;
 use super::paths::{self, Sources};
@@ -18,6 +18,7 @@ use crate::text;
 
 const DEVICE: &str = "/dev/fuse";
 const WAIT_AT_BOOT: Duration = Duration::from_secs(10);
+const DIES_WITHIN: Duration = Duration::from_secs(2);
 const MAX_SOURCE_BYTES: usize = 2000;
 
 pub(super) fn run(arguments: args::Mount) -> Outcome {
@@ -38,8 +39,8 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     let launch = match arguments.foreground {
         true => Launch::Foreground,
         false => match daemon::fork()? {
-            Ok(launch) => launch,
-            Err(exit) => return Ok(exit),
+            Forked::Child(launch) => launch,
+            Forked::Parent(exit) => return Ok(exit),
         },
     };
     let sources = Sources::parse(words)?;
@@ -84,12 +85,14 @@ fn prepare_mountpoint(typed: &Path, members: &[PathBuf]) -> Result<PathBuf, Fail
 
 /// A daemon that has just been killed, or is giving up its mount, takes a moment to let go.
 fn is_dead_soon(mount: &mounts::Mount) -> bool {
-    (0..100).any(|_| {
-        mount.is_dead() || {
-            std::thread::sleep(Duration::from_millis(20));
-            false
+    let deadline = Instant::now() + DIES_WITHIN;
+    while !mount.is_dead() {
+        if Instant::now() >= deadline {
+            return false;
         }
-    })
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    true
 }
 
 fn check_device() -> Result<(), Failure> {

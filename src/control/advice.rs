@@ -63,7 +63,7 @@ impl Report {
             _ if !absent.is_empty() => {
                 let force = if 2 * absent.len() >= self.members.len() { "--force " } else { "" };
                 let replace = |member: &&MemberReport| {
-                    let is_empty = member.problem.as_ref().is_some_and(|problem| problem.starts_with("it is empty"));
+                    let is_empty = member.problem.as_deref() == Some(crate::pool::EMPTY);
                     let (old, new) = (
                         shell_word(&member.path),
                         if is_empty { shell_word(&member.path) } else { "NEW_DIRECTORY".into() },

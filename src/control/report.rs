@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::kernel::Kernel;
 use crate::fs::{Fs, FsError};
 use crate::maintenance::{Activity, Job, Maintenance, Pass};
-use crate::pool::{Condition, Errors, Event, EventKind, Member, Role, Seat};
+use crate::pool::{Condition, Errors, Event, EventKind, FOREIGN, FORMER, Member, Role, Seat};
 use crate::text;
 
 pub(super) const NOT_NAMED: &str = "its last path was not among those given";
@@ -179,7 +179,7 @@ impl Report {
             pool.unused_paths().into_iter().map(|(path, reason)| IgnoredPath { path: text::path(&path), reason });
         // A path that holds nothing is of interest only while a member is missing.
         let is_whole = members.iter().all(|member| member.state != MemberState::Missing);
-        let ignored = ignored.filter(|ignored| !is_whole || ignored.reason.starts_with("ignored"));
+        let ignored = ignored.filter(|ignored| !is_whole || [FOREIGN, FORMER].contains(&&*ignored.reason));
         let read_only_reason = super::advice::why_read_only(fs, mountpoint.is_some());
         let event = |event: &Event| EventReport::new(event, event.member.map(|id| pool.health.name(id)));
         let mut report = Report {

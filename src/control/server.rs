@@ -24,7 +24,7 @@ pub struct Server {
     mount: Mount,
     is_exiting: AtomicBool,
     /// The commands that wait for the exit.
-    mourners: Mutex<Vec<UnixStream>>,
+    exit_watchers: Mutex<Vec<UnixStream>>,
 }
 
 impl Server {
@@ -33,8 +33,12 @@ impl Server {
         let host = &maintenance.fs.pool.host;
         let name = format!("{SOCKET_PREFIX}{}/{:032x}-{:016x}", mount.device, maintenance.fs.now().0, host.random());
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let server =
-            Arc::new(Server { maintenance, mount, is_exiting: AtomicBool::new(false), mourners: Mutex::default() });
+        let server = Arc::new(Server {
+            maintenance,
+            mount,
+            is_exiting: AtomicBool::new(false),
+            exit_watchers: Mutex::default(),
+        });
         let accepting = server.clone();
         std::thread::Builder::new()
             .name("control".into())
@@ -56,10 +60,10 @@ impl Server {
         stream.set_read_timeout(Some(CLIENT_TIMEOUT)).and(stream.set_write_timeout(Some(CLIENT_TIMEOUT)))?;
         let response = match receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) {
             Ok(Request::AwaitExit) => {
-                let mut mourners = self.mourners.lock();
-                mourners
-                    .retain(|mourner| rustix::net::recv(mourner, &mut [0], rustix::net::RecvFlags::DONTWAIT).is_err());
-                mourners.push(stream.try_clone()?);
+                let mut exit_watchers = self.exit_watchers.lock();
+                exit_watchers
+                    .retain(|stream| rustix::net::recv(stream, &mut [0], rustix::net::RecvFlags::DONTWAIT).is_err());
+                exit_watchers.push(stream.try_clone()?);
                 return send(&stream, &Response::Done);
             }
             Ok(request) => self.answer(request).unwrap_or_else(Response::Failed),
@@ -125,7 +129,7 @@ impl Server {
 
     pub fn announce_exit(&self, result: &Result<(), String>) {
         let response = result.clone().map_or_else(Response::Failed, |()| Response::Done);
-        self.mourners.lock().iter().for_each(|stream| drop(send(stream, &response)));
+        self.exit_watchers.lock().iter().for_each(|stream| drop(send(stream, &response)));
     }
 }
 

@@ -62,15 +62,18 @@ impl Fs {
             }
             if !self.make_room(|| self.try_admit(need).is_ok())? {
                 moments += 1;
-                let is_pinned = self.store.has_dead() && MOMENT * moments < self.pool.options.io_timeout;
-                if !self.pool.host.has_threads()
-                    || !(is_pinned || moments <= MOMENTS_TO_FORGET && self.has_orphans()?)
-                {
+                if !self.may_get_room_soon(moments)? {
                     return self.try_admit(need);
                 }
                 std::thread::sleep(MOMENT);
             }
         }
+    }
+
+    /// Whether a reader's pin, or the kernel's hold on a deleted file, is still worth waiting for.
+    fn may_get_room_soon(&self, moments: u32) -> Result<bool> {
+        let is_pinned = self.store.has_dead() && MOMENT * moments < self.pool.options.io_timeout;
+        Ok(self.pool.host.has_threads() && (is_pinned || moments <= MOMENTS_TO_FORGET && self.has_orphans()?))
     }
 
     fn has_too_many_rows(&self) -> bool {

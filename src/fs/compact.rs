@@ -98,16 +98,11 @@ impl Fs {
             garbage_share(b.live_bytes, b.size_bytes).total_cmp(&garbage_share(a.live_bytes, a.size_bytes))
         });
         let mut live_bytes = 0;
-        let count = candidates
-            .iter()
-            .take_while(|victim| {
-                live_bytes < budget_bytes && {
-                    live_bytes += victim.live_bytes;
-                    true
-                }
-            })
-            .count();
-        candidates.truncate(count);
+        candidates.retain(|victim| {
+            let fits = live_bytes < budget_bytes;
+            live_bytes += victim.live_bytes;
+            fits
+        });
         Ok(if self.store.can_punch() || gain(&candidates) >= stripe_bytes { candidates } else { Vec::new() })
     }
 

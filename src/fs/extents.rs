@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Inode;
 use super::node::File;
 use crate::meta::{MetaError, Row, Rows, Table};
+use crate::runs;
 use crate::store::{Address, MAX_OFFSET, ledger};
 
 const MAX_IN_INODE: usize = 4;
@@ -52,8 +53,10 @@ impl Extent {
         })
     }
 
-    pub fn is_continued_by(&self, next: &Extent) -> bool {
-        (next.offset, next.address) == (self.range().end, self.address.plus(self.len))
+    /// The two as one, if `next` continues this both in the file and in the segment.
+    pub fn joined(&self, next: &Extent) -> Option<Extent> {
+        let continues = (next.offset, next.address) == (self.range().end, self.address.plus(self.len));
+        continues.then(|| Extent { len: self.len + next.len, ..*self })
     }
 }
 
@@ -143,12 +146,7 @@ impl File {
         let outside = |side: Range<u64>| old.iter().filter_map(move |extent| extent.within(&side));
         let mut extents: Vec<Extent> =
             outside(0..range.start).chain(new.iter().copied()).chain(outside(range.end..u64::MAX)).collect();
-        extents.dedup_by(|next, kept| {
-            kept.is_continued_by(next) && {
-                kept.len += next.len;
-                true
-            }
-        });
+        runs::join(&mut extents, Extent::joined);
         fences.iter().for_each(|&fence| rows.delete(inode.key(Table::Extents).number(fence)));
         if extents.len() <= MAX_IN_INODE && (self.extents.is_some() || *range == WHOLE) {
             self.extents = Some(extents);

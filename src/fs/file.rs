@@ -208,9 +208,9 @@ fn share(
     if !landing.is_empty() {
         target.cut_inline(rows, to, &landing, true);
         target.replace_extents(rows, to, &landing, &extents)?;
-        pieces
-            .into_iter()
-            .for_each(|piece| target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece }));
+        for piece in pieces {
+            target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece });
+        }
         target.size = target.size.max(landing.end);
     }
     Ok(landing.end - landing.start)

@@ -21,6 +21,7 @@ mod namespace;
 mod node;
 mod pack;
 mod reclaim;
+mod scatter;
 mod stream;
 mod verify;
 mod xattr;
@@ -45,6 +46,7 @@ pub use mover::Mover;
 pub use namespace::{Caller, Rename, Template};
 pub use node::{Attributes, Inode, Kind, Time};
 use node::{Body, Census, Node};
+pub use scatter::Search;
 pub use xattr::XattrMode;
 
 pub type Result<T> = std::result::Result<T, FsError>;

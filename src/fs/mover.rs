@@ -59,28 +59,6 @@ impl Fs {
     pub fn mover(&self, lane: Lane) -> Mover<'_> {
         Mover { fs: self, _moving: self.moving.lock(), lane, queue: VecDeque::new(), stranded_bytes: 0, moved_bytes: 0 }
     }
-
-    /// The first file from `from` on whose bytes lie in needlessly short runs, among the next few inodes.
-    /// Returns it with its size, or else where to go on.
-    pub fn find_scattered(&self, from: Inode) -> Result<Option<(Inode, Option<u64>)>> {
-        const SAMPLE_EXTENTS: usize = 1024;
-        let rows = self.meta.rows();
-        let mut next = None;
-        for (key, mut node) in rows.page::<Node>(&Table::Inodes.key(), &from.key(Table::Inodes), 256)? {
-            let inode = Inode(key.parse::<1>()?.0[0]);
-            if let Ok(file) = node.file() {
-                let extents = file.extents_in(&rows, inode, &(0..u64::MAX), SAMPLE_EXTENTS)?;
-                let breaks = extents.windows(2).filter(|pair| pair[0].range().end == pair[1].offset).count() as u64;
-                if breaks
-                    > 2 + extents.iter().map(|extent| extent.len).sum::<u64>() / self.tuning().transfer_bytes as u64
-                {
-                    return Ok(Some((inode, Some(file.size))));
-                }
-            }
-            next = inode.0.checked_add(1).map(|next| (Inode(next), None));
-        }
-        Ok(next)
-    }
 }
 
 impl Mover<'_> {
@@ -149,18 +127,13 @@ impl Mover<'_> {
                 let Some(source) = ledger::find(&fs.meta.rows(), id)? else { continue };
                 let mut bytes = vec![0; part.len as usize];
                 if checked.contains(&id) && fs.store.read(&source, range, &mut bytes).is_ok() {
-                    self.queue.push_back(Chunk {
-                        order: (inode.0, part.file_offset),
-                        source,
-                        offset: part.stripe_offset,
-                        bytes: bytes.into(),
-                    });
-                } else if fs
-                    .store
-                    .survey(&[source], self.lane, |examined| self.take_parts(examined, vec![part]))?
-                    .unrepairable
-                    == 0
-                {
+                    let order = (inode.0, part.file_offset);
+                    self.queue.push_back(Chunk { order, source, offset: part.stripe_offset, bytes: bytes.into() });
+                    continue;
+                }
+                let findings =
+                    fs.store.survey(&[source], self.lane, |examined| self.take_parts(examined, vec![part]))?;
+                if findings.unrepairable == 0 {
                     checked.insert(id);
                 }
             }
@@ -182,7 +155,10 @@ impl Mover<'_> {
             match fs.retry_on_other_members(|| self.write_batch(pad)) {
                 Ok(true) => has_freed = false,
                 Ok(false) => return Ok(()),
-                Err(FsError::FULL) if !has_freed => has_freed = fs.commit_and_free().map(|()| true)?,
+                Err(FsError::FULL) if !has_freed => {
+                    fs.commit_and_free()?;
+                    has_freed = true;
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -21,6 +21,16 @@ impl Inode {
     pub(super) fn key(self, table: Table) -> Key {
         table.key().number(self.0)
     }
+
+    /// The inode that a row belongs to.
+    pub(super) fn of_key(key: &Key) -> Result<Inode> {
+        let ([number], _) = key.parse()?;
+        Ok(Inode(number))
+    }
+
+    pub fn next(self) -> Option<Inode> {
+        self.0.checked_add(1).map(Inode)
+    }
 }
 
 /// Nanoseconds since 1970.

@@ -12,6 +12,7 @@ use super::inline::{self, Piece};
 use super::node::Node;
 use super::{Fs, FsError, Result};
 use crate::meta::Rows;
+use crate::runs;
 use crate::store::{Geometry, Owner, Purpose, StoreError, StripeId, ledger};
 
 /// Supplies the bytes of `parts` one after another, and then zeros.
@@ -19,7 +20,9 @@ pub(super) fn filler(parts: impl IntoIterator<Item = Bytes>) -> impl FnMut(&mut 
     let (mut parts, mut part) = (parts.into_iter(), Bytes::new());
     move |mut out| {
         while out.len() > part.len() {
-            out.split_off_mut(..part.len()).into_iter().for_each(|front| front.copy_from_slice(&part));
+            let (front, rest) = out.split_at_mut(part.len());
+            front.copy_from_slice(&part);
+            out = rest;
             let Some(next) = parts.next() else {
                 part = Bytes::new();
                 return out.fill(0);
@@ -39,7 +42,9 @@ fn take_front(queue: &mut VecDeque<Piece>, mut bytes: u64) -> Vec<Piece> {
         let cut = piece.offset + bytes.min(piece.len());
         bytes -= cut - piece.offset;
         front.extend(piece.within(&(0..cut)));
-        piece.within(&(cut..u64::MAX)).into_iter().for_each(|rest| queue.push_front(rest));
+        if let Some(rest) = piece.within(&(cut..u64::MAX)) {
+            queue.push_front(rest);
+        }
     }
     front
 }
@@ -130,12 +135,7 @@ fn adopt(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: Bytes, pieces
             }
             stripe_offset += piece.len();
         }
-        extents.dedup_by(|next, kept| {
-            kept.is_continued_by(next) && {
-                kept.len += next.len;
-                true
-            }
-        });
+        runs::join(&mut extents, Extent::joined);
         if !extents.is_empty() {
             let mut node = Node::load(rows, inode)?;
             for extent in extents {

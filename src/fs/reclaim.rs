@@ -7,6 +7,7 @@ use super::extents::WHOLE;
 use super::node::{Body, Census, Node};
 use super::{Attributes, Fs, Inode, Result};
 use crate::meta::{MetaError, Rows, Single, Table};
+use crate::runs;
 use crate::store::{Geometry, Owner, StripeId};
 
 /// One operation deletes no more than this, so that nobody waits long for the lock.
@@ -80,11 +81,11 @@ impl Fs {
     fn delete_orphans(&self, rows: &mut Rows, from: Inode) -> Result<Option<Inode>> {
         let mut next = None;
         for (key, ()) in rows.page(&Table::Orphans.key(), &from.key(Table::Orphans), ORPHANS_AT_ONCE)? {
-            let inode = Inode(key.parse::<1>()?.0[0]);
+            let inode = Inode::of_key(&key)?;
             if !self.is_held(inode) && !delete(rows, inode)? {
                 return Ok(Some(inode));
             }
-            next = inode.0.checked_add(1).map(Inode);
+            next = inode.next();
         }
         Ok(next)
     }
@@ -139,12 +140,9 @@ pub(super) fn live_parts(
         }
     }
     live.sort_unstable_by_key(|part| (part.inode, part.file_offset));
-    live.dedup_by(|next, kept| {
-        let overlaps = next.inode == kept.inode && next.file_offset < kept.file_offset + kept.len;
-        if overlaps {
-            kept.len = kept.len.max(next.file_offset + next.len - kept.file_offset);
-        }
-        overlaps
+    runs::join(&mut live, |first, next| {
+        let overlaps = next.inode == first.inode && next.file_offset < first.file_offset + first.len;
+        overlaps.then(|| Owner { len: first.len.max(next.file_offset + next.len - first.file_offset), ..*first })
     });
     Ok(live)
 }

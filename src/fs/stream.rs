@@ -55,11 +55,15 @@ impl Fs {
         let depth_bytes = (4 * stream.run_bytes).min(self.tuning().cache_bytes / 2);
         let wanted = stream.ahead.max(read.start)..(read.end + depth_bytes).min(file_size);
         // An error here is met again by the read that needs the bytes.
-        if let Some(Ok(ahead)) = (!wanted.is_empty()).then(|| self.fetch_ahead(inode, &wanted, depth_bytes)) {
+        if !wanted.is_empty()
+            && let Ok(ahead) = self.fetch_ahead(inode, &wanted, depth_bytes)
+        {
             let mut streams = self.streams.lock();
             let is_same =
                 |other: &&mut Stream| other.inode == inode && other.ahead == stream.ahead && other.next >= stream.next;
-            streams.0.iter_mut().rev().find(is_same).into_iter().for_each(|stream| stream.ahead = ahead);
+            if let Some(stream) = streams.0.iter_mut().rev().find(is_same) {
+                stream.ahead = ahead;
+            }
         }
     }
 

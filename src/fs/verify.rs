@@ -46,10 +46,6 @@ struct Verifier<'a> {
     extent_bytes: u128,
 }
 
-fn inode_of(key: &Key) -> Result<Inode> {
-    Ok(Inode(key.parse::<1>()?.0[0]))
-}
-
 impl Fs {
     /// Describes what is wrong. A sound pool gives nothing.
     pub fn verify(&self) -> Vec<String> {
@@ -121,7 +117,7 @@ impl Verifier<'_> {
         let (meta, mut count) = (&self.fs.meta, 0);
         let census: Census = meta.rows().get_or_default(&Single::Files.key())?;
         meta.walk(&Table::Inodes.key(), |key, node: Node| {
-            let inode = inode_of(key)?;
+            let inode = Inode::of_key(key)?;
             let has_right_counts = self.has_right_counts(inode, &node)?;
             let is_orphan = meta.rows().get_bytes(&inode.key(Table::Orphans))?.is_some();
             let listed_bytes: usize = self.fs.xattr_names(inode)?.iter().map(|name| name.len() + 1).sum();
@@ -173,7 +169,7 @@ impl Verifier<'_> {
         }
         for table in [Table::Extents, Table::Xattrs, Table::Orphans] {
             meta.walk(&table.key(), |key, ()| {
-                let node = Node::find(&meta.rows(), inode_of(key)?)?;
+                let node = Node::find(&meta.rows(), Inode::of_key(key)?)?;
                 let is_paged = |node: &Node| matches!(&node.body, Body::File(file) if file.extents.is_none());
                 self.expect(node.is_some_and(|node| table != Table::Extents || is_paged(&node)), || {
                     format!("a row of {} has no inode", table.name())

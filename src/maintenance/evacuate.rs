@@ -7,12 +7,22 @@ use std::collections::BTreeSet;
 
 use super::keeper::{Keeper, Plans};
 use super::migrate::Migration;
-use super::progress::job_for;
+use super::progress::{Wait, job_for};
 use super::{Job, Maintenance};
 use crate::fs::{FsError, Result};
 use crate::pool::{EventKind, Member, Role, Roster, Seat};
 use crate::store::{Geometry, Segment, SegmentId, StoreError};
 use crate::text;
+
+const TOO_MANY_MISSING: &str = "too many members are missing to decode some data. Bring them back, or replace them too";
+const UNREADABLE: &str = "some files cannot be read. Delete or restore those that `xcodefs status` names";
+
+/// What the rebuilds have done since the last member was dropped.
+#[derive(Default)]
+pub(super) struct Rebuilt {
+    read_bytes: u64,
+    restored_bytes: u64,
+}
 
 #[derive(Default)]
 pub(super) struct Evacuation {
@@ -30,7 +40,7 @@ pub(super) struct Evacuation {
 enum Fate {
     Rebuild,
     Move,
-    Wait(String),
+    Wait(Wait),
 }
 
 fn departing<'a>(roster: &'a Roster, segment: &'a Segment) -> impl Iterator<Item = &'a Member> {
@@ -53,7 +63,7 @@ impl Maintenance {
         }
         let result = self.evacuation_step(keeper, &roster, last_job);
         if let Err(error) = &result {
-            jobs.into_iter().for_each(|job| self.stall(job, generation, error.to_string(), false));
+            jobs.into_iter().for_each(|job| self.stall(job, generation, Wait::passing(error)));
         }
         result
     }
@@ -80,16 +90,16 @@ impl Maintenance {
         let would_weaken =
             |new: Geometry| Some(new.code.tolerance()) < store.margin_of(&geometry) && new.code.name() != roster.code;
         Some(match successors.first() {
-            _ if !store.is_decodable(&geometry) && store.may_get_better(&geometry) => Fate::Wait(
-                "too many members are missing to decode some data. Bring them back, or replace them too".into(),
-            ),
+            _ if !store.is_decodable(&geometry) && store.may_get_better(&geometry) => {
+                Fate::Wait(Wait::stuck(TOO_MANY_MISSING))
+            }
             _ if !store.is_decodable(&geometry) || too_large.contains(&id) => Fate::Move,
             _ if successors.iter().any(|member| pool.is_online(member.id)) => Fate::Rebuild,
-            Some(member) => Fate::Wait(format!("{} is not online", pool.health.name(member.id))),
+            Some(member) => Fate::Wait(Wait::passing(format!("{} is not online", pool.health.name(member.id)))),
             None if roster.fixed_code().is_some_and(|code| code.columns() <= roster.active().count())
                 && store.current_geometry().is_ok_and(would_weaken) =>
             {
-                Fate::Wait(format!("too few members are online for {}", roster.code))
+                Fate::Wait(Wait::passing(format!("too few members are online for {}", roster.code)))
             }
             None => Fate::Move,
         })
@@ -103,9 +113,9 @@ impl Maintenance {
                 Err(StoreError::Full) => evacuation.too_large.insert(rebuild.segment()),
                 other => other.inspect_err(|_| evacuation.to_rebuild = None)?,
             };
-            let (read_bytes, done_bytes) =
-                (std::mem::take(&mut rebuild.read_bytes), std::mem::take(&mut rebuild.done_bytes));
-            keeper.rebuild_bytes = (keeper.rebuild_bytes.0 + read_bytes, keeper.rebuild_bytes.1 + done_bytes);
+            let done_bytes = std::mem::take(&mut rebuild.done_bytes);
+            keeper.rebuilt.restored_bytes += done_bytes;
+            keeper.rebuilt.read_bytes += std::mem::take(&mut rebuild.read_bytes);
             self.advance(Job::Rebuild, done_bytes);
             keeper.rebuild = (!is_done).then_some(rebuild);
             return Ok(true);
@@ -144,19 +154,16 @@ impl Maintenance {
         let (mut named, mut can_go_on) = (BTreeSet::<Seat>::new(), false);
         for (id, segment) in fs.store.segments(|_, segment| departing(roster, segment).next().is_some())? {
             let wait = match self.fate(roster, &plans.evacuation.too_large, id, &segment) {
-                Some(Fate::Wait(why)) => Some((why, !fs.store.is_decodable(&*Geometry::of(&segment.layout)?))),
-                Some(Fate::Move) if plans.stuck.contains(&id) => Some((
-                    "some files cannot be read. Delete or restore those that `xcodefs status` names".to_owned(),
-                    true,
-                )),
+                Some(Fate::Wait(wait)) => Some(wait),
+                Some(Fate::Move) if plans.stuck.contains(&id) => Some(Wait::stuck(UNREADABLE)),
                 _ => None,
             };
             can_go_on |= wait.is_none();
             for member in departing(roster, &segment) {
                 named.insert(member.seat);
-                wait.iter()
-                    .zip(job_for(member.role))
-                    .for_each(|(wait, job)| self.stall(job, plans.generation, wait.0.clone(), wait.1));
+                if let Some((wait, job)) = wait.clone().zip(job_for(member.role)) {
+                    self.stall(job, plans.generation, wait);
+                }
             }
         }
         let free: Vec<Member> = roster
@@ -166,11 +173,11 @@ impl Maintenance {
             .copied()
             .collect();
         plans.evacuation.idle_at = (!can_go_on && free.is_empty()).then_some(operations);
-        free.iter().try_for_each(|member| self.drop_member(member, &mut keeper.rebuild_bytes))?;
+        free.iter().try_for_each(|member| self.drop_member(member, &mut keeper.rebuilt))?;
         Ok(!free.is_empty())
     }
 
-    fn drop_member(&self, member: &Member, (read_bytes, done_bytes): &mut (u64, u64)) -> Result<()> {
+    fn drop_member(&self, member: &Member, rebuilt: &mut Rebuilt) -> Result<()> {
         let (fs, pool) = (&self.fs, &self.fs.pool);
         let (name, link, job) =
             (pool.health.name(member.id), pool.link(member.id), job_for(member.role).unwrap_or(Job::Remove));
@@ -183,11 +190,14 @@ impl Maintenance {
             roster.members.retain(|other| other.seat != member.seat);
             Ok::<(), FsError>(())
         })?;
-        link.filter(|_| member.role == Role::Leaving).inspect(|link| pool.erase(link));
+        if let (Some(link), Role::Leaving) = (link, member.role) {
+            pool.erase(&link);
+        }
         match successor {
             Some(id) => {
                 self.to_sweep.lock().insert(id);
-                let (read, done) = (text::size(std::mem::take(read_bytes)), text::size(std::mem::take(done_bytes)));
+                let Rebuilt { read_bytes, restored_bytes } = std::mem::take(rebuilt);
+                let (read, done) = (text::size(read_bytes), text::size(restored_bytes));
                 let message =
                     format!("{} has taken over from {name}: read {read} to protect {done}", pool.health.name(id));
                 pool.health.event(EventKind::RebuildFinished, Some(id), message);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::evacuate::Evacuation;
+use super::evacuate::{Evacuation, Rebuilt};
 use super::migrate::Migration;
 use super::rebalance::Defragmentation;
 use super::{Job, Maintenance, ScrubAction};
@@ -35,8 +35,7 @@ pub(super) struct Plans {
 pub(super) struct Keeper {
     pub plans: Plans,
     pub rebuild: Option<crate::store::Rebuild>,
-    /// What the rebuild has read, and what it has restored.
-    pub rebuild_bytes: (u64, u64),
+    pub rebuilt: Rebuilt,
     pub defragmentation: Defragmentation,
     unswept: VecDeque<(Seat, SegmentId)>,
     lacking_since: Option<Duration>,
@@ -118,10 +117,10 @@ impl Maintenance {
     /// Repairs hurt stripes if that has become possible, or else saves what can still be read of them.
     fn tend_hurt(&self, keeper: &mut Keeper) -> Result<bool> {
         let (fs, examined) = (&self.fs, &mut keeper.plans.examined);
-        let (mut ids, mut hurt) = (Vec::new(), BTreeSet::new());
+        let mut hurt = BTreeSet::new();
         fs.meta.walk(&Table::Hurt.key(), |key, ()| StripeId::from_key(key).map(|id| hurt.extend([id])))?;
         examined.retain(|id| hurt.contains(id));
-        ids.extend(hurt.difference(examined).take(HURT_STRIPES_IN_A_STEP));
+        let ids: Vec<StripeId> = hurt.difference(examined).take(HURT_STRIPES_IN_A_STEP).copied().collect();
         examined.extend(&ids);
         let mut hopeless = Vec::new();
         for &id in &ids {
@@ -178,7 +177,9 @@ impl Maintenance {
         }
         keeper.plans.fruitless = Some((usage.garbage_bytes, compaction));
         let has_worked = self.fs.compact(compaction)?;
-        keeper.plans.fruitless.take_if(|_| has_worked);
+        if has_worked {
+            keeper.plans.fruitless = None;
+        }
         Ok(has_worked)
     }
 }

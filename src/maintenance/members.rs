@@ -109,10 +109,8 @@ impl Maintenance {
         }
         let needed_bytes = self.column_bytes(&roster, &old)?;
         self.bring_in(new, force, |roster, link| {
-            let (room_bytes, advice) = (
-                link.space().free_bytes,
-                "use a larger disk, or `xcodefs add` this one and `xcodefs remove` the old one",
-            );
+            let advice = "use a larger disk, or `xcodefs add` this one and `xcodefs remove` the old one";
+            let room_bytes = link.space().free_bytes;
             if room_bytes < needed_bytes {
                 return Err(Refusal::NoRoom { what: link.name(), room_bytes, needed_bytes, advice });
             }
@@ -148,13 +146,10 @@ impl Maintenance {
         let change = |roster: &mut Roster| {
             let member = roster.members.iter_mut().find(|member| **member == old).ok_or(Refusal::Changed)?;
             member.role = Role::Leaving;
-            roster
-                .members
-                .iter_mut()
-                .filter(|member| member.role == (Role::Retired { successor: Some(old.seat) }))
-                .for_each(|member| {
-                    member.role = Role::Retired { successor: None };
-                });
+            let was_handing_over = Role::Retired { successor: Some(old.seat) };
+            for predecessor in roster.members.iter_mut().filter(|member| member.role == was_handing_over) {
+                predecessor.role = Role::Retired { successor: None };
+            }
             if force {
                 roster.retire(old.seat, None);
             }
@@ -189,10 +184,9 @@ impl Maintenance {
         for (_, segment) in store.segments(|_, _| true)? {
             let column_bytes = if store.can_punch() { segment.stripes } else { segment.end }
                 * Geometry::of(&segment.layout)?.stride_bytes() as u64;
-            rooms
-                .iter_mut()
-                .filter(|room| segment.layout.seats.contains(&room.seat))
-                .for_each(|room| room.bytes += column_bytes);
+            for room in rooms.iter_mut().filter(|room| segment.layout.seats.contains(&room.seat)) {
+                room.bytes += column_bytes;
+            }
             needed_bytes += segment.live_bytes;
         }
         // The mover's reserve is in proportion to the pool.

@@ -38,14 +38,41 @@ pub struct Activity {
     pub is_stuck: bool,
 }
 
+/// Why a job is not going on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Wait {
+    pub why: String,
+    /// Whether only the user can end it.
+    pub is_stuck: bool,
+}
+
+impl Wait {
+    pub fn passing(why: impl ToString) -> Wait {
+        Wait { why: why.to_string(), is_stuck: false }
+    }
+
+    pub fn stuck(why: &str) -> Wait {
+        Wait { why: why.to_owned(), is_stuck: true }
+    }
+}
+
 #[derive(Default)]
 struct Progress {
     done_bytes: u64,
     total_bytes: u64,
     /// When it was first reported, and how far it was then.
     start: Option<(Duration, u64)>,
-    /// Holds for one generation of the pool's health.
-    wait: Option<(u64, String, bool)>,
+    /// With the generation of the pool's health for which it holds.
+    wait: Option<(u64, Wait)>,
+}
+
+impl Progress {
+    /// At the speed so far.
+    fn seconds_left(&self, now: Duration) -> Option<u64> {
+        let (started_at, done_then) = self.start.filter(|&(_, done_then)| self.done_bytes > done_then)?;
+        let seconds_per_byte = now.saturating_sub(started_at).as_secs_f64() / (self.done_bytes - done_then) as f64;
+        Some((seconds_per_byte * self.total_bytes.saturating_sub(self.done_bytes) as f64).ceil() as u64)
+    }
 }
 
 #[derive(Default)]
@@ -70,10 +97,10 @@ impl Maintenance {
         (progress.done_bytes, progress.wait) = (progress.done_bytes.saturating_add(bytes), None);
     }
 
-    pub(super) fn stall(&self, job: Job, generation: u64, why: String, is_stuck: bool) {
+    pub(super) fn stall(&self, job: Job, generation: u64, wait: Wait) {
         let mut board = self.board.lock();
         let progress = board.0.entry(job).or_default();
-        (progress.wait, progress.start) = (Some((generation, why, is_stuck)), None);
+        (progress.wait, progress.start) = (Some((generation, wait)), None);
     }
 
     /// Returns whether the job was under way.
@@ -98,17 +125,13 @@ impl Maintenance {
             let progress = board.0.get(&job).unwrap_or(&idle);
             let (done_bytes, total_bytes) = (progress.done_bytes, progress.total_bytes.max(progress.done_bytes));
             let wait = match &obstacle {
-                _ if job == Job::Scrub => scrub.is_paused.then(|| ("it is paused".to_owned(), true)),
-                Some(error) => Some((error.to_string(), false)),
-                None => progress.wait.clone().filter(|wait| wait.0 == generation).map(|wait| (wait.1, wait.2)),
+                _ if job == Job::Scrub => scrub.is_paused.then(|| Wait::stuck("it is paused")),
+                Some(error) => Some(Wait::passing(error)),
+                None => progress.wait.clone().and_then(|(valid_for, wait)| (valid_for == generation).then_some(wait)),
             };
-            let seconds_left =
-                progress.start.filter(|start| done_bytes > start.1 && wait.is_none()).map(|(at, done_then)| {
-                    ((now - at).as_secs_f64() * (total_bytes - done_bytes) as f64 / (done_bytes - done_then) as f64)
-                        .ceil() as u64
-                });
-            let is_stuck = wait.as_ref().is_some_and(|wait| wait.1);
-            Activity { job, done_bytes, total_bytes, seconds_left, waiting_for: wait.map(|wait| wait.0), is_stuck }
+            let seconds_left = progress.seconds_left(now).filter(|_| wait.is_none());
+            let is_stuck = wait.as_ref().is_some_and(|wait| wait.is_stuck);
+            Activity { job, done_bytes, total_bytes, seconds_left, waiting_for: wait.map(|wait| wait.why), is_stuck }
         };
         jobs.into_iter().map(activity).collect()
     }

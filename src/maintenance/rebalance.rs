@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::keeper::{Keeper, Plans};
+use super::progress::Wait;
 use super::{Job, Maintenance, Refusal};
-use crate::fs::{Compaction, FsError, Inode, Result, Seek};
+use crate::fs::{Compaction, FsError, Inode, Result, Search, Seek};
 use crate::meta::{MetaError, Row, Single};
 use crate::pool::{EventKind, Lane, Roster, choose_code};
 use crate::store::{Geometry, Segment, SegmentId, StripeId};
@@ -29,10 +30,17 @@ enum Phase {
 impl Row for Phase {}
 
 /// The file that is being put in order.
+#[derive(Clone, Copy)]
+struct Ordering {
+    inode: Inode,
+    offset: u64,
+    size: u64,
+}
+
 #[derive(Default)]
 pub(super) struct Defragmentation {
-    /// With the next offset, and its size.
-    file: Option<(Inode, u64, u64)>,
+    file: Option<Ordering>,
+    /// The stripes whose syndromes were found good.
     checked: BTreeSet<StripeId>,
 }
 
@@ -86,12 +94,16 @@ impl Maintenance {
         if roster.fixed_code().is_some()
             && self.fs.store.current_geometry().is_ok_and(|now| now.code.name() != roster.code)
         {
-            self.stall(Job::Rebalance, generation, format!("too few members are online for {}", roster.code), false);
+            self.stall(
+                Job::Rebalance,
+                generation,
+                Wait::passing(format!("too few members are online for {}", roster.code)),
+            );
             return Ok(false);
         }
         let next = self
             .rebalance_step(keeper, phase)
-            .inspect_err(|error| self.stall(Job::Rebalance, generation, error.to_string(), false))?;
+            .inspect_err(|error| self.stall(Job::Rebalance, generation, Wait::passing(error)))?;
         if next != Some(phase) {
             self.advance(Job::Rebalance, 0);
             self.set_phase(Some(phase), next)?;
@@ -150,21 +162,24 @@ impl Maintenance {
     /// Returns the inode to go on with.
     fn order_files(&self, state: &mut Defragmentation, from: Inode) -> Result<Option<Inode>> {
         let fs = &self.fs;
-        let Some((inode, offset, size)) = state.file.take().filter(|file| file.0 == from) else {
-            let found = fs.find_scattered(from)?;
-            state.file = found.and_then(|(inode, size)| Some((inode, 0, size?)));
-            state.file.inspect(|file| self.expect(Job::Rebalance, file.2));
-            return Ok(found.map(|found| found.0));
+        let Some(Ordering { inode, offset, size }) = state.file.take().filter(|file| file.inode == from) else {
+            return Ok(match fs.find_scattered(from)? {
+                Search::Scattered { inode, size } => {
+                    state.file = Some(Ordering { inode, offset: 0, size });
+                    self.expect(Job::Rebalance, size);
+                    Some(inode)
+                }
+                Search::GoOnFrom(next) => Some(next),
+                Search::Done => None,
+            });
         };
-        let (next_inode, room_bytes) = (
-            inode.0.checked_add(1).map(Inode),
-            fs.store.usage().map(|usage| usage.available_bytes.saturating_sub(usage.garbage_bytes))?,
-        );
+        let usage = fs.store.usage()?;
+        let room_bytes = usage.available_bytes.saturating_sub(usage.garbage_bytes);
         let stripe_bytes = fs.store.current_geometry()?.stripe_bytes();
         let batch_bytes = fs.tuning().batch_bytes.min(room_bytes) / stripe_bytes * stripe_bytes;
         let start = match fs.seek(inode, offset, Seek::Data) {
             Ok(start) if start < size && batch_bytes > 0 => start,
-            Ok(_) | Err(FsError::PastEnd | FsError::Stale) => return Ok(next_inode),
+            Ok(_) | Err(FsError::PastEnd | FsError::Stale) => return Ok(inode.next()),
             Err(error) => return Err(error),
         };
         if state.checked.len() > MAX_CHECKED_STRIPES {
@@ -174,7 +189,7 @@ impl Maintenance {
         mover.take_file(inode, &(start..end), &mut state.checked)?;
         mover.flush(true)?;
         self.advance(Job::Rebalance, mover.moved_bytes);
-        state.file = Some((inode, end, size));
+        state.file = Some(Ordering { inode, offset: end, size });
         Ok(Some(inode))
     }
 }

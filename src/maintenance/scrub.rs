@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering;
 use serde::{Deserialize, Serialize};
 
 use super::{Job, Maintenance};
-use crate::fs::{Fs, Result};
+use crate::fs::{Fs, FsError, Inode, Result};
 use crate::meta::{MetaError, Row, Single, Table};
 use crate::pool::{EventKind, Lane};
-use crate::store::{Findings, SegmentId, StripeId, ledger};
+use crate::store::{Findings, SegmentId, StoreError, StripeId, ledger};
 use crate::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Row for ScrubRecord {}
 impl ScrubRecord {
     pub(super) fn load(fs: &Fs) -> ScrubRecord {
         let saved = fs.meta.rows().get(&Single::Scrub.key()).ok().flatten();
-        let born = || fs.attributes(crate::fs::Inode::ROOT).map_or(0, |root| root.born.split().0.max(0) as u64);
+        let born = || fs.attributes(Inode::ROOT).map_or(0, |root| root.born.split().0.max(0) as u64);
         saved.unwrap_or_else(|| ScrubRecord { since: born(), ..ScrubRecord::default() })
     }
 }
@@ -112,9 +112,7 @@ impl Maintenance {
         let mut pass = before;
         let is_over = match self.continue_pass(&mut pass) {
             Ok(is_over) => is_over,
-            Err(crate::fs::FsError::Store(crate::store::StoreError::Meta(
-                MetaError::Unreadable | MetaError::Malformed(_),
-            ))) => {
+            Err(FsError::Store(StoreError::Meta(MetaError::Unreadable | MetaError::Malformed(_)))) => {
                 pass.has_lost_metadata = true;
                 true
             }
@@ -132,8 +130,8 @@ impl Maintenance {
             // It was started again meanwhile.
             Some(again) if *again != before => again.findings.repaired = pass.findings.repaired,
             _ if is_over => {
-                (record.since, record.last, record.running, has_finished) =
-                    (time, Some(Pass { time, ..pass }), None, true);
+                *record = ScrubRecord { since: time, last: Some(Pass { time, ..pass }), running: None, ..*record };
+                has_finished = true;
             }
             running => *running = Some(pass),
         })?;

@@ -11,16 +11,22 @@ use crate::fs::{Bell, Result};
 
 const TICK: Duration = Duration::from_millis(250);
 
+#[derive(Default)]
+struct Bells {
+    watcher: Bell,
+    joiner: Bell,
+}
+
 pub struct Threads {
     maintenance: Arc<Maintenance>,
-    bells: Arc<[Bell; 2]>,
+    bells: Arc<Bells>,
     handles: Vec<JoinHandle<()>>,
 }
 
 impl Threads {
     pub fn start(maintenance: &Arc<Maintenance>) -> std::io::Result<Threads> {
         let mut threads = Threads { maintenance: maintenance.clone(), bells: Arc::default(), handles: Vec::new() };
-        let (bells, joiner) = (threads.bells.clone(), threads.bells.clone());
+        let (bells, same_bells) = (threads.bells.clone(), threads.bells.clone());
         threads.spawn("flusher", Maintenance::flush, |maintenance| maintenance.fs.flusher.wait(TICK))?;
         threads.spawn("keeper", Maintenance::keep, |maintenance| maintenance.bell.wait(2 * TICK))?;
         let watch = |maintenance: &Maintenance| {
@@ -28,14 +34,14 @@ impl Threads {
             Ok(false)
         };
         threads.spawn("watcher", watch, move |_| {
-            bells[1].ring();
-            bells[0].wait(2 * TICK);
+            bells.joiner.ring();
+            bells.watcher.wait(2 * TICK);
         })?;
         let join = |maintenance: &Maintenance| {
             maintenance.join();
             Ok(false)
         };
-        threads.spawn("joiner", join, move |_| joiner[1].wait(4 * TICK))?;
+        threads.spawn("joiner", join, move |_| same_bells.joiner.wait(4 * TICK))?;
         Ok(threads)
     }
 
@@ -70,7 +76,9 @@ impl Drop for Threads {
     /// Waits for the steps that are under way.
     fn drop(&mut self) {
         self.maintenance.is_stopping.store(true, Ordering::Release);
-        self.bells.iter().chain([&self.maintenance.bell, &self.maintenance.fs.flusher]).for_each(Bell::ring);
+        for bell in [&self.bells.watcher, &self.bells.joiner, &self.maintenance.bell, &self.maintenance.fs.flusher] {
+            bell.ring();
+        }
         self.handles.drain(..).for_each(|handle| drop(handle.join()));
     }
 }

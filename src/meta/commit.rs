@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
+use super::join::Retry;
 use super::mirror::{self, Mirror, PAGES, SUMS, Staged};
 use super::record::{self, CommitRecord, Marks, Position};
 use super::sums::PAGE_BYTES;
@@ -29,8 +29,7 @@ pub(super) struct Journal {
     pub marks: BTreeMap<MemberId, Marks>,
     /// The epoch that this mount holds on a majority, or 0.
     pub epoch: u64,
-    /// For each member that failed: when to try it again, and how long the last wait was.
-    pub retries: BTreeMap<MemberId, (Duration, Duration)>,
+    pub retries: BTreeMap<MemberId, Retry>,
     /// For each member that caught up by difference, the next leaf to verify.
     pub unverified: BTreeMap<MemberId, u64>,
     pub saved_health: HealthRecord,

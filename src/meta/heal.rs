@@ -1,7 +1,7 @@
 //! Compares members' copies of the metadata with the checksums, and rewrites what differs. Catching up,
 //! repair after a bad read, scrub and `check` all come down to this.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -25,6 +25,21 @@ pub struct Audit {
     doubtful: Vec<(MemberId, u64)>,
 }
 
+impl Audit {
+    fn count_bad(&mut self, id: MemberId, copies: usize) {
+        if copies > 0 {
+            *self.bad_copies.entry(id).or_default() += copies;
+        }
+    }
+
+    /// Counts the doubtful pages as bad, but for those that are `free`.
+    fn settle_doubts(&mut self, free: &BTreeSet<u64>) {
+        for (id, page) in std::mem::take(&mut self.doubtful) {
+            self.count_bad(id, usize::from(!free.contains(&page)));
+        }
+    }
+}
+
 impl Meta {
     /// Verifies pages, checksums, labels and commit records on the members that should have them. An
     /// active mount also repairs them. `carry_on` is asked between steps.
@@ -43,22 +58,20 @@ impl Meta {
             let snapshot = self.rows().snapshot.clone();
             let free = snapshot.free_among(audit.doubtful.iter().map(|&(_, page)| page).collect());
             audit.has_lost_pages = free.is_err();
-            let free = free.unwrap_or_default();
-            for (id, _) in audit.doubtful.drain(..).filter(|(_, page)| !free.contains(page)) {
-                *audit.bad_copies.entry(id).or_default() += 1;
-            }
+            audit.settle_doubts(&free.unwrap_or_default());
         }
         self.count_findings(&audit, repair);
         Ok(audit)
     }
 
+    /// Repairs the leaves under which readers have met a bad copy.
     pub(super) fn heal_reported(&self) {
         let mirror = self.journal.lock().mirror.clone();
         let mut audit = Audit::default();
         for leaf in std::mem::take(&mut *mirror.to_heal.lock()) {
             let _ = self.verify_leaf(leaf, &self.online(), true, &mut audit);
         }
-        audit.doubtful.drain(..).for_each(|(id, _)| *audit.bad_copies.entry(id).or_default() += 1);
+        audit.settle_doubts(&BTreeSet::new());
         self.count_findings(&audit, true);
     }
 
@@ -78,15 +91,13 @@ impl Meta {
             false => link.read(Lane::Prompt, |link| Ok(link.label.bad_copies(&*link.disk).len())),
         });
         for (link, bad) in wait_all(labels) {
-            if let Ok(bad @ 1..) = bad {
-                *audit.bad_copies.entry(link.id()).or_default() += bad;
-            }
+            audit.count_bad(link.id(), bad.unwrap_or(0));
         }
         let mut stale = Vec::new();
         for (link, marks) in wait_all(links.iter().map(Marks::read)) {
             let Ok(marks) = marks else { continue };
             if journal.marks.get(&link.id()).is_some_and(|known| marks.position() < known.position()) {
-                *audit.bad_copies.entry(link.id()).or_default() += 1;
+                audit.count_bad(link.id(), 1);
                 journal.marks.insert(link.id(), marks);
                 stale.push(link);
             }
@@ -138,7 +149,7 @@ impl Meta {
             let nodes = bad_nodes(&link, &leaf);
             if journal.staged.is_none() {
                 audit.doubtful.extend(pages.keys().map(|&page| (link.id(), page)));
-                nodes.iter().for_each(|_| *audit.bad_copies.entry(link.id()).or_default() += 1);
+                audit.count_bad(link.id(), nodes.len());
             }
             if repair
                 && pages.len() + nodes.len() > 0

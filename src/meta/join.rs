@@ -19,8 +19,13 @@ use crate::pool::{Condition, EventKind, Lane, Link, MemberId, wait_all};
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 const WRITTEN_APART: &str = "it was written to apart from this mount, and cannot be merged with it";
-
 const LEAVES_IN_A_STEP: u64 = 16;
+
+/// When a member that faults is tried again. The wait doubles for as long as it keeps failing.
+pub(super) struct Retry {
+    at: Duration,
+    wait: Duration,
+}
 
 /// What is known about a joining member's copy of the metadata.
 enum Replica {
@@ -88,7 +93,7 @@ impl Meta {
 
     pub(super) fn retry_is_due(&self, journal: &Journal, link: &Link) -> bool {
         link.condition() == Condition::Attached
-            || journal.retries.get(&link.id()).is_none_or(|retry| retry.0 <= self.pool.host.uptime())
+            || journal.retries.get(&link.id()).is_none_or(|retry| retry.at <= self.pool.host.uptime())
     }
 
     /// Gives the metadata to a directory that is about to enter the roster.
@@ -144,16 +149,13 @@ impl Meta {
         let mut journal = self.journal.lock();
         let (was, now) = (link.condition(), self.pool.host.uptime());
         let last =
-            journal.retries.get(&link.id()).filter(|retry| was == Condition::Faulted && now < retry.0 + LONGEST_RETRY);
-        let wait = last.map_or(FIRST_RETRY, |retry| (2 * retry.1).min(LONGEST_RETRY));
-        journal.retries.insert(link.id(), (now + wait, wait));
+            journal.retries.get(&link.id()).filter(|retry| was == Condition::Faulted && now < retry.at + LONGEST_RETRY);
+        let wait = last.map_or(FIRST_RETRY, |retry| (2 * retry.wait).min(LONGEST_RETRY));
+        journal.retries.insert(link.id(), Retry { at: now + wait, wait });
 
         let marks = marks.map_err(|error| format!("cannot read its commit records: {error}"))?;
-        if marks
-            .record
-            .as_ref()
-            .is_some_and(|theirs| !journal.record.follows(theirs) || lineage::is_rival(&self.rows(), theirs))
-        {
+        let is_apart = |theirs| !journal.record.follows(theirs) || lineage::is_rival(&self.rows(), theirs);
+        if marks.record.as_ref().is_some_and(is_apart) {
             return Err(WRITTEN_APART.into());
         }
         // After a failed write, what the disk holds is anybody's guess.

@@ -59,10 +59,16 @@ impl FileName {
     }
 }
 
+struct OpenFile {
+    file: Arc<dyn DiskFile>,
+    access: Access,
+    /// The number of its opening, so that the oldest goes first.
+    opening: u64,
+}
+
 #[derive(Default)]
 struct OpenFiles {
-    /// With the number of the opening, so that the oldest goes first.
-    files: BTreeMap<FileName, (Arc<dyn DiskFile>, Access, u64)>,
+    files: BTreeMap<FileName, OpenFile>,
     openings: u64,
 }
 
@@ -134,7 +140,9 @@ impl Link {
             return false;
         }
         condition.0 = to;
-        condition.1.take_if(|_| to == Condition::Online);
+        if to == Condition::Online {
+            condition.1 = None;
+        }
         self.health.changed();
         true
     }
@@ -226,26 +234,24 @@ impl Link {
 
     /// Reads from the page cache without leaving the calling thread, if the bytes are there.
     pub fn read_now(&self, name: FileName, out: &mut [u8], offset: u64) -> bool {
-        self.open_files.read().files.get(&name).is_some_and(|(file, ..)| file.read_now(out, offset))
+        self.open_files.read().files.get(&name).is_some_and(|open| open.file.read_now(out, offset))
     }
 }
 
 /// These block, even in closing a file, and so run only inside jobs.
 impl Link {
     pub fn file(&self, name: FileName, access: Access) -> io::Result<Arc<dyn DiskFile>> {
-        if let Some((file, held, _)) = self.open_files.read().files.get(&name)
-            && *held >= access
-        {
-            return Ok(file.clone());
+        if let Some(open) = self.open_files.read().files.get(&name).filter(|open| open.access >= access) {
+            return Ok(open.file.clone());
         }
         let (area, text) = name.location();
         let file = self.disk.open(area, &text, access)?;
         let mut open = self.open_files.write();
         open.openings += 1;
-        let entry = (file.clone(), access, open.openings);
+        let entry = OpenFile { file: file.clone(), access, opening: open.openings };
         let replaced = open.files.insert(name, entry);
         let columns = open.files.iter().filter(|(name, _)| matches!(name, FileName::Column { .. }));
-        let oldest = columns.min_by_key(|(_, entry)| entry.2).map(|(name, _)| *name);
+        let oldest = columns.min_by_key(|(_, entry)| entry.opening).map(|(name, _)| *name);
         let evicted = oldest.filter(|_| open.files.len() > MAX_OPEN_FILES).map(|name| open.files.remove(&name));
         drop(open);
         drop((replaced, evicted));

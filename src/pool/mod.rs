@@ -27,10 +27,12 @@ pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};
 pub use label::Label;
 pub use link::{Condition, FileName, Link, PATIENCE, Task, wait_all};
 pub use placement::{Room, capacity, place};
+pub use probe::EMPTY;
 use probe::Found;
 pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
 pub use roster::{choose_code, shared_code};
 use watch::Port;
+pub use watch::{FOREIGN, FORMER};
 pub use workers::Lane;
 
 #[derive(Clone)]
@@ -219,15 +221,17 @@ impl Pool {
         let new = self.roster();
         for member in old.members.iter().filter(|member| new.by_id(member.id).is_none()) {
             self.health.forget(member.id);
-            self.link(member.id).inspect(|link| link.dismiss(watch::FORMER));
+            if let Some(link) = self.link(member.id) {
+                link.dismiss(FORMER);
+            }
         }
     }
 
     /// Lets go of the attached directories that are not, or no longer, members.
     pub fn dismiss_strangers(&self) {
         for link in self.links().iter().filter(|link| self.roster().by_id(link.id()).is_none()) {
-            log::warn!("{}: {}", link.name(), watch::FORMER);
-            self.dismiss(link, watch::FORMER);
+            log::warn!("{}: {}", link.name(), FORMER);
+            self.dismiss(link, FORMER);
         }
     }
 

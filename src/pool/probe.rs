@@ -11,6 +11,8 @@ use super::{Label, PoolError};
 use crate::disk::{Access, Area, Disk, Host, LABEL, Space, except};
 use crate::text;
 
+pub const EMPTY: &str = "it is empty: is its disk mounted?";
+
 /// A directory that answered.
 pub(super) struct Found {
     pub path: PathBuf,
@@ -29,11 +31,7 @@ impl Found {
     }
 
     pub fn why_no_member(&self) -> &'static str {
-        if self.is_empty {
-            "it is empty: is its disk mounted?"
-        } else {
-            "it has no xcodefs label: is the member a directory inside it?"
-        }
+        if self.is_empty { EMPTY } else { "it has no xcodefs label: is the member a directory inside it?" }
     }
 }
 

@@ -10,7 +10,8 @@ use super::{Condition, Label, Lane, Link, Pool, Task};
 use crate::text;
 
 pub(super) const BUSY: &str = "another process holds its lock";
-pub(super) const FORMER: &str = "ignored: it was replaced or removed, and is no longer a member of this pool";
+pub const FOREIGN: &str = "ignored: it belongs to another pool";
+pub const FORMER: &str = "ignored: it was replaced or removed, and is no longer a member of this pool";
 /// How long one poll waits for the directories. Later answers are collected by a later poll.
 const POLL_WAITS: Duration = Duration::from_millis(200);
 /// A directory that is being deleted or copied is left alone until it has been still for this long.
@@ -142,7 +143,7 @@ impl Pool {
     fn welcome(&self, port: &mut Port, found: Found) -> Result<(), String> {
         let label = found.label.ok_or(found.why_no_member())?;
         if label.pool != self.id || !label.is_understood() {
-            return Err("ignored: it belongs to another pool".into());
+            return Err(FOREIGN.into());
         }
         if self.roster().by_id(label.member).is_none() {
             return Err(FORMER.into());

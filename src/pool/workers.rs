@@ -11,10 +11,12 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 const THREAD_LINGERS: Duration = Duration::from_secs(20);
 /// A background job delays whoever comes just after it has started. So it waits until the member has been idle
-/// for some multiple of its own length, which on a fast disk is hardly at all.
-const QUIET: (u32, Duration) = (20, Duration::from_millis(300));
-/// Likewise, how often it gets a turn on a member that is never idle.
-const LONGEST_YIELD: (u32, Duration) = (100, Duration::from_secs(2));
+/// for this many times its own length, which on a fast disk is hardly at all.
+const QUIET_LENGTHS: u32 = 20;
+const MAX_QUIET: Duration = Duration::from_millis(300);
+/// On a member that is never idle, it gets a turn after this many times its own length.
+const YIELD_LENGTHS: u32 = 100;
+const MAX_YIELD: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -127,8 +129,8 @@ impl Workers {
 
     fn yield_to_foreground(&self, lanes: &mut MutexGuard<'_, [LaneState; 3]>) {
         let length = lanes[Lane::Background as usize].usual_length;
-        let [quiet, longest] = [QUIET, LONGEST_YIELD].map(|(factor, most)| (length * factor).min(most));
-        let deadline = Instant::now() + longest;
+        let quiet = (length * QUIET_LENGTHS).min(MAX_QUIET);
+        let deadline = Instant::now() + (length * YIELD_LENGTHS).min(MAX_YIELD);
         loop {
             let (now, foreground) = (Instant::now(), [&lanes[Lane::Prompt as usize], &lanes[Lane::Stream as usize]]);
             let busy_at =

@@ -157,9 +157,10 @@ impl Store {
 
     fn count_errors(&self, stripe: &StripeRef, corrupt: &CellSet) {
         for cell in corrupt.ones() {
-            self.pool
-                .seated(stripe.geometry.seats[stripe.geometry.place(cell).0])
-                .inspect(|link| link.count_bad_checksums(1));
+            let (column, _) = stripe.geometry.place(cell);
+            if let Some(link) = self.pool.seated(stripe.geometry.seats[column]) {
+                link.count_bad_checksums(1);
+            }
         }
     }
 

@@ -73,12 +73,7 @@ impl Fetch {
             places.map(move |bytes| n * stride + bytes.start..n * stride + bytes.end)
         };
         let mut spans: Vec<Range<usize>> = (0..self.stripes).flat_map(in_stripe).collect();
-        spans.dedup_by(|next, kept| {
-            next.start == kept.end && {
-                kept.end = next.end;
-                true
-            }
-        });
+        crate::runs::join_ranges(&mut spans);
         spans
     }
 

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use super::rows::{Checksums, MAX_STRIPES};
 use super::{Address, Geometry, Layout, Owner, Segment, SegmentId, Stripe, StripeId, StripeRef, Totals};
 use crate::meta::{Key, MetaError, Row, Rows, Single, Table};
+use crate::runs;
 
 /// Beyond this many stripes, a release leaves the counting to the background.
 const MAX_COUNTED_STRIPES: u64 = 4;
@@ -57,12 +58,7 @@ pub fn stripes_from(rows: &Rows, from: StripeId, bytes: u64) -> Result<Vec<Strip
 pub fn coverage(owners: &[Owner]) -> Vec<Range<u64>> {
     let mut ranges: Vec<Range<u64>> = owners.iter().map(Owner::in_stripe).collect();
     ranges.sort_unstable_by_key(|range| range.start);
-    ranges.dedup_by(|next, kept| {
-        next.start <= kept.end && {
-            kept.end = kept.end.max(next.end);
-            true
-        }
-    });
+    runs::join_ranges(&mut ranges);
     ranges
 }
 
@@ -74,11 +70,10 @@ pub fn count(live: &[Owner]) -> (u64, bool) {
 
 /// Enters a stripe whose columns are durable, for the extents that are entered in the same operation.
 pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Owner>) -> Result<(), MetaError> {
-    owners.dedup_by(|next, kept| {
+    runs::join(&mut owners, |first, next| {
         let continues = (next.inode, next.file_offset, next.stripe_offset)
-            == (kept.inode, kept.file_offset + kept.len, kept.in_stripe().end);
-        kept.len += if continues { next.len } else { 0 };
-        continues
+            == (first.inode, first.file_offset + first.len, first.in_stripe().end);
+        continues.then(|| Owner { len: first.len + next.len, ..*first })
     });
     let (live_bytes, shared) = count(&owners);
     rows.put(

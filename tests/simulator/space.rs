@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Source, Template};
+use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Search, Source, Template};
 use xcodefs::internals::maintenance::Refusal;
 use xcodefs::internals::tuning::Tuning;
 
@@ -143,7 +143,7 @@ fn rebalance_puts_a_scattered_file_back_in_order() {
         blocks.iter().for_each(|&block| write(&rig, file.0, block as usize, block).unwrap());
         rig.fs().commit().unwrap();
     }
-    let is_scattered = |rig: &Rig| rig.fs().find_scattered(file.0).unwrap().is_some_and(|found| found.1.is_some());
+    let is_scattered = |rig: &Rig| matches!(rig.fs().find_scattered(file.0).unwrap(), Search::Scattered { .. });
     assert!(is_scattered(&rig));
     rig.maintenance().start_rebalance(None).unwrap();
     rig.settle();
