@@ -93,7 +93,8 @@ install: $(BINARY)
 uninstall:
 	rm -f "$(DESTDIR)$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)"/mount.xcodefs "$(DESTDIR)$(HELPERDIR)"/mount.fuse.xcodefs \
 		"$(SYSTEMD)/system/xcodefs@.service" "$(SYSTEMD)/system-generators/xcodefs-generator" \
-		"$(SHARE)"/man/man8/xcodefs*.8.gz "$(SHARE)/bash-completion/completions/xcodefs" "$(SHARE)"/zsh/*/_xcodefs \
+		"$(SHARE)"/man/man8/xcodefs*.8.gz "$(SHARE)/man/man8/mount.xcodefs.8.gz" \
+		"$(SHARE)/bash-completion/completions/xcodefs" "$(SHARE)"/zsh/*/_xcodefs \
 		"$(SHARE)/fish/vendor_completions.d/xcodefs.fish"
 	rm -rf "$(SHARE)/doc/xcodefs"
 

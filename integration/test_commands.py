@@ -153,6 +153,32 @@ def test_status_says_what_to_run_and_that_works(lab, pool):
     assert json.loads(xcodefs("status", "--json", *pool.members).stdout)["mountpoint"] == str(pool.at)
 
 
+def test_members_that_the_mount_was_not_given_are_taken_back_without_force(lab, pool):
+    expected = pool.fill()
+    pool.unmount()
+    pool.mount(members=pool.members[:2])
+    action = pool.status()["action"]
+    assert "xcodefs add" in action and "newer changes" in action
+    assert "rejoins" in pool.command("replace", pool.members[2], pool.members[2]).stdout
+    assert all("rejoins" in pool.command("add", member).stdout for member in pool.members[3:])
+    pool.wait_for("healthy")
+    pool.check(expected)
+    assert "already" in pool.command("add", pool.members[4], code=1).stderr
+    pool.remount("ro")
+    assert "without" in pool.command("add", lab.directory(), code=1).stderr
+
+
+def test_a_new_member_on_the_wrong_device_gets_a_warning(lab):
+    pool = lab.pool([lab.directory(size_mib=48) for _ in range(4)])
+    assert pool.command("replace", pool.members[0], lab.directory(size_mib=48)).stderr == ""
+    disk = lab.directory(size_mib=96)
+    assert pool.command("add", lab.directory(f"{disk.name}/a")).stderr == ""
+    assert "share one device" in pool.command("replace", pool.members[1], lab.directory(f"{disk.name}/b")).stderr
+    bare = lab.directory()
+    is_on_root = bare.stat().st_dev == os.stat("/").st_dev
+    assert ("root filesystem" in pool.command("replace", pool.members[2], bare).stderr) == is_on_root
+
+
 def test_interrupting_a_long_command_leaves_its_job_running(lab, pool):
     expected = pool.fill(large_mib=150)
     command = lab.spawn(BINARY, "rebalance", "--code", "lexicode", pool.at)
@@ -189,6 +215,7 @@ def test_events_reach_a_stuck_hook_as_data_and_survive_a_remount(lab):
     run("promtool", "check", "metrics", input=pool.command("status", "--prometheus").stdout.encode())
     pool.remount()
     status = pool.status()
+    assert status["events"][0]["time"] <= status["last_scrub"]["finished"] < status["next_scrub"]
     assert status["members"][0]["errors"]["repaired"] > 0 and kinds <= {event["event"] for event in status["events"]}
 
 

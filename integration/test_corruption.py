@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 
 import pytest
 from rig import BINARY, CELL, KEEPS_THE_CRC, MIB, flip, noise, put, run, sha, snapshot, wait_until, xcodefs
@@ -128,3 +129,20 @@ def test_extract_keeps_attributes_and_links_and_stays_inside_its_target(lab, poo
     assert (lab.path / "out/tree/f2").stat().st_blocks < 100
     assert "not empty" in xcodefs("extract", "--to", lab.path / "out", *pool.members, code=1).stderr
     assert "inside the member" in xcodefs("extract", "--to", pool.members[0] / "x", *pool.members, code=1).stderr
+
+
+def test_an_interrupted_extract_leaves_no_incomplete_file_under_its_name(lab, pool):
+    expected, out = pool.fill(), lab.path / "out"
+    pool.unmount()
+    # The limit kills it inside the one file that is larger.
+    run(
+        "prlimit", f"--fsize={4 * MIB}", "--core=0", BINARY, "extract", "--to", out, *pool.members, code=-signal.SIGXFSZ
+    )
+    found = {name: what for name, what in snapshot(out).items() if not name.startswith(".xcodefs-unfinished-")}
+    assert "tree/f0" in found and found.items() < expected.items()
+
+
+def test_extract_says_when_its_members_may_be_out_of_date(lab, pool):
+    pool.unmount()
+    assert "newer state" in xcodefs("extract", "--to", lab.path / "a", *pool.members[:2]).stderr
+    assert "newer state" not in xcodefs("extract", "--to", lab.path / "b", *pool.members[:3]).stderr

@@ -31,6 +31,7 @@ def test_the_package_has_the_program_its_manual_and_its_units(lab):
         "mount.xcodefs",
         "xcodefs@.service",
         "xcodefs.8.gz",
+        "mount.xcodefs.8.gz",
         "xcodefs-scrub.8.gz",
         "_xcodefs",
         "xcodefs.fish",

@@ -3,6 +3,9 @@
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
 
 /// Valid UTF-8 stays as it is. Other bytes, control characters and those that reorder text become `\xNN`,
 /// and a backslash is doubled, so that no two names look alike and `printf %b` gives the bytes back.
@@ -52,11 +55,30 @@ pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
     }
 }
 
-/// A time in seconds since 1970, as RFC 3339 in UTC.
-pub fn timestamp(seconds: u64) -> String {
-    const END_OF_YEAR_9999: u64 = 253_402_300_799;
-    let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds.min(END_OF_YEAR_9999));
-    humantime::format_rfc3339_seconds(time).to_string()
+/// Seconds since 1970. In text and in JSON it is RFC 3339, in UTC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Timestamp(pub u64);
+
+impl std::fmt::Display for Timestamp {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        const END_OF_YEAR_9999: u64 = 253_402_300_799;
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(self.0.min(END_OF_YEAR_9999))).fmt(formatter)
+    }
+}
+
+impl From<Timestamp> for String {
+    fn from(time: Timestamp) -> String {
+        time.to_string()
+    }
+}
+
+impl TryFrom<String> for Timestamp {
+    type Error = humantime::TimestampError;
+
+    fn try_from(text: String) -> Result<Timestamp, Self::Error> {
+        Ok(Timestamp(humantime::parse_rfc3339(&text)?.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()))
+    }
 }
 
 #[cfg(test)]

@@ -6,16 +6,23 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand};
 
-const EXIT_CODES: &str = "Exit codes:
+const AFTERWORD: &str = "Example:
+  xcodefs create /mnt/disk[1-5]
+  xcodefs mount /mnt/disk[1-5] /pool
+  xcodefs status /pool
+
+Exit codes:
   0  done, or healthy
   1  failed
   2  wrong usage
-  3  less redundancy than configured (status, scrub, check)
-  4  some data cannot be read (status, scrub, check), or was left out (extract)";
+  3  status, scrub, check: less redundancy than configured
+  4  the same: some data cannot be read. extract: some was left out
+
+The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";
 
 /// A filesystem that spreads files over ordinary directories, one on each disk, and survives the loss of any two
 #[derive(Parser)]
-#[command(name = "xcodefs", version, after_help = EXIT_CODES, arg_required_else_help = true)]
+#[command(name = "xcodefs", version, after_help = AFTERWORD, arg_required_else_help = true)]
 pub(super) struct Program {
     #[command(subcommand)]
     command: Command,
@@ -36,7 +43,10 @@ pub(super) enum Command {
     Mount(Mount),
     /// Unmount a pool, and return once all is durable and the members are released
     #[command(alias = "umount")]
-    Unmount { mountpoint: PathBuf },
+    Unmount {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
     /// Show a pool's state, what it means, and what to do next
     Status(Status),
     /// Check every byte against its checksum and its parity, and repair what is wrong
@@ -46,6 +56,7 @@ pub(super) enum Command {
         /// Go ahead without a majority. Members that are away with newer changes can then never rejoin
         #[arg(long)]
         force: bool,
+        /// Where the pool is mounted
         mountpoint: PathBuf,
         /// The member's last path, or its id
         old: PathBuf,
@@ -54,7 +65,9 @@ pub(super) enum Command {
     },
     /// Add an empty directory to a mounted pool
     Add {
+        /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// An empty directory, or a member that the mount was not given
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
@@ -63,6 +76,7 @@ pub(super) enum Command {
         /// Give the member up for good, even if it is away
         #[arg(long)]
         force: bool,
+        /// Where the pool is mounted
         mountpoint: PathBuf,
         /// The member's last path, or its id
         #[arg(value_name = "DIR")]
@@ -73,6 +87,7 @@ pub(super) enum Command {
         /// Convert the pool to this code
         #[arg(long)]
         code: Option<String>,
+        /// Where the pool is mounted
         mountpoint: PathBuf,
     },
     /// Check every invariant and every stripe of a pool that is not mounted. Writes nothing
@@ -80,6 +95,7 @@ pub(super) enum Command {
         /// Print the result as JSON
         #[arg(long)]
         json: bool,
+        /// The members: all that are left
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
     },
@@ -88,11 +104,15 @@ pub(super) enum Command {
         /// A directory that is empty, or does not exist yet
         #[arg(long, value_name = "OUT")]
         to: PathBuf,
+        /// The members: all that are left
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
     },
     /// Compare the erasure codes, or explain one
-    Codes { code: Vec<String> },
+    Codes {
+        /// The code to explain, such as xcode:5
+        code: Vec<String>,
+    },
     /// Write the man pages and shell completions, for packaging
     #[command(hide = true)]
     Manual { to: PathBuf },
@@ -149,21 +169,23 @@ pub(super) struct Scrub {
     /// Start a pass, and do not wait for it
     #[arg(long, group = "action")]
     pub background: bool,
-    /// Stop scrubbing until --resume, also across mounts
+    /// Stop scrubbing until --resume or the next scrub command, also across mounts
     #[arg(long, group = "action")]
     pub pause: bool,
     /// Carry on from where it was paused
     #[arg(long, group = "action")]
     pub resume: bool,
+    /// Where the pool is mounted
     pub mountpoint: PathBuf,
 }
 
-/// How mount(8) calls a helper.
+/// Mount an xcodefs pool, for mount(8)
 #[derive(Parser)]
 #[command(name = "mount.xcodefs", version, after_help = super::options::HELP)]
-struct HelperCall {
+pub(super) struct HelperCall {
     /// The members, joined with colons, or a pattern
     source: PathBuf,
+    /// Where to mount the pool
     mountpoint: PathBuf,
     /// Options, separated by commas
     #[arg(short, value_name = "OPTS")]

@@ -14,7 +14,7 @@ pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     let bar = jobs::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);
     maintenance.restart_scrub()?;
     while maintenance.keep()? {
-        bar.set_position(maintenance.scrub_record().running.map_or(0, |pass| pass.data_bytes));
+        maintenance.scrub_record().running.inspect(|pass| bar.set_position(pass.data_bytes));
     }
     drop(bar);
     let mut report = Report::new(&maintenance, None);

@@ -2,6 +2,9 @@
 //!
 //! Everything is created anew, by a single name, in a directory that is held open and that nobody else can
 //! enter yet. No symlink is followed. So nothing in the pool can lead outside the target.
+//!
+//! A file is made in a staging directory, and gets its name only when it is complete, so that an interrupted
+//! copy cannot pass for the real one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -13,9 +16,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
-use rustix::fs::{
-    self as sys, AtFlags, FileType, Gid, Mode, OFlags, RenameFlags, Timespec, Timestamps, Uid, XattrFlags,
-};
+use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
 use super::{Exit, Failure, Outcome, jobs, offline, paths, say};
@@ -36,8 +37,8 @@ struct Level {
     attributes: Attributes,
     path: PathBuf,
     after: u64,
-    /// They are renamed last, so as not to take a name that the pool has too.
-    partial: Vec<Vec<u8>>,
+    /// Each with its staged name. They are named last, so as not to take a name that the pool has too.
+    partial: Vec<(String, Vec<u8>)>,
 }
 
 impl Level {
@@ -49,8 +50,9 @@ impl Level {
 struct Extraction<'a> {
     fs: &'a Fs,
     bar: ProgressBar,
-    /// A directory that holds one name for each inode that has several.
-    links: OwnedFd,
+    /// It also keeps one name for each inode that has several.
+    staging: &'a OwnedFd,
+    staged_count: u64,
     /// Those inodes, each with whether it is whole.
     linked: BTreeMap<Inode, bool>,
     seen_directories: BTreeSet<Inode>,
@@ -64,19 +66,26 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
     paths::check_apart("target", &paths::absolute(target)?, &members)?;
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
     let (root, attributes) = (open_target(target).map_err(failure)?, fs.attributes(Inode::ROOT)?);
-    let staging = format!(".xcodefs-links-{:016x}", fs.pool.host.random());
-    let links = make_directory(&root, staging.as_ref()).map_err(failure)?;
-    let bar = jobs::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes);
-    let (seen_directories, buffer) = (BTreeSet::from([Inode::ROOT]), vec![0; CHUNK_BYTES]);
-    let mut extraction =
-        Extraction { fs: &fs, bar, links, linked: BTreeMap::new(), seen_directories, buffer, copied: 0, left_out: 0 };
+    let staging_name = format!(".xcodefs-unfinished-{:016x}", fs.pool.host.random());
+    let staging = make_directory(&root, staging_name.as_ref()).map_err(failure)?;
+    let mut extraction = Extraction {
+        fs: &fs,
+        bar: jobs::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes),
+        staging: &staging,
+        staged_count: 0,
+        linked: BTreeMap::new(),
+        seen_directories: BTreeSet::from([Inode::ROOT]),
+        buffer: vec![0; CHUNK_BYTES],
+        copied: 0,
+        left_out: 0,
+    };
 
     let level = Level::new(root.try_clone()?, attributes, PathBuf::new());
     let copied = extraction.copy_tree(level);
     for inode in extraction.linked.keys() {
-        let _ = sys::unlinkat(&extraction.links, inode.0.to_string(), AtFlags::empty());
+        extraction.discard(&inode.0.to_string());
     }
-    copied.and(sys::unlinkat(&root, &staging, AtFlags::REMOVEDIR).map_err(io::Error::from)).map_err(failure)?;
+    copied.and(sys::unlinkat(&root, &staging_name, AtFlags::REMOVEDIR).map_err(io::Error::from)).map_err(failure)?;
     extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
     sys::syncfs(&root).map_err(|error| failure(error.into()))?;
     extraction.bar.finish_and_clear();
@@ -134,7 +143,7 @@ impl Extraction<'_> {
             let Some((position, entry)) = next.ok().and_then(|mut next| next.pop()).filter(|next| next.0 > level.after)
             else {
                 let Some(done) = levels.pop() else { break };
-                done.partial.iter().for_each(|name| mark_partial(&done.fd, name));
+                done.partial.iter().for_each(|(staged, name)| self.name_as_partial(staged, &done, name));
                 if !levels.is_empty() {
                     self.restore_attributes(&done.fd, ".".as_ref(), &done.attributes, &done.path);
                 }
@@ -163,29 +172,53 @@ impl Extraction<'_> {
             }
             return Ok(Some(Level::new(make_directory(&level.fd, name)?, attributes, path.to_owned())));
         }
-        let staged = entry.inode.0.to_string();
-        let is_whole = match self.linked.get(&entry.inode) {
-            Some(&is_whole) => {
-                sys::linkat(&self.links, &staged, &level.fd, name, AtFlags::empty()).map(|()| is_whole)?
-            }
-            None => {
-                let is_whole = self.make(&level.fd, name, &attributes)?;
-                if attributes.links > 1 && sys::linkat(&level.fd, name, &self.links, &staged, AtFlags::empty()).is_ok()
-                {
-                    self.linked.insert(entry.inode, is_whole);
-                }
-                self.restore_attributes(&level.fd, name, &attributes, path);
-                is_whole
-            }
-        };
-        if !is_whole {
-            self.leave_out(
-                path,
-                &"parts cannot be read. The rest is kept under this name plus .partial, with zeros in their place",
-            );
-            level.partial.push(entry.name.clone());
+        self.staged_count += 1;
+        let staged = format!("{}.partial", self.staged_count);
+        if self.stage(&staged, &attributes, path).inspect_err(|_| self.discard(&staged))? {
+            self.name(&staged, &level.fd, &entry.name).inspect_err(|_| self.discard(&staged))?;
+        } else {
+            level.partial.push((staged, entry.name.clone()));
         }
         Ok(None)
+    }
+
+    fn discard(&self, staged: &str) {
+        let _ = sys::unlinkat(self.staging, staged, AtFlags::empty());
+    }
+
+    /// Replaces nothing. Network filesystems lack `RENAME_NOREPLACE`, and nobody else can enter the directory.
+    fn name(&self, staged: &str, directory: &OwnedFd, name: &[u8]) -> rustix::io::Result<()> {
+        match sys::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => sys::renameat(self.staging, staged, directory, name),
+            other => other.and(Err(Errno::EXIST)),
+        }
+    }
+
+    fn name_as_partial(&mut self, staged: &str, level: &Level, name: &[u8]) {
+        let stem = &name[..name.len().min(crate::fs::MAX_NAME_BYTES - 2 * PARTIAL_SUFFIX.len())];
+        let number = |n: u32| if n == 0 { String::new() } else { n.to_string() };
+        let mut names = (0..1000).map(|n| [stem, PARTIAL_SUFFIX, number(n).as_bytes()].concat());
+        let fate = match names.find(|new| self.name(staged, &level.fd, new).is_ok()) {
+            Some(new) => format!("The rest is kept as {}, with zeros in their place", text::bytes(&new)),
+            None => "No name could be had for the rest".into(),
+        };
+        self.discard(staged);
+        self.leave_out(&level.path.join(OsStr::from_bytes(name)), &format!("parts cannot be read. {fate}"));
+    }
+
+    /// Returns whether all of it could be read.
+    fn stage(&mut self, staged: &str, attributes: &Attributes, path: &Path) -> io::Result<bool> {
+        let (staging, kept) = (self.staging, attributes.inode.0.to_string());
+        if let Some(&is_whole) = self.linked.get(&attributes.inode) {
+            sys::linkat(staging, &kept, staging, staged, AtFlags::empty())?;
+            return Ok(is_whole);
+        }
+        let is_whole = self.make(staging, staged.as_ref(), attributes)?;
+        if attributes.links > 1 && sys::linkat(staging, staged, staging, &kept, AtFlags::empty()).is_ok() {
+            self.linked.insert(attributes.inode, is_whole);
+        }
+        self.restore_attributes(staging, staged.as_ref(), attributes, path);
+        Ok(is_whole)
     }
 
     /// Returns whether all of it could be read.
@@ -199,9 +232,7 @@ impl Extraction<'_> {
                     OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC,
                     private,
                 )?;
-                return self.copy_contents(&file.into(), attributes).inspect_err(|_| {
-                    let _ = sys::unlinkat(directory, name, AtFlags::empty());
-                });
+                return self.copy_contents(&file.into(), attributes);
             }
             Kind::Symlink => {
                 let target = self.fs.read_link(attributes.inode).map_err(io::Error::other)?;
@@ -271,15 +302,5 @@ impl Extraction<'_> {
         if !failures.is_empty() && (path != Path::new(".") || is_owned) {
             self.leave_out(path, &format!("cannot restore {}", failures.join("; ")));
         }
-    }
-}
-
-/// If no name can be had for it, it is better gone.
-fn mark_partial(directory: &OwnedFd, name: &[u8]) {
-    let stem = &name[..name.len().min(crate::fs::MAX_NAME_BYTES - 2 * PARTIAL_SUFFIX.len())];
-    let mut names = (0..1000)
-        .map(|n| [stem, PARTIAL_SUFFIX, if n == 0 { String::new() } else { n.to_string() }.as_bytes()].concat());
-    if !names.any(|new| sys::renameat_with(directory, name, directory, &new[..], RenameFlags::NOREPLACE).is_ok()) {
-        let _ = sys::unlinkat(directory, name, AtFlags::empty());
     }
 }

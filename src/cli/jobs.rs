@@ -1,15 +1,16 @@
 //! The commands that ask the daemon for a job, and watch it. Interrupting one only ends the watching.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
 use super::{Exit, Failure, Outcome, args, paths, say, say_json, status};
 use crate::control::{Client, MemberState, Report, Request, Response, State};
-use crate::maintenance::{Activity, Job, ScrubAction};
+use crate::maintenance::{Activity, Admission, Job, ScrubAction};
 use crate::text;
 
 /// A member that has faulted is usually back sooner than this.
@@ -18,14 +19,21 @@ const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Drawn on standard error, if that is a terminal.
 pub(super) fn progress_bar(name: &str, total_bytes: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template(
-        "{prefix:.bold} [{bar:30}] {percent}% {bytes}/{total_bytes}, {eta} left {wide_msg}",
-    );
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
-    ProgressBar::new(total_bytes.max(1))
-        .with_style(style)
-        .with_prefix(name.to_owned())
-        .with_finish(indicatif::ProgressFinish::AndClear)
+    let bar = ProgressBar::new(0).with_prefix(name.to_owned()).with_finish(ProgressFinish::AndClear);
+    set_progress(&bar, 0, total_bytes);
+    bar
+}
+
+/// A total of 0 is not known yet.
+fn set_progress(bar: &ProgressBar, done_bytes: u64, total_bytes: u64) {
+    let template = match total_bytes {
+        0 => "{prefix:.bold} {spinner} starting {wide_msg}",
+        _ => "{prefix:.bold} [{bar:30}] {percent}% {bytes}/{total_bytes}, {eta} left {wide_msg}",
+    };
+    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    bar.set_style(style.progress_chars("=> "));
+    bar.set_length(total_bytes);
+    bar.set_position(done_bytes);
 }
 
 /// Shows a spinner during `work`, whose length is not known.
@@ -40,6 +48,7 @@ pub(super) fn spinning<T>(what: &'static str, work: impl FnOnce() -> T) -> T {
 /// Waits for `job` to finish. Returns it if it has come to a halt instead.
 fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
     let (bar, start, mut moving_at) = (progress_bar(&job.name(), 0), Instant::now(), Instant::now());
+    bar.println(format!("Ctrl-C only stops this display: the {} then goes on in the background.", job.name()));
     loop {
         let response = client.ask(&Request::Activities).map_err(|error| {
             Failure::new(format!("{error}. The {} carries on when the pool is next mounted", job.name()))
@@ -48,8 +57,7 @@ fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
             return Err(Failure::new("the daemon gave no progress"));
         };
         let Some(activity) = activities.into_iter().find(|activity| activity.job == job) else { return Ok(None) };
-        bar.set_length(activity.total_bytes.max(1));
-        bar.set_position(activity.done_bytes);
+        set_progress(&bar, activity.done_bytes, activity.total_bytes);
         bar.set_message(activity.waiting_for.clone().unwrap_or_default());
         match activity.waiting_for {
             None => moving_at = Instant::now(),
@@ -153,16 +161,39 @@ fn warn_if_forced(report: &Report, force: bool) {
 
 /// The directories of a pool are named anew at every mount.
 fn say_where(new: &Path) -> Result<(), Failure> {
-    say(format!("Name {} among the members from now on, in fstab too.", text::path(new)))
+    say(format!("Later mounts must name or match {}, in fstab too.", text::path(new)))
+}
+
+fn say_rejoins(new: &Path) -> Outcome {
+    say(format!("{} is a member that was away. It rejoins, with no rebuild.", text::path(new)))?;
+    say_where(new).map(|()| Exit::Done)
+}
+
+/// The mountpoint of a disk that is not mounted is an empty directory too.
+fn warn_if_misplaced(report: &Report, new: &Path) {
+    let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
+    let (name, own) = (text::path(new), device(new));
+    let mut others = report.members.iter().filter(|member| member.state == MemberState::Online && member.path != name);
+    if let Some(other) = others.find(|member| device(Path::new(&member.path)) == own) {
+        log::warn!("{name} and {} share one device, and would be lost together", other.path);
+    } else if own == device(Path::new("/")) {
+        log::warn!(
+            "{name} is on the root filesystem. If its disk was not mounted, mount it elsewhere and replace again"
+        );
+    }
 }
 
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(new)?);
     warn_if_forced(&client.status()?, force);
     let request = Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force };
-    if spinning("copying the metadata", || client.ask(&request))? == Response::InPlace {
-        say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
-        return scrub_and_wait(&client, false).map(|_| Exit::Done);
+    match spinning("copying the metadata", || client.ask(&request))? {
+        Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(Admission::InPlace) => {
+            say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
+            return scrub_and_wait(&client, false).map(|_| Exit::Done);
+        }
+        _ => warn_if_misplaced(&client.status()?, &new),
     }
     match watch(&client, Job::Rebuild)? {
         Some(activity) if activity.is_stuck => {
@@ -179,14 +210,12 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
 
 pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(directory)?);
-    spinning("copying the metadata", || client.ask(&Request::Add(new.clone().into())))?;
-    let report = client.status()?;
-    let device = |path: &Path| path.metadata().ok().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
-    let others =
-        report.members.iter().filter(|member| member.state == MemberState::Online && member.path != text::path(&new));
-    if let Some(other) = others.into_iter().find(|member| device(Path::new(&member.path)) == device(&new)) {
-        log::warn!("{} and {} share one device, and would be lost together", text::path(&new), other.path);
+    let request = Request::Add(new.clone().into());
+    if spinning("copying the metadata", || client.ask(&request))? == Response::Admitted(Admission::Rejoins) {
+        return say_rejoins(&new);
     }
+    let report = client.status()?;
+    warn_if_misplaced(&report, &new);
     let at = text::shell_word(&client.identity.mountpoint);
     if report.code.contains('*') {
         log::warn!(

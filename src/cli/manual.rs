@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::args::Program;
+use super::args::{HelperCall, Program};
 use super::{Exit, Outcome};
 
 pub(super) fn write(directory: &Path) -> Outcome {
@@ -15,9 +15,14 @@ pub(super) fn write(directory: &Path) -> Outcome {
         clap_complete::generate_to(shell, &mut program.clone(), "xcodefs", directory)?;
     }
     program.build();
-    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain([&program]) {
+    let helper = HelperCall::command();
+    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain([&program, &helper]) {
         let source = concat!("xcodefs ", env!("CARGO_PKG_VERSION"));
-        clap_mangen::Man::new(command.clone()).section("8").source(source).generate_to(directory)?;
+        let (page, mut roff) = (clap_mangen::Man::new(command.clone()).section("8").source(source), Vec::new());
+        page.render(&mut roff)?;
+        // The text after the options has tables, which must not be filled.
+        let roff = String::from_utf8(roff)?.replace(".SH EXTRA\n", ".SH NOTES\n.nf\n");
+        std::fs::write(directory.join(page.get_filename()), roff)?;
     }
     Ok(Exit::Done)
 }

@@ -10,6 +10,7 @@ use crate::control::Client;
 use crate::disk::{Access, Host, RealHost};
 use crate::fs::Fs;
 use crate::pool::{Pool, PoolError, PoolOptions};
+use crate::text::{self, Timestamp};
 use crate::tuning::Tuning;
 
 const WAIT_AT_A_TIME: Duration = Duration::from_secs(1);
@@ -42,17 +43,30 @@ pub(super) fn read_only() -> PoolOptions {
     PoolOptions { read_only: true, lock: Access::Read, ..PoolOptions::default() }
 }
 
+/// Only a majority is sure to include a member with the newest state.
+fn warn_if_stale(fs: &Fs) {
+    let quorum = fs.pool.roster().quorum(|id| fs.pool.link(id).is_some_and(|link| link.is_readable()));
+    if !quorum.is_majority() {
+        log::warn!(
+            "this is the pool as of {}, from {} of its {} members: the others may have a newer state",
+            Timestamp(fs.meta.summary().time),
+            quorum.present,
+            quorum.members
+        );
+    }
+}
+
 /// For the commands that need the pool to keep still.
 pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<PathBuf>), Failure> {
     if let Some(mount) = directories.iter().find_map(|path| crate::control::mounts::find(path)) {
-        let at = crate::text::path(&mount.path);
+        let at = text::path(&mount.path);
         return Err(Failure::new(format!(
             "{at} is a mounted pool: unmount it and name its members, or use `xcodefs scrub`"
         )));
     }
     let paths = Sources::parse(directories)?.expand()?;
     match open_pool(&paths, &read_only())? {
-        Opened::Pool(pool) => Ok((Fs::open(pool, Tuning::default())?, paths)),
+        Opened::Pool(pool) => Ok((Fs::open(pool, Tuning::default()).inspect(|fs| warn_if_stale(fs))?, paths)),
         Opened::Mounted(client) => {
             Err(Failure::new(format!("this pool is mounted at {}: unmount it first", client.identity.mountpoint)))
         }

@@ -13,15 +13,24 @@ use crate::tuning::Tuning;
 
 pub(super) const HELP: &str = "Mount options:
   ro                       write nothing, not even repairs
-  allow_other, allow_root  let other users in, subject to permissions and ACLs
-  scrub_interval=DURATION  between scrubs, as in 90s, 12h, 30d or off [30d]
-  io_timeout=SECONDS       after which a member that does not answer is given up [30]
-  cache=SIZE               memory for metadata and read-ahead together [96M]
-  on_event=PROGRAM         run it whenever something happens to the pool
-  wait=SECONDS             for the first member to appear [0; from mount(8), 10]
-  rebuild=columns|cells    what a rebuild reads: cells is fewer bytes, but more seeks [columns]
+  allow_other, allow_root  let others in, subject to permissions
+  scrub_interval=DURATION  as in 90s, 12h, 30d or off [30d]
+  io_timeout=SECONDS       give up a silent member after this [30]
+  cache=SIZE               memory for metadata and read-ahead [96M]
+  on_event=PROGRAM         run it when something happens to the pool
+  wait=SECONDS             for the first member [0; from mount(8), 10]
+  rebuild=columns|cells    cells reads less, but seeks more [columns]
   dev, suid, noexec, sync, dirsync
-                           as in mount(8). defaults, nofail, noatime, _netdev, x-* and the like are accepted";
+                           as in mount(8)
+  defaults, nofail, noatime, _netdev, x-* and the like are accepted.
+
+In /etc/fstab:
+  /mnt/disk*/pool  /pool  xcodefs  allow_other,nofail  0 0
+
+For the service xcodefs@NAME, in /etc/xcodefs/NAME.conf:
+  MEMBERS=/mnt/disk*/pool
+  MOUNTPOINT=/pool
+  OPTIONS=allow_other";
 
 /// They concern mount(8) or systemd, or they describe what is always so.
 const WITHOUT_EFFECT: [&str; 25] = [
@@ -101,6 +110,9 @@ impl Options {
             let name = text::bytes(parts.next().unwrap_or_default()).to_lowercase();
             let is_known = match parts.next() {
                 _ if name.starts_with("x-") || WITHOUT_EFFECT.contains(&&*name) => true,
+                _ if name == "remount" => {
+                    return Err("a pool cannot be remounted: unmount it, and mount it again".into());
+                }
                 Some(value) => options
                     .set_value(&name, value)
                     .map_err(|expected| format!("mount option {}: expected {expected}", text::bytes(&word)))?,
@@ -196,6 +208,7 @@ mod tests {
         for word in [
             "frobnicate",
             "ro=1",
+            "remount",
             "cache=1",
             "cache",
             "io_timeout=0",

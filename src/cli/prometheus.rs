@@ -58,9 +58,9 @@ pub(super) fn render(report: &Report) -> String {
     metrics.one(
         "last_scrub_timestamp_seconds",
         "When the last scrub finished.",
-        report.last_scrub.as_ref().map(|last| last.finished),
+        report.last_scrub.as_ref().map(|last| last.finished.0),
     );
-    metrics.one("next_scrub_timestamp_seconds", "When the next scrub is due.", report.next_scrub);
+    metrics.one("next_scrub_timestamp_seconds", "When the next scrub is due.", report.next_scrub.map(|next| next.0));
     let done = |activity: &crate::maintenance::Activity| {
         (vec![("activity", activity.job.name())], activity.done_bytes as f64 / activity.total_bytes.max(1) as f64)
     };

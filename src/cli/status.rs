@@ -114,13 +114,13 @@ fn scrub_line(report: &Report) -> String {
     let last = report.last_scrub.as_ref().map_or_else(
         || "none finished yet".into(),
         |last| {
-            let (time, checked) = (text::timestamp(last.finished), text::size(last.bytes_checked));
+            let (time, checked) = (last.finished, text::size(last.bytes_checked));
             format!("last {time} ({checked} checked, {} repaired, {} unrepairable)", last.repaired, last.unrepairable)
         },
     );
     match report.next_scrub {
         _ if report.scrub_paused => format!("{last}; paused"),
-        Some(next) => format!("{last}; next {}", text::timestamp(next)),
+        Some(next) => format!("{last}; next {next}"),
         None => format!("{last}; none scheduled"),
     }
 }
@@ -195,7 +195,7 @@ fn render(report: &Report) -> String {
             .map(|activity| field("running", format!("{}: {}", activity.job.name(), progress(activity)))),
     );
     lines.extend(damaged_files(report));
-    let heading = ["MEMBER", "ID", "STATE", "SIZE", "FREE", "READ", "WRITE", "CORRUPT", "REPAIRED"]
+    let heading = ["MEMBER", "ID", "STATE", "SIZE", "FREE", "READ ERR", "WRITE ERR", "CORRUPT", "REPAIRED"]
         .map(|name| style(name).dim().to_string());
     let rows: Vec<Vec<String>> = [heading.to_vec()].into_iter().chain(report.members.iter().map(member_row)).collect();
     lines.push(String::new());

@@ -54,38 +54,45 @@ impl Report {
         }
     }
 
+    fn bring_back_or_replace(&self, at: &str, mount_first: &str) -> (String, Vec<String>) {
+        let absent = self.absent();
+        let has_problem = |member: &MemberReport, problem: &str| member.problem.as_deref() == Some(problem);
+        let first = match (absent.iter().any(|member| has_problem(member, super::report::NOT_NAMED)), &self.mountpoint)
+        {
+            (true, Some(_)) => {
+                format!("If a member was left out by mistake, `xcodefs add {at} DIR` takes it back. Or plug")
+            }
+            (true, None) => "If a member was left out by mistake, name it too. Or plug".into(),
+            (false, _) => "Plug".into(),
+        };
+        let which = match absent.len() {
+            1 => "the disk back in: it rejoins by itself",
+            _ => "the disks back in: they rejoin by themselves",
+        };
+        let (force, condition) = match 2 * absent.len() >= self.members.len() {
+            true => ("--force ", "Only if they are gone for good, since any newer changes on them are then lost"),
+            false => ("", "If one is dead"),
+        };
+        let replace = |member: &&MemberReport| {
+            let old = shell_word(&member.path);
+            let new = if has_problem(member, crate::pool::EMPTY) { &old } else { "NEW_DIRECTORY" };
+            format!("xcodefs replace {force}{at} {old} {new}")
+        };
+        let words = format!("{first} {which}. {condition}, mount a new disk, then {mount_first}run:");
+        (words, absent.iter().map(replace).collect())
+    }
+
     fn next_step(&self) -> Option<(String, Vec<String>)> {
-        let (absent, at) = (self.absent(), self.mountpoint.as_deref().map_or_else(|| "MOUNTPOINT".into(), shell_word));
-        let mount_first = if self.mountpoint.is_some() { "" } else { "mount the pool and " };
+        let at = self.mountpoint.as_deref().map_or_else(|| "MOUNTPOINT".into(), shell_word);
+        let mount_first = match &self.mountpoint {
+            None => "mount the pool and ",
+            Some(_) if self.read_only_reason == Some(MetaError::ReadOnly.to_string()) => "mount without -o ro and ",
+            Some(_) => "",
+        };
         let is_at_work =
             |job| self.activities.iter().any(|activity| activity.job == job && activity.waiting_for.is_none());
         let (words, commands) = match self.state {
-            _ if !absent.is_empty() => {
-                let force = if 2 * absent.len() >= self.members.len() { "--force " } else { "" };
-                let replace = |member: &&MemberReport| {
-                    let is_empty = member.problem.as_deref() == Some(crate::pool::EMPTY);
-                    let (old, new) = (
-                        shell_word(&member.path),
-                        if is_empty { shell_word(&member.path) } else { "NEW_DIRECTORY".into() },
-                    );
-                    format!("xcodefs replace {force}{at} {old} {new}")
-                };
-                let which = if absent.len() == 1 {
-                    "the disk back in: it rejoins by itself"
-                } else {
-                    "the disks back in: they rejoin by themselves"
-                };
-                let is_unnamed = |member: &&MemberReport| member.problem.as_deref() == Some(super::report::NOT_NAMED);
-                let first = if absent.iter().any(is_unnamed) {
-                    "If a member was left out by mistake, mount again with it. Or plug"
-                } else {
-                    "Plug"
-                };
-                (
-                    format!("{first} {which}. For one that is dead, {mount_first}run:"),
-                    absent.iter().map(replace).collect(),
-                )
-            }
+            _ if !self.absent().is_empty() => self.bring_back_or_replace(&at, mount_first),
             State::Damaged if self.metadata_damaged => (
                 "Copy out what can be read, and make a new pool. Unmount, and run:".into(),
                 vec!["xcodefs extract --to OUT DIR...".into()],

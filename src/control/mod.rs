@@ -17,7 +17,7 @@ use std::os::unix::net::UnixStream;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::maintenance::{Activity, ScrubAction};
+use crate::maintenance::{Activity, Admission, ScrubAction};
 pub use client::{Client, ClientError};
 pub use hook::Hook;
 pub use report::{EventReport, MemberReport, MemberState, Report, State};
@@ -65,8 +65,7 @@ pub enum Response {
     Identity(Identity),
     Status(Box<Report>),
     Activities(Vec<Activity>),
-    /// `replace` was given the member itself.
-    InPlace,
+    Admitted(Admission),
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

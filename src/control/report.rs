@@ -6,7 +6,7 @@ use crate::code::kernel::Kernel;
 use crate::fs::{Fs, FsError};
 use crate::maintenance::{Activity, Job, Maintenance, Pass};
 use crate::pool::{Condition, Errors, Event, EventKind, FOREIGN, FORMER, Member, Role, Seat};
-use crate::text;
+use crate::text::{self, Timestamp};
 
 pub(super) const NOT_NAMED: &str = "its last path was not among those given";
 
@@ -42,7 +42,7 @@ pub struct MemberReport {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct EventReport {
-    pub time: String,
+    pub time: Timestamp,
     pub event: EventKind,
     pub member: Option<String>,
     pub path: Option<String>,
@@ -51,15 +51,14 @@ pub struct EventReport {
 
 impl EventReport {
     pub fn new(event: &Event, path: Option<String>) -> EventReport {
-        let (time, member) = (text::timestamp(event.time), event.member.map(|id| id.to_string()));
+        let (time, member) = (Timestamp(event.time), event.member.map(|id| id.to_string()));
         EventReport { time, event: event.kind, member, path, message: event.message.replace(char::is_control, " ") }
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubResult {
-    /// Seconds since 1970.
-    pub finished: u64,
+    pub finished: Timestamp,
     pub bytes_checked: u64,
     /// Cells and metadata blocks.
     pub corrupt: u64,
@@ -71,7 +70,7 @@ pub struct ScrubResult {
 impl From<Pass> for ScrubResult {
     fn from(Pass { time, findings, .. }: Pass) -> ScrubResult {
         let crate::store::Findings { bytes_checked, corrupt, repaired, unrepairable } = findings;
-        ScrubResult { finished: time, bytes_checked, corrupt, repaired, unrepairable }
+        ScrubResult { finished: Timestamp(time), bytes_checked, corrupt, repaired, unrepairable }
     }
 }
 
@@ -106,8 +105,7 @@ pub struct Report {
     pub metadata_damaged: bool,
     pub activities: Vec<Activity>,
     pub last_scrub: Option<ScrubResult>,
-    /// Seconds since 1970.
-    pub next_scrub: Option<u64>,
+    pub next_scrub: Option<Timestamp>,
     pub scrub_paused: bool,
     pub events: Vec<EventReport>,
 }
@@ -205,7 +203,7 @@ impl Report {
             metadata_damaged,
             activities,
             last_scrub: scrub.last.map(ScrubResult::from),
-            next_scrub: maintenance.next_scrub(),
+            next_scrub: maintenance.next_scrub().map(Timestamp),
             scrub_paused: scrub.is_paused,
             events: pool.health.record().events.iter().map(event).collect(),
             mountpoint,

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::mounts::{self, Mount};
 use super::{Identity, MAX_REQUEST_BYTES, Report, Request, Response, SOCKET_PREFIX, peer_uid, receive, send};
-use crate::maintenance::{Maintenance, Refusal, Replacement};
+use crate::maintenance::{Maintenance, Refusal};
 use crate::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -77,7 +77,7 @@ impl Server {
     fn answer(&self, request: Request) -> Result<Response, String> {
         let (maintenance, mountpoint, is_exiting) =
             (&self.maintenance, text::path(&self.mount.path), self.is_exiting.load(Ordering::Acquire));
-        let fs = &maintenance.fs;
+        let (fs, done) = (&maintenance.fs, |()| Response::Done);
         let result = match request {
             Request::Identify => {
                 return Ok(Response::Identity(Identity { pool: fs.pool.id.to_string(), mountpoint, is_exiting }));
@@ -91,19 +91,17 @@ impl Server {
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
                 fs.pool.poll();
-                maintenance.command_scrub(action).map_err(Refusal::from)
+                maintenance.command_scrub(action).map(done).map_err(Refusal::from)
             }
-            Request::Add(path) => maintenance.add(self.outside(&path)?),
-            Request::Replace { old, new, force } => match maintenance.replace(&paths(&old), self.outside(&new)?, force)
-            {
-                Ok(Replacement::InPlace) => return Ok(Response::InPlace),
-                other => other.map(drop),
-            },
-            Request::Remove { old, force } => maintenance.remove(&paths(&old), force),
-            Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()),
-            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map_err(Refusal::from),
+            Request::Add(path) => maintenance.add(self.outside(&path)?).map(Response::Admitted),
+            Request::Replace { old, new, force } => {
+                maintenance.replace(&paths(&old), self.outside(&new)?, force).map(Response::Admitted)
+            }
+            Request::Remove { old, force } => maintenance.remove(&paths(&old), force).map(done),
+            Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()).map(done),
+            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
         };
-        result.map(|()| Response::Done).map_err(|refusal| refusal.to_string())
+        result.map_err(|refusal| refusal.to_string())
     }
 
     /// A member inside the pool, or inside another member, would be lost with it.

@@ -4,6 +4,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Maintenance, Refusal};
 use crate::meta::MetaError;
 use crate::pool::{Link, MAX_MEMBERS, MIN_MEMBERS, Member, PoolError, Role, Room, Roster, capacity};
@@ -12,11 +14,14 @@ use crate::text;
 
 const MIN_ID_DIGITS: usize = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Replacement {
+/// What became of the directory that `add` or `replace` was given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Admission {
     Started,
     /// The new directory is the member itself, so a scrub puts right whatever it lacks.
     InPlace,
+    /// It is a member that was away, and is now watched at this path.
+    Rejoins,
 }
 
 impl Maintenance {
@@ -75,8 +80,11 @@ impl Maintenance {
         self.bell.ring();
     }
 
-    pub fn add(&self, path: &Path) -> Result<(), Refusal> {
+    pub fn add(&self, path: &Path) -> Result<Admission, Refusal> {
         let _commanding = self.commanding.lock();
+        if self.fs.pool.take_back(path, |_| true) {
+            return Ok(Admission::Rejoins);
+        }
         self.fs.meta.check_committable()?;
         let roster = self.fs.pool.roster();
         if roster.voters().count() >= MAX_MEMBERS {
@@ -85,23 +93,27 @@ impl Maintenance {
         self.bring_in(path, false, |roster, link| {
             roster.insert(roster.members.len(), link.id());
             Ok(())
-        })
+        })?;
+        Ok(Admission::Started)
     }
 
-    pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> Result<Replacement, Refusal> {
+    pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> Result<Admission, Refusal> {
         let (_commanding, pool) = (self.commanding.lock(), &self.fs.pool);
         pool.poll();
         let (old, roster) = (self.find_member(old)?, pool.roster());
+        if pool.take_back(new, |id| id == old.id) {
+            return Ok(Admission::Rejoins);
+        }
         self.check_quorum(force)?;
         let is_at_new = |member: &Member| pool.seated(member.seat).is_some_and(|link| link.path == new);
         let is_successor =
             |member: &Member| roster.members.iter().any(|other| roster.successor(other.seat) == Some(member.seat));
         let successor = roster.successor(old.seat).and_then(|seat| roster.by_seat(seat));
         if successor.is_some_and(is_at_new) || is_at_new(&old) && is_successor(&old) {
-            return Ok(Replacement::Started);
+            return Ok(Admission::Started);
         }
         if is_at_new(&old) && old.votes() {
-            return Ok(Replacement::InPlace);
+            return Ok(Admission::InPlace);
         }
         let old = *successor.unwrap_or(&old);
         if roster.members.len() >= 2 * MAX_MEMBERS || !old.votes() && roster.voters().count() >= MAX_MEMBERS {
@@ -119,7 +131,7 @@ impl Maintenance {
             roster.retire(old.seat, Some(seat));
             Ok(())
         })?;
-        Ok(Replacement::Started)
+        Ok(Admission::Started)
     }
 
     /// The size of the columns that `member` holds, or is taking over.

@@ -26,7 +26,7 @@ use crate::meta::MetaError;
 use crate::pool::{EventKind, MemberId, PoolError};
 use crate::store::StoreError;
 use crate::text;
-pub use members::Replacement;
+pub use members::Admission;
 pub use progress::{Activity, Job};
 pub use scrub::{Pass, ScrubAction, ScrubRecord};
 pub use threads::Threads;
@@ -53,6 +53,8 @@ pub enum Refusal {
     NoRoom { what: String, room_bytes: u64, needed_bytes: u64, advice: &'static str },
     #[error("{0} needs {1} members: first convert the pool with `xcodefs rebalance --code`, or add a member")]
     CodeNeedsMembers(String, usize),
+    #[error("the pool is mounted with -o ro: unmount it, and mount it without that")]
+    ReadOnly,
     #[error("the pool's members changed meanwhile: try again")]
     Changed,
     #[error("a pool needs at least 3 members: use `xcodefs replace`, or `xcodefs add` another first")]
@@ -61,7 +63,7 @@ pub enum Refusal {
 
 impl From<MetaError> for Refusal {
     fn from(error: MetaError) -> Refusal {
-        Refusal::Fs(error.into())
+        if error == MetaError::ReadOnly { Refusal::ReadOnly } else { Refusal::Fs(error.into()) }
     }
 }
 

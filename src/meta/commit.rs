@@ -271,7 +271,7 @@ impl Meta {
         let has_it =
             |id: MemberId| journal.marks.get(&id).is_some_and(|marks| marks.position() >= Some(journal.published));
         let mut summary = self.summary.lock();
-        summary.epoch = record.position.epoch;
+        (summary.epoch, summary.time) = (record.position.epoch, record.time);
         summary.copies = record.roster.voters().filter(|member| has_it(member.id)).map(|member| member.seat).collect();
         summary.log_holders = if journal.log_offset == Some(0) { Vec::new() } else { record.holders.clone() };
     }

@@ -48,7 +48,7 @@ pub enum MetaError {
     Diverged(String, String),
     #[error("it is mounted with -o ro")]
     ReadOnly,
-    #[error("only {present} of {members} members are online, and {needed} are needed")]
+    #[error("it needs {needed} of its {members} members online, and has {present}")]
     NoQuorum { present: usize, members: usize, needed: usize },
     #[error("every member that holds the log is away, so changes after {0} are unknown")]
     NoLog(String),
@@ -60,6 +60,8 @@ pub enum MetaError {
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
     pub epoch: u64,
+    /// Of the last commit, in seconds since 1970.
+    pub time: u64,
     /// The members that have the last commit.
     pub copies: Vec<Seat>,
     /// Empty while the log is.

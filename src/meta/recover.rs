@@ -56,7 +56,7 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
     pool.dismiss_strangers();
 
     let entries = log::replay(pool, &record);
-    let no_log = entries.is_none().then(|| MetaError::NoLog(text::timestamp(record.time)));
+    let no_log = entries.is_none().then(|| MetaError::NoLog(text::Timestamp(record.time).to_string()));
     let is_log_empty = entries.as_ref().is_some_and(Vec::is_empty);
     rows.atomically(|rows| {
         entries.into_iter().flatten().flatten().for_each(|(key, value)| rows.set(key, value));

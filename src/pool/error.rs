@@ -17,7 +17,7 @@ pub enum PoolError {
     NotEmpty(String),
     #[error("{0} is not empty: it is already a member of a pool")]
     AlreadyMember(String),
-    #[error("{0} is not empty: it is a member of this pool already, and will be used as that. Name it at every mount")]
+    #[error("{0} is not empty: it is a member of this pool already")]
     OwnMember(String),
     #[error("{0} is not empty: it holds a former member of this pool. Empty it to use it again")]
     FormerMember(String),

@@ -139,9 +139,6 @@ impl Pool {
             // An earlier attempt was interrupted before it held anything.
             Some(_) => probe::wipe(&*self.host.open(path).map_err(unusable)?).map_err(unusable)?,
             None if found.label.is_some_and(|label| label.pool == self.id) => {
-                if self.links().iter().all(|link| link.disk.identity() != found.disk.identity()) {
-                    self.watch(path.to_owned());
-                }
                 return Err(PoolError::OwnMember(found.name()));
             }
             None => check_empty(&found)?,

@@ -1,12 +1,12 @@
 //! Watches the paths that the user named, as members leave them and come back.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::probe::{Found, Probe};
 use super::workers::Workers;
-use super::{Condition, Label, Lane, Link, Pool, Task};
+use super::{Condition, Label, Lane, Link, MemberId, Pool, Task};
 use crate::text;
 
 pub(super) const BUSY: &str = "another process holds its lock";
@@ -65,6 +65,18 @@ impl Pool {
         if ports.iter().all(|port| port.path != path) {
             ports.push(Port::new(self, path));
         }
+    }
+
+    /// Watches `path` if it holds a member that is away, and `is_wanted`. Returns whether it does.
+    pub fn take_back(&self, path: &Path, is_wanted: impl Fn(MemberId) -> bool) -> bool {
+        let found = Probe::start(&self.host, path).wait_until(Instant::now() + self.options.io_timeout);
+        let label = found.and_then(|found| found.ok()?.label).filter(|label| label.pool == self.id);
+        let is_away = |id| self.roster().by_id(id).is_some() && self.link(id).is_none_or(|link| !link.is_readable());
+        let is_back = label.is_some_and(|label| is_away(label.member) && is_wanted(label.member));
+        if is_back {
+            self.watch(path.to_owned());
+        }
+        is_back
     }
 
     pub fn is_watched(&self, name: &str) -> bool {
