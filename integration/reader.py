@@ -201,7 +201,8 @@ def label(member: Path) -> tuple[bytes, int] | None:
 
 class Record:
     def __init__(self, body: Postcard) -> None:
-        self.position, self.lineage, self.writer = body.numbers(2), body.number(), body.number()
+        self.position = body.numbers(2)
+        self.lineage, self.writer, _settled = body.numbers(3)
         self.forks = dict(body.many(lambda: (body.number(), body.numbers(2))))
         _time, _code = body.number(), body.blob()
         seats = body.many(

@@ -288,6 +288,23 @@ def test_a_member_from_a_copy_that_was_mounted_does_not_roll_the_pool_back(lab, 
     pool.check(expected)
 
 
+def test_a_copy_that_was_taken_while_mounted_is_never_mixed_with_the_original(lab, pool):
+    pool.fill()
+    pool.remount()
+    copies = [shutil.copytree(member, f"{member}.copy") for member in pool.members]
+    put(pool / "later", b"precious")
+    pool.unmount()
+    pool.mount(members=copies)
+    pool.unmount()
+    for mixed in ([copies[0], *pool.members[1:3]], [*copies[:4], pool.members[4]]):
+        assert "written apart" in xcodefs("mount", *mixed, pool.at, code=1).stderr
+    pool.mount(members=copies[:4])
+    pool.command("add", pool.members[4])
+    wait_until(lambda: "apart" in (pool.status()["members"][4]["problem"] or ""))
+    pool.remount()
+    assert (pool / "later").read_bytes() == b"precious" and pool.scrub()["corrupt"] == 0
+
+
 def test_a_member_restored_from_an_old_copy_does_not_count_until_it_is_filled_in(pool):
     pool.unmount()
     old = shutil.copytree(pool.members[0], f"{pool.members[0]}.copy")

@@ -69,6 +69,10 @@ impl Report {
             1 => "the disk back in: it rejoins by itself",
             _ => "the disks back in: they rejoin by themselves",
         };
+        let first = match absent.iter().all(|member| member.state == MemberState::Faulted) {
+            true => "A faulted member is tried again by itself: mend the cause that is shown beside it".into(),
+            false => format!("{first} {which}"),
+        };
         let (force, condition) = match 2 * absent.len() >= self.members.len() {
             true => ("--force ", "Only if they are gone for good, since any newer changes on them are then lost"),
             false => ("", "If one is dead"),
@@ -78,7 +82,7 @@ impl Report {
             let new = if has_problem(member, crate::pool::EMPTY) { &old } else { "NEW_DIRECTORY" };
             format!("xcodefs replace {force}{at} {old} {new}")
         };
-        let words = format!("{first} {which}. {condition}, mount a new disk, then {mount_first}run:");
+        let words = format!("{first}. {condition}, mount a new disk, then {mount_first}run:");
         (words, absent.iter().map(replace).collect())
     }
 

@@ -48,6 +48,10 @@ impl Maintenance {
         let generation = self.fs.pool.health.generation();
         if keeper.plans.generation != generation {
             keeper.plans = Plans { generation, ..Plans::default() };
+            // Such a member can join only once its dead columns are gone.
+            self.to_sweep
+                .lock()
+                .extend(self.fs.pool.links().iter().filter(|link| link.is_crowded()).map(|link| link.id()));
         }
         let jobs = [Self::evacuate, Self::sweep, Self::tend_hurt, Self::restore_code, Self::rebalance, Self::compact];
         let (mut has_worked, mut failure) = (false, None);
@@ -68,7 +72,7 @@ impl Maintenance {
         failure.filter(|_| !has_worked).map_or(Ok(has_worked), Err)
     }
 
-    /// Lists the column files that the members which have come online have, or should have.
+    /// Lists the column files that the members which have come back have, or should have.
     fn plan_sweep(&self, unswept: &mut VecDeque<(Seat, SegmentId)>) -> Result<()> {
         let (store, members) = (&self.fs.store, std::mem::take(&mut *self.to_sweep.lock()));
         if members.is_empty() {
@@ -76,7 +80,9 @@ impl Maintenance {
         }
         let segments = store.segments(|_, segment| segment.stripes > 0)?;
         for member in self.fs.pool.roster().voters().filter(|member| members.contains(&member.id)) {
-            let Some(link) = self.fs.pool.link(member.id).filter(|link| link.is_online()) else { continue };
+            let Some(link) = self.fs.pool.link(member.id).filter(|link| link.is_online() || link.is_crowded()) else {
+                continue;
+            };
             let Ok(listed) = store.list_columns(&link) else {
                 self.to_sweep.lock().insert(member.id);
                 continue;

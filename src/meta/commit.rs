@@ -101,7 +101,11 @@ impl Meta {
     pub fn commit_and_close(&self) -> Result<(), MetaError> {
         let mut journal = self.journal.lock();
         self.check_committable()?;
-        self.commit_locked(&mut journal, Terms { log: LogTerms::None, ..Terms::default() }, || ())
+        let terms = Terms { log: LogTerms::None, ..Terms::default() };
+        self.commit_locked(&mut journal, terms, || ())?;
+        // A second record says that the first was settled, so that no older copy of the pool can pass it by.
+        let _ = self.publish(&mut journal, terms);
+        Ok(())
     }
 
     /// Whether a commit would record anything.
@@ -138,7 +142,7 @@ impl Meta {
         let health = self.pool.health.record();
         let mut rows = self.rows();
         rows.atomically(|rows| {
-            lineage::note_writer(rows, &journal.record);
+            lineage::note_epoch(rows, &journal.record);
             if health != journal.saved_health {
                 rows.put(Single::Health.key(), &health);
             }
@@ -176,6 +180,10 @@ impl Meta {
         let (record, roster) = (&mut journal.record, &rosters[1]);
         if record.position.epoch != journal.epoch {
             record.writer = self.pool.host.random();
+        }
+        // What an earlier mount left may be on one member only.
+        if journal.published.epoch == journal.epoch {
+            record.settled = journal.published.sequence;
         }
         record.position = Position { epoch: journal.epoch, sequence: record.position.sequence + 1 };
         (record.roster, record.page_count, record.sums_root) = (roster.clone(), staged.page_count, staged.root);

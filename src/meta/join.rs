@@ -153,6 +153,7 @@ impl Meta {
         let wait = last.map_or(FIRST_RETRY, |retry| (2 * retry.wait).min(LONGEST_RETRY));
         journal.retries.insert(link.id(), Retry { at: now + wait, wait });
 
+        link.forget_crowding();
         let marks = marks.map_err(|error| format!("cannot read its commit records: {error}"))?;
         let is_apart = |theirs| !journal.record.follows(theirs) || lineage::is_rival(&self.rows(), theirs);
         if marks.record.as_ref().is_some_and(is_apart) {

@@ -50,7 +50,7 @@ pub enum Single {
     Scrub = 3,
     Rebalance = 4,
     /// Followed by an epoch.
-    Writers = 5,
+    Epochs = 5,
 }
 
 impl Single {

@@ -3,26 +3,45 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::record::{CommitRecord, Marks};
-use super::{Key, MetaError, Rows, Single};
+use super::{Key, MetaError, Row, Rows, Single};
 use crate::pool::{MemberId, Pool};
 
 type MarksByMember = BTreeMap<MemberId, Marks>;
 
-fn writer_key(record: &CommitRecord) -> Key {
-    Single::Writers.key().number(record.position.epoch)
+/// A row of [`Single::Epochs`].
+#[derive(Serialize, Deserialize)]
+struct Epoch {
+    writer: u64,
+    /// Of one of its first records.
+    sequence: u64,
 }
 
-/// Records who wrote in `record`'s epoch, unless that is known.
-pub(super) fn note_writer(rows: &mut Rows, record: &CommitRecord) {
-    if rows.get_bytes(&writer_key(record)) == Ok(None) {
-        rows.put(writer_key(record), &record.writer);
+impl Row for Epoch {}
+
+fn epoch_key(epoch: u64) -> Key {
+    Single::Epochs.key().number(epoch)
+}
+
+/// Records `record`'s epoch, unless that is known.
+pub(super) fn note_epoch(rows: &mut Rows, record: &CommitRecord) {
+    let key = epoch_key(record.position.epoch);
+    if rows.get_bytes(&key) == Ok(None) {
+        rows.put(key, &Epoch { writer: record.writer, sequence: record.position.sequence });
     }
 }
 
-/// Whether, in the history that `rows` hold, the epoch of `record` belonged to another mount.
+/// Whether `record` is foreign to the history that `rows` hold: its epoch belonged to another mount, or it
+/// went on, with a majority, beyond the point at which this history left it.
 pub(super) fn is_rival(rows: &Rows, record: &CommitRecord) -> bool {
-    matches!(rows.get::<u64>(&writer_key(record)), Ok(Some(writer)) if writer != record.writer)
+    let own_key = epoch_key(record.position.epoch);
+    let this_and_next = rows.page::<Epoch>(&Single::Epochs.key(), &own_key, 2).unwrap_or_default();
+    this_and_next.iter().any(|(key, epoch)| match *key == own_key {
+        true => epoch.writer != record.writer,
+        false => epoch.sequence <= record.settled,
+    })
 }
 
 /// Names the two sides, unless every member that has a record `belongs`.

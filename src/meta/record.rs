@@ -32,6 +32,8 @@ pub struct CommitRecord {
     pub lineage: u64,
     /// Random for each epoch, to tell apart copies of a pool that were mounted separately.
     pub writer: u64,
+    /// The sequence of the last record before this one that a majority is known to have had.
+    pub settled: u64,
     /// The lineages that this one was forced out of, and where.
     pub forks: Vec<(u64, Position)>,
     /// Seconds since 1970.

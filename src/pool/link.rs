@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -81,6 +82,8 @@ pub struct Link {
     timeout: Duration,
     /// With the reason, unless all is well.
     condition: Mutex<(Condition, Option<String>)>,
+    /// Since it was last examined for joining.
+    has_run_full: AtomicBool,
     open_files: RwLock<OpenFiles>,
     space: Mutex<Space>,
 }
@@ -95,6 +98,7 @@ impl Link {
             health,
             timeout,
             condition: Mutex::new((Condition::Attached, None)),
+            has_run_full: AtomicBool::new(false),
             open_files: RwLock::default(),
             space: Mutex::new(found.space),
         })
@@ -122,6 +126,16 @@ impl Link {
 
     pub fn is_readable(&self) -> bool {
         !matches!(self.condition(), Condition::Hung | Condition::Gone)
+    }
+
+    /// Whether it is faulted, and may only lack room. It was being written to, so it shares this mount's history,
+    /// and what is dead there can be freed on it.
+    pub fn is_crowded(&self) -> bool {
+        self.condition() == Condition::Faulted && self.has_run_full.load(Ordering::Acquire)
+    }
+
+    pub fn forget_crowding(&self) {
+        self.has_run_full.store(false, Ordering::Release);
     }
 
     /// Whether a read would probably wait behind I/O that is already late.
@@ -204,15 +218,21 @@ impl Link {
         lane: Lane,
         job: impl FnOnce(&Link) -> io::Result<T> + Send + 'static,
     ) -> Task<T> {
-        self.submit(lane, move |link| {
-            if link.condition() == Condition::Faulted {
-                return Err(io::Error::other("the member is faulted"));
-            }
-            job(link).inspect_err(|error| {
-                if !disk::is_full(error) {
-                    link.write_failed(error);
-                }
-            })
+        self.submit(lane, move |link| link.write_unless(link.condition() == Condition::Faulted, job))
+    }
+
+    /// Like `write`, for a job that only gives space back, which a crowded member needs too.
+    pub fn shrink(self: &Arc<Self>, job: impl FnOnce(&Link) -> io::Result<()> + Send + 'static) -> Task<()> {
+        self.submit(Lane::Prompt, move |link| link.write_unless(!link.is_online() && !link.is_crowded(), job))
+    }
+
+    fn write_unless<T>(&self, is_unfit: bool, job: impl FnOnce(&Link) -> io::Result<T>) -> io::Result<T> {
+        if is_unfit {
+            return Err(io::Error::other("the member is faulted"));
+        }
+        job(self).inspect_err(|error| match disk::is_full(error) {
+            true => self.has_run_full.store(true, Ordering::Release),
+            false => self.write_failed(error),
         })
     }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::{Geometry, Owner, Segment, SegmentId, Store, Stripe, StripeId, ledger};
 use crate::disk::{self, Access};
 use crate::meta::{MetaError, Rows, Table};
-use crate::pool::{Lane, Link, Seat, wait_all};
+use crate::pool::{Link, Seat, wait_all};
 use crate::tuning::Bug;
 
 /// How many owners one operation of the reaper checks.
@@ -150,12 +150,12 @@ impl Store {
     fn free_now(&self, dead: Vec<Dead>) {
         let roster = self.pool.roster();
         let tasks = roster.voters().filter_map(|member| {
-            let link = self.pool.link(member.id).filter(|link| link.is_online())?;
+            let link = self.pool.link(member.id).filter(|link| link.is_online() || link.is_crowded())?;
             let holds = |seat: &Seat| *seat == member.seat || roster.successor(*seat) == Some(member.seat);
             let own: Vec<Dead> = dead.iter().filter(|dead| dead.seats.iter().any(holds)).cloned().collect();
             let cannot_punch = self.cannot_punch.clone();
             (!own.is_empty()).then(|| {
-                link.write(Lane::Prompt, move |link| {
+                link.shrink(move |link| {
                     link.confirm_present()?;
                     own.iter().try_for_each(|dead| free_part(link, dead, &cannot_punch))?;
                     link.measure_space()

@@ -1,8 +1,9 @@
 //! Full pools, compaction, and members of different sizes.
 
 use fastrand::Rng;
+use xcodefs::internals::control::State;
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Search, Source, Template};
+use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode};
 use xcodefs::internals::maintenance::Refusal;
 use xcodefs::internals::tuning::Tuning;
 
@@ -149,4 +150,24 @@ fn rebalance_puts_a_scattered_file_back_in_order() {
     rig.settle();
     assert!(!is_scattered(&rig));
     check(&rig, &file);
+}
+
+#[test]
+fn a_member_that_left_full_rejoins_once_its_columns_have_died() {
+    let mut rig = pool(&[8; 5]);
+    fill(&rig, "large", u64::MAX);
+    rig.unmount();
+    rig.machine.world().unplug(0);
+    rig.open(false).unwrap();
+    rig.fs().remove(Inode::ROOT, b"large", false).unwrap();
+    rig.settle();
+    for n in 0..30 {
+        let name = format!("user.{n}");
+        rig.fs().set_xattr(Inode::ROOT, name.as_bytes(), Some(&[1; 60_000]), XattrMode::default()).unwrap();
+        rig.fs().commit().unwrap();
+    }
+    rig.machine.world().plug(0);
+    rig.settle();
+    assert_eq!(rig.report().state, State::Healthy, "{:?}", rig.report().members[0]);
+    assert_eq!(rig.scrub().corrupt, 0);
 }
