@@ -36,11 +36,11 @@ impl Default for Tuning {
             segment_bytes: 1 << 30,
             batch_bytes: 40 << 20,
             dirty_bytes: 88 << 20,
-            dirty_rows: 20_000,
+            dirty_rows: 16_000,
             commit_interval: Duration::from_secs(4),
             log_bytes: 4 << 20,
             reserve_bytes: 3 << 20,
-            cache_bytes: 48 << 20,
+            cache_bytes: 32 << 20,
             transfer_bytes: 1 << 20,
             rebuild_fewest_reads: false,
             #[cfg(feature = "internals")]

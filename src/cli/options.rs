@@ -16,7 +16,7 @@ pub(super) const HELP: &str = "Mount options:
   allow_other, allow_root  let others in, subject to permissions
   scrub_interval=DURATION  as in 90s, 12h, 30d or off [30d]
   io_timeout=SECONDS       give up a silent member after this [30]
-  cache=SIZE               memory for metadata and read-ahead [96M]
+  cache=SIZE               memory for metadata and read-ahead [64M]
   on_event=PROGRAM         run it when something happens to the pool
   wait=SECONDS             for the first member [0; from mount(8), 10]
   rebuild=columns|cells    cells reads less, but seeks more [columns]

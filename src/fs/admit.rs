@@ -78,7 +78,7 @@ impl Fs {
 
     fn has_too_many_rows(&self) -> bool {
         let rows = self.meta.rows();
-        rows.changed_rows() > 3 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
+        rows.changed_rows() > 2 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
     }
 
     /// Holds back a writer that is faster than the disks.

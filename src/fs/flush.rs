@@ -8,6 +8,17 @@ use super::{Fs, FsError, Result};
 use crate::meta::MetaError;
 use crate::pool::Roster;
 
+const LARGE_COMMIT_ROWS: usize = 10_000;
+
+/// A large commit's pages pass through the heap, which would keep tens of MiB for them beside the streams' buffers.
+fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only releases memory that is free.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 impl Fs {
     /// Makes every operation so far durable.
     pub fn sync(&self) -> Result<()> {
@@ -44,7 +55,12 @@ impl Fs {
         }
         self.meta.check_committable()?;
         let gate = self.drain()?;
-        Ok(self.meta.commit(|| drop(gate))?)
+        let is_large = self.meta.rows().changed_rows() >= LARGE_COMMIT_ROWS;
+        self.meta.commit(|| drop(gate))?;
+        if is_large {
+            trim_heap();
+        }
+        Ok(())
     }
 
     /// Stops the writers with their buffers empty: what stays inline is copied to every member.
@@ -87,7 +103,7 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::Release);
         drop(self.gate.write());
-        self.holds.lock().clear();
+        *self.holds.lock() = Default::default();
         self.note_orphan();
         let tidy_up = || -> Result<()> {
             self.reclaim(usize::MAX)?;

@@ -15,6 +15,7 @@ mod error;
 mod extents;
 mod file;
 mod flush;
+mod holds;
 mod inline;
 mod mover;
 mod namespace;
@@ -26,7 +27,6 @@ mod stream;
 mod verify;
 mod xattr;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -65,8 +65,8 @@ pub struct Fs {
     packing: Mutex<()>,
     /// The number of the last operation that a user made.
     user_operations: AtomicU64,
-    /// How often the kernel has been told of each inode. An orphan lives until that is zero.
-    holds: Mutex<HashMap<Inode, u64>>,
+    /// An orphan lives for as long as it is held.
+    holds: Mutex<holds::Holds>,
     may_have_orphans: AtomicBool,
     is_closed: AtomicBool,
     /// [`Meta::resizings`] when the mover last had enough room.

@@ -1,6 +1,5 @@
 //! Deletes the files that nobody can reach any more, and finds which parts of stripes are still in use.
 
-use std::collections::hash_map::Entry;
 use std::sync::atomic::Ordering;
 
 use super::extents::WHOLE;
@@ -17,26 +16,23 @@ const ORPHANS_AT_ONCE: usize = 64;
 impl Fs {
     /// The caller has the rows' lock, so that the inode cannot be deleted first.
     pub(super) fn hold(&self, attributes: Attributes) -> Attributes {
-        *self.holds.lock().entry(attributes.inode).or_default() += 1;
+        let mut holds = self.holds.lock();
+        let count = holds.count(attributes.inode);
+        holds.set(attributes.inode, count + 1);
         attributes
     }
 
     pub fn forget(&self, inode: Inode, count: u64) {
         let mut holds = self.holds.lock();
-        if let Entry::Occupied(mut held) = holds.entry(inode) {
-            *held.get_mut() = held.get().saturating_sub(count);
-            if *held.get() == 0 {
-                held.remove();
-                self.note_orphan();
-            }
-        }
-        if holds.capacity() > 4096.max(4 * holds.len()) {
-            holds.shrink_to_fit();
+        let held = holds.count(inode);
+        holds.set(inode, held.saturating_sub(count));
+        if (1..=count).contains(&held) {
+            self.note_orphan();
         }
     }
 
     pub(super) fn is_held(&self, inode: Inode) -> bool {
-        self.holds.lock().contains_key(&inode)
+        self.holds.lock().count(inode) > 0
     }
 
     pub(super) fn note_orphan(&self) {
