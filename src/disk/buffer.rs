@@ -11,7 +11,9 @@ use super::BLOCK_BYTES;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 const UNIT_BYTES: usize = HUGE_PAGE_BYTES / u128::BITS as usize;
-const MAX_EMPTY_SLABS: usize = 16;
+/// Enough for one batch of a stream to reuse the memory of the last.
+const MAX_EMPTY_SLABS: usize = 56;
+const IDLE_EMPTY_SLABS: usize = 4;
 
 /// Zeroed memory that starts on a huge page.
 struct Mapping {
@@ -97,6 +99,17 @@ impl Buffer {
             }
             slabs.push(Slab { mapping: Mapping::new(HUGE_PAGE_BYTES), free: u128::MAX });
         }
+    }
+
+    /// Gives back most of the memory that is kept for recycling.
+    pub fn release_spare() {
+        let mut kept = 0;
+        let is_spare = |slab: &mut Slab| {
+            kept += usize::from(slab.free == u128::MAX);
+            slab.free == u128::MAX && kept > IDLE_EMPTY_SLABS
+        };
+        let spare: Vec<Slab> = SLABS.lock().extract_if(.., is_spare).collect();
+        drop(spare);
     }
 
     pub fn zeroed(len: usize) -> Buffer {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use parking_lot::RwLockWriteGuard;
 
 use super::{Fs, FsError, Result};
+use crate::disk::Buffer;
 use crate::meta::MetaError;
 use crate::pool::Roster;
 
@@ -56,6 +57,9 @@ impl Fs {
         self.meta.check_committable()?;
         let gate = self.drain()?;
         let is_large = self.meta.rows().changed_rows() >= LARGE_COMMIT_ROWS;
+        if is_large {
+            Buffer::release_spare();
+        }
         self.meta.commit(|| drop(gate))?;
         if is_large {
             trim_heap();

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
+use parking_lot::MutexGuard;
 
 use super::extents::Extent;
 use super::inline::{self, Piece};
@@ -77,11 +78,14 @@ impl Fs {
 
     /// Packs one batch if more than `threshold_bytes` is buffered. Returns its size.
     pub fn pack(&self, threshold_bytes: u64) -> Result<u64> {
-        let _packing = self.packing.lock();
-        self.retry_on_other_members(|| {
+        let packing = self.packing.lock();
+        let packed_bytes = self.retry_on_other_members(|| {
             self.meta.check_committable()?;
             if self.meta.rows().inline_bytes() <= threshold_bytes { Ok(0) } else { self.pack_batch() }
-        })
+        });
+        // A writer that was held back must get going before the next batch does, or that one runs dry.
+        MutexGuard::unlock_fair(packing);
+        packed_bytes
     }
 
     /// A sync costs a spinning disk two seeks. So a batch takes in what arrives while it is being written, until

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Maintenance;
+use crate::disk::Buffer;
 use crate::fs::Result;
 
 const RECLAIM_STEPS: usize = 256;
@@ -42,6 +43,7 @@ impl Maintenance {
             if flusher.busy_at.take_if(|at| now >= *at + fs.tuning().commit_interval / 4).is_some() {
                 fs.store.shorten_runway();
                 fs.meta.trim_reserve();
+                Buffer::release_spare();
             }
         }
         fs.store.free();
