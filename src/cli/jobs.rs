@@ -26,8 +26,9 @@ pub(super) fn progress_bar(name: &str, total_bytes: u64) -> ProgressBar {
 
 /// A total of 0 is not known yet.
 fn set_progress(bar: &ProgressBar, done_bytes: u64, total_bytes: u64) {
-    let template = match total_bytes {
-        0 => "{prefix:.bold} {spinner} starting {wide_msg}",
+    let template = match (done_bytes, total_bytes) {
+        (_, 0) => "{prefix:.bold} {spinner} starting {wide_msg}",
+        (0, _) => "{prefix:.bold} [{bar:30}] 0% of {total_bytes} {wide_msg}",
         _ => "{prefix:.bold} [{bar:30}] {percent}% {bytes}/{total_bytes}, {eta} left {wide_msg}",
     };
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());

@@ -158,7 +158,8 @@ pub(super) fn verdict(report: &Report) -> Vec<String> {
             .iter()
             .map(|why| field("", format!("The pool is {}: {why}.", style("read-only").yellow()))),
     );
-    lines.extend(report.action.iter().map(|action| field("action", action)));
+    let sentences = report.action.iter().flat_map(|action| action.split_inclusive(". ")).enumerate();
+    lines.extend(sentences.map(|(n, sentence)| field(if n == 0 { "action" } else { "" }, sentence.trim_end())));
     lines.extend(report.commands.iter().map(|command| field("", format!("  {}", style(command).cyan()))));
     lines
 }
