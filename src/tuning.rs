@@ -15,10 +15,16 @@ pub struct Tuning {
     pub dirty_bytes: u64,
     /// A commit starts when this many rows have changed.
     pub dirty_rows: usize,
+    /// Or when the changes are scattered over about this many pages of the metadata.
+    pub dirty_pages: usize,
     pub commit_interval: Duration,
     pub log_bytes: u64,
     /// What every member keeps allocated for the next commit, however little has changed.
     pub reserve_bytes: u64,
+    /// About how much one step of a long operation, such as truncating a scattered file, adds to a commit.
+    pub step_bytes: u64,
+    /// An operation on no more extents than this is never cut into steps.
+    pub extents_in_step: usize,
     /// For metadata pages. Read-ahead gets as much again.
     pub cache_bytes: u64,
     /// What one transfer of scrub, rebuild or read-ahead takes from a member.
@@ -37,9 +43,12 @@ impl Default for Tuning {
             batch_bytes: 40 << 20,
             dirty_bytes: 88 << 20,
             dirty_rows: 16_000,
+            dirty_pages: 5_000,
             commit_interval: Duration::from_secs(4),
             log_bytes: 4 << 20,
             reserve_bytes: 3 << 20,
+            step_bytes: 8 << 20,
+            extents_in_step: 32,
             cache_bytes: 32 << 20,
             transfer_bytes: 1 << 20,
             rebuild_fewest_reads: false,
@@ -58,6 +67,10 @@ pub enum Bug {
     EarlyFree,
     SkippedChecksum,
     SkippedSweep,
+    RebuildsAroundAbsence,
+    SweepFreesSuccessor,
+    ScrubEndsUnseen,
+    UnreservedRenames,
 }
 
 impl Tuning {

@@ -15,6 +15,8 @@ use crate::text;
 
 /// A member that has faulted is usually back sooner than this.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(15);
+/// A job can look stuck for as long as members blink.
+const GIVE_UP_STUCK_AFTER: Duration = Duration::from_secs(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Drawn on standard error, if that is a terminal.
@@ -60,9 +62,10 @@ fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
         let Some(activity) = activities.into_iter().find(|activity| activity.job == job) else { return Ok(None) };
         set_progress(&bar, activity.done_bytes, activity.total_bytes);
         bar.set_message(activity.waiting_for.clone().unwrap_or_default());
+        let patience = if activity.is_stuck { GIVE_UP_STUCK_AFTER } else { GIVE_UP_AFTER };
         match activity.waiting_for {
             None => moving_at = Instant::now(),
-            Some(_) if activity.is_stuck || moving_at.elapsed() > GIVE_UP_AFTER => return Ok(Some(activity)),
+            Some(_) if activity.is_paused() || moving_at.elapsed() > patience => return Ok(Some(activity)),
             Some(_) => {}
         }
         std::thread::sleep((start.elapsed() / 20).clamp(Duration::from_millis(2), MAX_POLL_INTERVAL));
@@ -114,10 +117,23 @@ fn scrub_json(report: &Report) -> serde_json::Value {
 
 fn scrub_and_wait(client: &Client, json: bool) -> Outcome {
     client.ask(&Request::Scrub(ScrubAction::Start))?;
-    if watch(client, Job::Scrub)?.is_some() {
+    let unfinished = watch(client, Job::Scrub)?;
+    if unfinished.as_ref().is_some_and(Activity::is_paused) {
         return Err(Failure::new("the scrub was paused: `xcodefs scrub --resume` carries on"));
     }
     let mut report = client.status()?;
+    if let Some(activity) = unfinished {
+        log::warn!("{}", halted(&activity));
+        // The last pass says nothing about this one.
+        report.last_scrub = None;
+        report.state = report.state.max(State::Degraded);
+        if json {
+            say_json(&scrub_json(&report))?
+        } else {
+            say_verdict(&report)?
+        }
+        return Ok(report.state.into());
+    }
     let last = report.last_scrub.clone().unwrap_or_default();
     if report.read_only && last.corrupt > last.repaired {
         report.state = report.state.max(State::Degraded);

@@ -15,6 +15,9 @@ pub(super) const HELP: &str = "Mount options:
   ro                       write nothing, not even repairs
   allow_other, allow_root  let others in, subject to permissions
   scrub_interval=DURATION  as in 90s, 12h, 30d or off [30d]
+  probe_interval=DURATION  read from idle disks, to find a dead one; or off [12h]
+  rebuild_share=PERCENT    of a busy disk's time, for a rebuild [50]
+  scrub_share=PERCENT      likewise, for scrub, rebalance and remove [15]
   io_timeout=SECONDS       give up a silent member after this [30]
   cache=SIZE               memory for metadata and read-ahead [64M]
   on_event=PROGRAM         run it when something happens to the pool
@@ -92,6 +95,20 @@ fn duration(value: &str) -> Option<Duration> {
         .filter(|&duration| duration <= MAX_DURATION)
 }
 
+/// It needs a unit, since `7` could be meant as days.
+fn interval(value: &str) -> Result<Option<Duration>, &'static str> {
+    if value == "off" {
+        return Ok(None);
+    }
+    let interval = duration(value).filter(|interval| interval.as_secs() >= 1 && value.ends_with(char::is_alphabetic));
+    interval.map(Some).ok_or("a duration such as 90s, 12h or 30d, or off")
+}
+
+fn percentage(value: &str) -> Result<u32, &'static str> {
+    let percent = value.strip_suffix('%').unwrap_or(value).trim_end().parse().ok();
+    percent.filter(|percent| (1..100).contains(percent)).ok_or("a percentage from 1 to 99")
+}
+
 /// As in `64M`, `64MB` or `64MiB`, which are all the same.
 fn size(value: &str) -> Option<u64> {
     let value = value.to_lowercase();
@@ -154,14 +171,10 @@ impl Options {
         let value = &*text::bytes(bytes).to_lowercase();
         let at_least = |least: Duration| duration(value).filter(|&duration| duration >= least);
         match name {
-            "scrub_interval" if value == "off" => self.scrub_interval = None,
-            "scrub_interval" => {
-                self.scrub_interval = Some(
-                    at_least(Duration::from_secs(1))
-                        .filter(|_| value.ends_with(char::is_alphabetic))
-                        .ok_or("a duration such as 90s, 12h or 30d, or off")?,
-                )
-            }
+            "scrub_interval" => self.scrub_interval = interval(value)?,
+            "probe_interval" => self.pool.probe_interval = interval(value)?,
+            "rebuild_share" => self.pool.shares.rebuild = percentage(value)?,
+            "scrub_share" => self.pool.shares.background = percentage(value)?,
             "io_timeout" => {
                 self.pool.io_timeout = at_least(Duration::from_millis(100)).ok_or("a positive number of seconds")?
             }
@@ -204,6 +217,13 @@ mod tests {
     }
 
     #[test]
+    fn probes_and_shares_can_be_set() {
+        let pool = parse("probe_interval=OFF,rebuild_share=80%,scrub_share= 5").unwrap().pool;
+        assert_eq!((pool.probe_interval, pool.shares.rebuild, pool.shares.background), (None, 80, 5));
+        assert_eq!(parse("probe_interval=2h").unwrap().pool.probe_interval, Some(Duration::from_secs(7200)));
+    }
+
+    #[test]
     fn a_wrong_option_is_named() {
         for word in [
             "frobnicate",
@@ -215,6 +235,10 @@ mod tests {
             "io_timeout=-1",
             "scrub_interval=soon",
             "scrub_interval=7",
+            "probe_interval=0s",
+            "rebuild_share=100",
+            "rebuild_share=0.5",
+            "scrub_share=0",
             "on_event=",
             "wait=1e30",
         ] {

@@ -1,6 +1,5 @@
 //! `status`, and how a report looks on a terminal.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use console::{Alignment, Term, measure_text_width, pad_str, style};
@@ -8,7 +7,7 @@ use console::{Alignment, Term, measure_text_width, pad_str, style};
 use super::offline::{self, Opened};
 use super::paths::Sources;
 use super::{Exit, Failure, Outcome, args, prometheus, say, say_json};
-use crate::control::{Client, MemberReport, MemberState, Report, State, mounts};
+use crate::control::{Client, MemberReport, MemberState, Report, Request, State, mounts};
 use crate::fs::Fs;
 use crate::maintenance::{Activity, DEFAULT_SCRUB_INTERVAL, Maintenance};
 use crate::text;
@@ -19,7 +18,7 @@ const EVENTS_SHOWN: usize = 5;
 
 pub(super) fn run(arguments: &args::Status) -> Outcome {
     loop {
-        let report = fetch(&arguments.paths)?;
+        let report = fetch(arguments)?;
         match arguments {
             args::Status { json: true, watch: true, .. } => say(serde_json::to_string(&report)?)?,
             args::Status { json: true, .. } => say_json(&report)?,
@@ -41,15 +40,23 @@ pub(super) fn run(arguments: &args::Status) -> Outcome {
     }
 }
 
-fn fetch(paths: &[PathBuf]) -> Result<Report, Failure> {
+fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
+    let paths = &arguments.paths[..];
+    let ask = |client: Client| {
+        // What is run again and again must let the disks sleep. An older daemon does not know the request.
+        if !arguments.watch && !arguments.prometheus {
+            let _ = client.ask(&Request::Probe);
+        }
+        Ok(client.status()?)
+    };
     if let [path] = paths
         && mounts::around(path)
             .is_some_and(|mount| mount.path == mounts::resolve(path) || !path.join(crate::disk::LABEL).exists())
     {
-        return Ok(Client::connect(path)?.status()?);
+        return ask(Client::connect(path)?);
     }
     let pool = match offline::open_pool(&Sources::parse(paths)?.expand()?, &offline::read_only()) {
-        Ok(Opened::Mounted(client)) => return Ok(client.status()?),
+        Ok(Opened::Mounted(client)) => return ask(client),
         Ok(Opened::Pool(pool)) => pool,
         Err(crate::pool::PoolError::NoMembers(_)) if paths.len() == 1 => {
             return Err(Failure::new(format!(

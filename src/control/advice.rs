@@ -8,7 +8,7 @@ use crate::text::{count, shell_word};
 
 /// For a pool that is not mounted, why a mount of these members would be read-only.
 pub(super) fn why_read_only(fs: &Fs, is_mounted: bool) -> Option<String> {
-    let quorum = fs.pool.roster().quorum(|id| fs.pool.link(id).is_some_and(|link| link.is_readable()));
+    let quorum = fs.pool.readable_quorum();
     match fs.meta.check_writable() {
         Err(MetaError::ReadOnly) if !is_mounted => {
             (!quorum.allows_writes()).then(|| MetaError::from(quorum).to_string())
@@ -37,6 +37,7 @@ impl Report {
             1 => "1 member is out of service. ".into(),
             n => format!("{n} members are out of service. "),
         };
+        let meanwhile = if away.is_empty() { "" } else { " for now" };
         let margin = match self.losses_tolerated {
             0 => "one more loss could destroy data".into(),
             1 => "any 1 more member can be lost".into(),
@@ -44,10 +45,10 @@ impl Report {
         };
         match self.state {
             State::Damaged if self.metadata_damaged => {
-                format!("{away}Some of the metadata cannot be read from any member.")
+                format!("{away}Some of the metadata cannot be read from any member{meanwhile}.")
             }
             State::Damaged => format!(
-                "{away}{} cannot be read in full. Every other file can.",
+                "{away}{} cannot be read in full{meanwhile}. Every other file can.",
                 count(self.damaged_files.len(), "file")
             ),
             _ => format!("{away}Every file can be read, and {margin}."),
@@ -79,10 +80,17 @@ impl Report {
         };
         let replace = |member: &&MemberReport| {
             let old = shell_word(&member.path);
-            let new = if has_problem(member, crate::pool::EMPTY) { &old } else { "NEW_DIRECTORY" };
+            let new = match &member.replaces {
+                Some(predecessor) => shell_word(predecessor),
+                None if has_problem(member, crate::pool::EMPTY) => old.clone(),
+                None => "NEW_DIRECTORY".into(),
+            };
             format!("xcodefs replace {force}{at} {old} {new}")
         };
-        let words = format!("{first}. {condition}, mount a new disk, then {mount_first}run:");
+        let words = match absent.iter().all(|member| member.replaces.is_some()) {
+            true => format!("{first}. {condition}, go back to the disk that it was replacing: {mount_first}run:"),
+            false => format!("{first}. {condition}, mount a new disk, then {mount_first}run:"),
+        };
         (words, absent.iter().map(replace).collect())
     }
 
@@ -95,11 +103,29 @@ impl Report {
         };
         let is_at_work =
             |job| self.activities.iter().any(|activity| activity.job == job && activity.waiting_for.is_none());
+        let is_too_full = |member: &&MemberReport| member.problem.as_deref() == Some(crate::pool::TOO_FULL);
+        let too_full: Vec<&MemberReport> = self.members.iter().filter(is_too_full).collect();
         let (words, commands) = match self.state {
+            _ if !too_full.is_empty() && too_full.len() == self.absent().len() => (
+                format!(
+                    "Every member needs room for all the metadata. Make room on the full disk, and it rejoins by \
+                     itself. If it is too small, mount a larger one, then {mount_first}run:"
+                ),
+                too_full.iter().map(|old| format!("xcodefs replace {at} {} NEW_DIRECTORY", shell_word(&old.path))).collect(),
+            ),
             _ if !self.absent().is_empty() => self.bring_back_or_replace(&at, mount_first),
             State::Damaged if self.metadata_damaged => (
-                "Copy out what can be read, and make a new pool. Unmount, and run:".into(),
+                format!(
+                    "If members were away, a scrub may find it whole: {mount_first}run `xcodefs scrub {at}`. If it \
+                     does not, copy out what can be read, and make a new pool. Unmount, and run:"
+                ),
                 vec!["xcodefs extract --to OUT DIR...".into()],
+            ),
+            State::Damaged if self.activities.iter().any(|activity| matches!(activity.job, Job::Rebuild | Job::Remove)) => (
+                "First plug in any disk that was replaced or removed and still works: it may have what is lacking. \
+                 Only if none has, restore the damaged files from a backup, or delete them. The pool then heals by itself."
+                    .into(),
+                Vec::new(),
             ),
             State::Damaged => (
                 "Restore the damaged files from a backup, or delete them. The pool then heals by itself.".into(),

@@ -49,6 +49,8 @@ pub enum Request {
     Commit,
     /// Answers at once, and again when the members have been released.
     AwaitExit,
+    /// Reads from each member's disk, which wakes it, to see whether it works.
+    Probe,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

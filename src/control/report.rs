@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::kernel::Kernel;
 use crate::fs::{Fs, FsError};
 use crate::maintenance::{Activity, Job, Maintenance, Pass};
-use crate::pool::{Condition, Errors, Event, EventKind, FOREIGN, FORMER, Member, Role, Seat};
+use crate::pool::{Condition, Errors, Event, EventKind, FOREIGN, FORMER, Link, Member, Role, Seat};
 use crate::text::{self, Timestamp};
 
 pub(super) const NOT_NAMED: &str = "its last path was not among those given";
@@ -34,6 +34,9 @@ pub struct MemberReport {
     pub path: String,
     pub state: MemberState,
     pub leaving: bool,
+    /// The path of the member that it is taking over from, as long as the pool could go back to that.
+    #[serde(default)]
+    pub replaces: Option<String>,
     pub problem: Option<String>,
     pub total_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
@@ -122,9 +125,16 @@ fn losses_tolerated(fs: &Fs) -> Result<usize, FsError> {
     Ok(limits.into_iter().min().unwrap_or(0))
 }
 
+/// A disk that is spinning up looks the same as one that hangs, until `io_timeout` has passed.
+fn silence(link: &Link) -> Option<String> {
+    let seconds = link.silent_for().as_secs_f64().round() as u64;
+    (seconds >= 3).then(|| format!("no answer for {seconds}s so far"))
+}
+
 fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport {
     let (link, roster) = (fs.pool.link(member.id), fs.pool.roster());
-    let is_successor = roster.members.iter().any(|other| roster.successor(other.seat) == Some(member.seat));
+    let predecessors = || roster.members.iter().filter(|other| roster.successor(other.seat) == Some(member.seat));
+    let is_successor = predecessors().next().is_some();
     let state = match link.as_ref().map(|link| link.condition()) {
         None | Some(Condition::Gone) => MemberState::Missing,
         Some(Condition::Faulted | Condition::Hung) => MemberState::Faulted,
@@ -140,9 +150,12 @@ fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport 
         id: member.id.to_string(),
         state,
         leaving: member.role == Role::Leaving,
+        replaces: predecessors()
+            .find_map(|old| fs.pool.seated(old.seat).filter(|old| old.is_sound()))
+            .map(|old| old.name()),
         problem: link.map_or_else(
             || if fs.pool.is_watched(&path) { at_path() } else { Some(NOT_NAMED.into()) },
-            |link| link.problem(),
+            |link| link.problem().or_else(|| silence(&link)),
         ),
         total_bytes: space.map(|space| space.total_bytes),
         free_bytes: space.map(|space| space.free_bytes),

@@ -88,6 +88,10 @@ impl Server {
                 fs.pool.poll();
                 return Ok(Response::Status(Box::new(Report::new(maintenance, Some(mountpoint)))));
             }
+            Request::Probe => {
+                fs.pool.check_devices();
+                return Ok(Response::Done);
+            }
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
                 fs.pool.poll();

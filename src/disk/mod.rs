@@ -3,6 +3,7 @@
 //! The layers above reach the outside only through these traits, so they run unchanged over the simulated
 //! disks of `sim`. Any method of [`Disk`] or [`DiskFile`] may block for ever, unless it says otherwise.
 
+mod backing;
 mod buffer;
 mod real;
 #[cfg(feature = "internals")]
@@ -31,6 +32,10 @@ pub trait Host: Send + Sync {
     fn random(&self) -> u64;
     /// Without threads, I/O runs in its caller and nothing ever waits, which makes a run repeatable.
     fn has_threads(&self) -> bool;
+    /// How many descriptors the process may have open.
+    fn descriptor_limit(&self) -> u64 {
+        u64::MAX
+    }
 }
 
 /// The three directories of a member.
@@ -77,10 +82,22 @@ pub trait Disk: Send + Sync {
     fn identity(&self) -> (u64, u64);
     /// Fails unless the path still leads to this directory, with its areas and a label.
     fn check_present(&self) -> io::Result<()>;
+    /// Fails if the backing filesystem has shut down, or no longer allows `access`. Does not wake the disk.
+    fn check_filesystem(&self, _access: Access) -> io::Result<()> {
+        Ok(())
+    }
+    /// Whether the kernel has lost the device under the directory. Does not wake the disk.
+    fn has_lost_device(&self) -> bool {
+        false
+    }
     /// Takes the advisory lock, shared for `Access::Read`, or returns false.
     fn try_lock(&self, access: Access) -> io::Result<bool>;
     fn unlock(&self);
     fn space(&self) -> io::Result<Space>;
+    /// Waits until what has been deleted shows as free space.
+    fn settle_space(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// Creates `meta/` and `data/` where they are absent.
     fn make_areas(&self) -> io::Result<()>;
     /// Removes `meta/` and `data/`, which must be empty.
@@ -106,13 +123,18 @@ pub trait DiskFile: Send + Sync {
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()>;
     /// Like `allocate`, but leaves the length alone. `set_len` gives back what lies past the end.
     fn preallocate(&self, offset: u64, len: u64) -> io::Result<()>;
-    /// Gives the range's space back. May fail with `ErrorKind::Unsupported`.
+    /// Gives the range's space back. Fails with `ErrorKind::Unsupported` where that cannot be relied on.
     fn punch(&self, offset: u64, len: u64) -> io::Result<()>;
 }
 
 /// Whether `error` says that the disk or the owner's quota is full.
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether `error` says that this process or the kernel lacks descriptors or memory, and so nothing about a disk.
+pub fn is_shortage(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::OutOfMemory || matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
 }
 
 /// Turns one kind of error into `None`.

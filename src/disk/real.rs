@@ -8,24 +8,39 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::backing::{self, BlockDevice, Filesystem};
 use super::{Access, Area, BLOCK_BYTES, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 const AREAS: [&str; 2] = ["meta", "data"];
+/// What btrfs allocates at once. It keeps all of an allocation whose front is in use.
+const BTRFS_ALLOCATION_BYTES: u64 = 1 << 20;
+
+/// The free space of btrfs may be overstated by this part of itself.
+const BTRFS_UNSETTLED_PART: u64 = 128;
 
 pub struct RealHost;
 
 impl Host for RealHost {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         let top = Directory::new(fs::open(path, DIRECTORY, Mode::empty())?)?;
-        let in_memory = i128::from(fs::fstatfs(&top.fd)?.f_type) == i128::from(libc::TMPFS_MAGIC);
-        Ok(Arc::new(RealDisk { path: path.to_owned(), top, areas: Default::default(), in_memory }))
+        let filesystem = Filesystem::of(&top.fd)?;
+        let device = BlockDevice::under(&top.fd, filesystem);
+        Ok(Arc::new(RealDisk {
+            path: path.to_owned(),
+            top,
+            areas: Default::default(),
+            filesystem,
+            device,
+            unsettled_bytes: Arc::default(),
+        }))
     }
 
     fn now(&self) -> SystemTime {
@@ -43,6 +58,10 @@ impl Host for RealHost {
 
     fn has_threads(&self) -> bool {
         true
+    }
+
+    fn descriptor_limit(&self) -> u64 {
+        rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
     }
 }
 
@@ -66,7 +85,10 @@ struct RealDisk {
     path: PathBuf,
     top: Directory,
     areas: [OnceLock<Directory>; 2],
-    in_memory: bool,
+    filesystem: Filesystem,
+    device: Option<BlockDevice>,
+    /// What has been allocated or written since btrfs last committed at our request. Until then it shows as free.
+    unsettled_bytes: Arc<AtomicU64>,
 }
 
 impl RealDisk {
@@ -101,6 +123,22 @@ impl Disk for RealDisk {
         self.path.join(LABEL).metadata().or_else(|_| self.path.join(AREAS[0]).join(LABEL).metadata()).map(drop)
     }
 
+    fn check_filesystem(&self, access: Access) -> io::Result<()> {
+        if !self.filesystem.reports_shutdown() {
+            return Ok(());
+        }
+        let mode = if access == Access::Write { OFlags::WRONLY } else { OFlags::RDONLY };
+        let flags = mode | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        match fs::openat(&self.top.fd, LABEL, flags, Mode::empty()) {
+            Err(error @ (Errno::IO | Errno::ROFS)) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn has_lost_device(&self) -> bool {
+        self.device.as_ref().is_some_and(BlockDevice::is_gone)
+    }
+
     fn try_lock(&self, access: Access) -> io::Result<bool> {
         let operation = match access {
             Access::Read => FlockOperation::NonBlockingLockShared,
@@ -118,9 +156,23 @@ impl Disk for RealDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let stat = fs::fstatvfs(&self.top.fd)?;
+        let mut stat = fs::fstatvfs(&self.top.fd)?;
+        let most_unsettled_bytes = stat.f_bavail.saturating_mul(stat.f_frsize) / BTRFS_UNSETTLED_PART;
+        if self.filesystem == Filesystem::Btrfs && self.unsettled_bytes.load(Ordering::Relaxed) > most_unsettled_bytes {
+            self.settle_space()?;
+            stat = fs::fstatvfs(&self.top.fd)?;
+        }
         let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize).min(1 << 56);
         Ok(Space { total_bytes: bytes(stat.f_blocks), free_bytes: bytes(stat.f_bavail), device: self.top.identity.0 })
+    }
+
+    fn settle_space(&self) -> io::Result<()> {
+        if self.filesystem == Filesystem::Btrfs {
+            self.unsettled_bytes.store(0, Ordering::Relaxed);
+            // It only makes the figures exact. A filesystem that cannot commit fails the next write.
+            let _ = backing::commit_btrfs(&self.top.fd);
+        }
+        Ok(())
     }
 
     fn make_areas(&self) -> io::Result<()> {
@@ -161,12 +213,29 @@ impl Disk for RealDisk {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} is not a regular file")));
         }
         let is_same = |file: &File| file.metadata().is_ok_and(|other| identity(&other) == identity(&metadata));
-        let direct = if self.in_memory { None } else { open(mode | OFlags::DIRECT).ok().filter(is_same) };
-        Ok(Arc::new(RealFile { cached, direct, in_memory: self.in_memory }))
+        let direct = match (self.filesystem != Filesystem::Tmpfs).then(|| open(mode | OFlags::DIRECT)) {
+            Some(Err(error)) if super::is_shortage(&error.into()) => return Err(error.into()),
+            direct => direct.and_then(Result::ok).filter(is_same),
+        };
+        Ok(Arc::new(RealFile {
+            cached,
+            direct,
+            filesystem: self.filesystem,
+            unsettled_bytes: self.unsettled_bytes.clone(),
+        }))
     }
 
     fn remove(&self, area: Area, name: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(self.area(area)?, name, AtFlags::empty())?)
+        let directory = self.area(area)?;
+        let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let is_column = area == Area::Data && matches!(self.filesystem, Filesystem::Journalled | Filesystem::Btrfs);
+        let held = is_column.then(|| fs::openat(directory, name, flags, Mode::empty()).ok().map(File::from)).flatten();
+        fs::unlinkat(directory, name, AtFlags::empty())?;
+        // XFS and btrfs free a deleted file some time later, and a truncated one at once.
+        if let Some(file) = held.filter(|file| file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)) {
+            let _ = file.set_len(0);
+        }
+        Ok(())
     }
 
     fn sync(&self, area: Area) -> io::Result<()> {
@@ -178,13 +247,22 @@ impl Disk for RealDisk {
 struct RealFile {
     cached: File,
     direct: Option<File>,
-    in_memory: bool,
+    filesystem: Filesystem,
+    unsettled_bytes: Arc<AtomicU64>,
 }
 
 impl RealFile {
     fn direct_for(&self, bytes: &[u8], offset: u64, route: Route) -> Option<&File> {
         let aligned = (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(BLOCK_BYTES);
         self.direct.as_ref().filter(|_| aligned && route == Route::Device)
+    }
+
+    fn allocate_in_pieces(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
+        self.unsettled_bytes.fetch_add(len, Ordering::Relaxed);
+        let step = if self.filesystem == Filesystem::Btrfs { BTRFS_ALLOCATION_BYTES } else { len.max(1) };
+        (0..len)
+            .step_by(step as usize)
+            .try_for_each(|start| self.fallocate(flags, offset + start, step.min(len - start)))
     }
 
     fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
@@ -214,18 +292,19 @@ impl DiskFile for RealFile {
         {
             return Ok(count);
         }
-        if route == Route::Device && !self.in_memory {
+        if route == Route::Device && self.filesystem != Filesystem::Tmpfs {
             let _ = fs::fadvise(&self.cached, offset, (out.len() as u64).try_into().ok(), fs::Advice::DontNeed);
         }
         read_fully(&self.cached, out, offset)
     }
 
     fn read_now(&self, out: &mut [u8], offset: u64) -> bool {
-        let flags = if self.in_memory { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
+        let flags = if self.filesystem == Filesystem::Tmpfs { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
         rustix::io::preadv2(&self.cached, &mut [IoSliceMut::new(out)], offset, flags) == Ok(out.len())
     }
 
     fn write(&self, bytes: &[u8], offset: u64, route: Route) -> io::Result<()> {
+        self.unsettled_bytes.fetch_add(bytes.len() as u64, Ordering::Relaxed);
         if let Some(direct) = self.direct_for(bytes, offset, route)
             && except(ErrorKind::InvalidInput, direct.write_all_at(bytes, offset))?.is_some()
         {
@@ -256,14 +335,17 @@ impl DiskFile for RealFile {
     }
 
     fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.fallocate(FallocateFlags::empty(), offset, len)
+        self.allocate_in_pieces(FallocateFlags::empty(), offset, len)
     }
 
     fn preallocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.fallocate(FallocateFlags::KEEP_SIZE, offset, len)
+        self.allocate_in_pieces(FallocateFlags::KEEP_SIZE, offset, len)
     }
 
     fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        if self.filesystem == Filesystem::Btrfs {
+            return Err(ErrorKind::Unsupported.into());
+        }
         self.fallocate(FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, len)
     }
 }

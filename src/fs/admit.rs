@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Compaction, Fs, FsError, Result};
-use crate::meta::{MetaError, Rows};
+use crate::meta::{Floor, LEAST_PIECE_BYTES, MetaError, Rows};
 use crate::pool::Lane;
 use crate::store::{Admission, Reserve};
 
@@ -14,8 +14,10 @@ const MOMENTS_TO_FORGET: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Need {
-    /// Deletes, or changes what exists. A full pool allows it.
-    Nothing,
+    /// Gives space back. A full pool allows it.
+    Deletion,
+    /// Changes what exists, and makes no row much longer. It may use more of the reserve than additions may.
+    Edit,
     Rows,
     Data(u64),
     /// Data that is held even while the pool is read-only.
@@ -33,8 +35,7 @@ impl Fs {
         let mut rows = self.meta.rows();
         let result = rows.atomically(operation)?;
         self.user_operations.store(rows.operations(), Ordering::Release);
-        let has_work =
-            rows.inline_bytes() >= self.packing_threshold_bytes() || rows.changed_rows() >= self.tuning().dirty_rows;
+        let has_work = rows.inline_bytes() >= self.packing_threshold_bytes() || self.exceeds_limits(&rows, 1);
         drop(rows);
         if has_work {
             self.flusher.ring();
@@ -47,11 +48,10 @@ impl Fs {
             let can_hold = self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.tuning().dirty_bytes;
             return if matches!(need, Need::Mapped(_)) && can_hold { Ok(None) } else { Err(error.into()) };
         }
-        if need == Need::Nothing {
-            // With no room for a larger commit, small ones make do with the pages that the last one freed.
-            if self.has_too_many_rows() || !self.meta.reserve_for_commit(0) {
-                let _ = self.commit();
-            }
+        if need == Need::Deletion {
+            // With no room for a larger commit, small ones make do with the pages that the last one freed. One that
+            // fails refuses nothing, since the file that is being deleted may be what stands in its way.
+            let _ = self.commit_unless_small(|| !self.has_too_many_changes() && self.meta.reserve_for_deleting());
             return Ok(None);
         }
         let mut moments = 0;
@@ -62,23 +62,40 @@ impl Fs {
             }
             if !self.make_room(|| self.try_admit(need).is_ok())? {
                 moments += 1;
-                if !self.may_get_room_soon(moments)? {
+                if self.may_get_room_soon(moments) {
+                    std::thread::sleep(MOMENT);
+                } else if !self.go_on_without_full_members(Floor::Adding)? {
                     return self.try_admit(need);
                 }
-                std::thread::sleep(MOMENT);
             }
         }
     }
 
     /// Whether a reader's pin, or the kernel's hold on a deleted file, is still worth waiting for.
-    fn may_get_room_soon(&self, moments: u32) -> Result<bool> {
-        let is_pinned = self.store.has_dead() && MOMENT * moments < self.pool.options.io_timeout;
-        Ok(self.pool.host.has_threads() && (is_pinned || moments <= MOMENTS_TO_FORGET && self.has_orphans()?))
+    fn may_get_room_soon(&self, moments: u32) -> bool {
+        let is_pinned = self.store.dead_parts_waiting() > 0 && MOMENT * moments < self.pool.options.io_timeout;
+        self.pool.host.has_threads() && (is_pinned || moments <= MOMENTS_TO_FORGET && self.orphans.lock().has_held())
     }
 
-    fn has_too_many_rows(&self) -> bool {
-        let rows = self.meta.rows();
-        rows.changed_rows() > 2 * self.tuning().dirty_rows || rows.changed_bytes() > self.tuning().dirty_bytes / 2
+    /// Whether the changes are `times` as many as make a commit worth starting, in rows, in pages or in bytes.
+    fn exceeds_limits(&self, rows: &Rows, times: usize) -> bool {
+        let tuning = self.tuning();
+        rows.changed_rows() >= times * tuning.dirty_rows
+            || rows.footprint().pages() >= times * tuning.dirty_pages
+            || rows.footprint().bytes() >= times as u64 * tuning.dirty_bytes / 8
+    }
+
+    pub fn is_commit_large(&self) -> bool {
+        self.exceeds_limits(&self.meta.rows(), 1)
+    }
+
+    /// Whether nothing more may be changed before a commit.
+    fn has_too_many_changes(&self) -> bool {
+        self.exceeds_limits(&self.meta.rows(), 2)
+    }
+
+    fn commit_unless_small(&self, is_small: impl Fn() -> bool) -> Result<()> {
+        if is_small() { Ok(()) } else { self.commit_unless(is_small) }
     }
 
     /// Holds back a writer that is faster than the disks.
@@ -93,27 +110,28 @@ impl Fs {
     }
 
     fn try_admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
-        if self.has_too_many_rows() {
-            self.commit_unless(|| !self.has_too_many_rows())?;
-        }
+        self.commit_unless_small(|| !self.has_too_many_changes())?;
         let (bytes, reserve) = match need {
             Need::Data(bytes) => (bytes, Reserve::Spare),
             Need::Mapped(bytes) => (bytes, Reserve::TakeHalf),
-            Need::Nothing | Need::Rows => (0, Reserve::Spare),
+            Need::Rows => (0, Reserve::Spare),
+            Need::Edit | Need::Deletion => {
+                return if self.meta.reserve_for_commit(0, Floor::Editing) { Ok(None) } else { Err(FsError::FULL) };
+            }
         };
         let mut admission = None;
         if bytes > 0 {
             self.wait_for_the_disks()?;
-            admission = Some(self.store.admit(bytes, reserve)?);
+            admission = Some(self.store.admit(bytes.max(LEAST_PIECE_BYTES), reserve)?);
         }
-        if !self.meta.reserve_for_commit(0) {
+        if !self.meta.reserve_for_commit(0, Floor::Adding) {
             return Err(FsError::FULL);
         }
         // If the metadata ate the mover's reserve, the garbage could never be won back.
         let resizings = self.meta.resizings();
         if self.reserve_checked_at.load(Ordering::Acquire) != resizings {
             if !matches!(need, Need::Mapped(_)) && self.store.is_reserve_low()? {
-                return Err(FsError::FULL);
+                return if self.meta.has_free_pages() { Ok(admission) } else { Err(FsError::FULL) };
             }
             self.reserve_checked_at.store(resizings, Ordering::Release);
         }
@@ -134,6 +152,14 @@ impl Fs {
         self.store.free();
         self.store.shorten_runway();
         self.meta.trim_reserve();
-        Ok(is_enough() || self.compact_with(&mut mover, Compaction::THOROUGH)?)
+        if is_enough() {
+            return Ok(true);
+        }
+        // The mover may lack room too, or members, and there can be other ways to make some.
+        let has_moved = |result: Result<bool>| match result {
+            Err(FsError::FULL) => Ok(false),
+            other => other,
+        };
+        Ok(has_moved(self.relieve_with(&mut mover))? || has_moved(self.compact_with(&mut mover, Compaction::THOROUGH))?)
     }
 }

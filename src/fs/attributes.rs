@@ -48,7 +48,14 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
-        self.modify(Need::Nothing, |rows| {
+        let mut need = Need::Edit;
+        if let Some(size) = changes.size {
+            if size < self.attributes(inode)?.size {
+                need = Need::Deletion;
+            }
+            self.shorten_in_steps(inode, size, changes.privileges)?;
+        }
+        self.modify(need, |rows| {
             let (mut node, now) = (Node::load(rows, inode)?, self.now());
             if let Some(size) = changes.size {
                 node.file()?.resize(rows, inode, size)?;

@@ -23,7 +23,7 @@ impl Fs {
         let mut inodes = BTreeSet::new();
         self.store.visit_lost(|id, ranges| {
             let rows = self.meta.rows();
-            let live = ledger::find(&rows, id)?.map(|stripe| live_in(&rows, &stripe, &(0..u64::MAX))).transpose()?;
+            let live = ledger::find(&rows, id)?.map(|stripe| live_in(&rows, &stripe)).transpose()?;
             let hurt = live.iter().flatten().filter(|part| ranges.iter().any(|range| part.within(range).is_some()));
             inodes.extend(hurt.map(|part| Inode(part.inode)));
             Ok::<(), FsError>(())

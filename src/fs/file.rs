@@ -6,14 +6,15 @@ use super::admit::Need;
 use super::extents::{Extent, WHOLE};
 use super::inline::{self, Piece};
 use super::node::{File, Node};
+use super::steps::Step;
 use super::{Fs, FsError, Inode, Privileges, Result};
 use crate::meta::{MetaError, Rows};
 use crate::store::{MAX_OFFSET, ledger};
 
-/// One call of [`Fs::copy`] is one operation, and so stops after this much.
-const MAX_SHARED_BYTES: u64 = 1 << 30;
-const MAX_SHARED_EXTENTS: usize = 2048;
-const MAX_COPIED_BYTES: u64 = 1 << 20;
+/// A hole can split an extent in two. One that is this long frees far more than that takes.
+const DELETING_HOLE_BYTES: u64 = 64 << 10;
+/// A search looks at this many extents before it lets others have the rows' lock.
+const EXTENTS_AT_ONCE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -35,7 +36,7 @@ pub enum Seek {
     Hole,
 }
 
-fn span(offset: u64, len: u64) -> Result<Range<u64>> {
+pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {
     offset.checked_add(len).filter(|&end| end <= MAX_OFFSET).map(|end| offset..end).ok_or(FsError::TooLarge)
 }
 
@@ -99,15 +100,42 @@ impl Fs {
             Source::Call(privileges) => (Need::Data(piece.len()), privileges),
             Source::Mapping => (Need::Mapped(piece.len()), Privileges::Keep),
         };
-        self.edit_file(inode, need, privileges, |rows, file| {
-            file.punch(rows, inode, &range)?;
-            file.add_inline(rows, piece);
-            file.size = file.size.max(range.end);
-            Ok(())
+        self.replace_range(inode, need, privileges, range, |rows, file, part| {
+            piece.within(part).into_iter().for_each(|piece| file.add_inline(rows, piece));
+            file.size = file.size.max(part.end);
         })
     }
 
-    fn edit_file<T>(
+    /// Makes `range` a hole and lets `fill` put something there. That goes part by part if it has many extents.
+    fn replace_range(
+        &self,
+        inode: Inode,
+        need: Need,
+        privileges: Privileges,
+        mut range: Range<u64>,
+        fill: impl Fn(&mut Rows, &mut File, &Range<u64>),
+    ) -> Result<()> {
+        let is_done = self.edit_file(inode, need, privileges, |rows, file| {
+            if self.takes_steps(rows, inode, file, &range)? {
+                return Ok(false);
+            }
+            file.punch(rows, inode, &range)?;
+            fill(rows, file, &range);
+            Ok(true)
+        })?;
+        if is_done {
+            return Ok(());
+        }
+        self.edit_in_steps(inode, need, privileges, |rows, file, limit| {
+            let part = range.start..file.end_of_extents(rows, inode, &range, limit)?;
+            file.punch(rows, inode, &part)?;
+            fill(rows, file, &part);
+            range.start = part.end;
+            Ok(if range.is_empty() { Step::Done } else { Step::More })
+        })
+    }
+
+    pub(super) fn edit_file<T>(
         &self,
         inode: Inode,
         need: Need,
@@ -124,31 +152,49 @@ impl Fs {
         })
     }
 
-    /// Nothing is overwritten in place, so nothing can be reserved. A range that would not fit now is refused.
+    /// Nothing is overwritten in place, so nothing can be reserved. But a range whose holes would not fit now is refused.
+    pub fn check_fits(&self, inode: Inode, offset: u64, len: u64) -> Result<()> {
+        let mut range = span(offset, len)?;
+        self.meta.check_writable()?;
+        let mut excess_bytes = len.saturating_sub(self.usage()?.available_bytes);
+        while excess_bytes > 0 {
+            let held = self.next_held(inode, &range)?;
+            range.start = held.last().ok_or(FsError::FULL)?.end;
+            excess_bytes = excess_bytes.saturating_sub(held.iter().map(|held| held.end - held.start).sum());
+        }
+        Ok(())
+    }
+
     pub fn allocate(&self, inode: Inode, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
         let range = span(offset, len)?;
-        if !how.zero && len.saturating_sub(self.attributes(inode)?.held_bytes) > self.store.usage()?.available_bytes {
-            return self.meta.check_writable().map_err(FsError::from).and(Err(FsError::FULL));
+        let grow = |file: &mut File, end: u64| file.size = file.size.max(if how.keep_size { 0 } else { end });
+        if !how.zero {
+            return self.edit_file(inode, Need::Edit, privileges, |_, file| {
+                grow(file, range.end);
+                Ok(())
+            });
         }
-        self.edit_file(inode, Need::Nothing, privileges, |rows, file| {
-            if how.zero {
-                file.punch(rows, inode, &range)?;
-            }
-            file.size = file.size.max(if how.keep_size { 0 } else { range.end });
-            Ok(())
-        })
+        let need = if len >= DELETING_HOLE_BYTES { Need::Deletion } else { Need::Rows };
+        self.replace_range(inode, need, privileges, range, |_, file, part| grow(file, part.end))
+    }
+
+    /// The first few parts of `range` that are no holes, in order.
+    fn next_held(&self, inode: Inode, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        let rows = self.meta.rows();
+        let stored = Node::load(&rows, inode)?.file()?.extents_in(&rows, inode, range, EXTENTS_AT_ONCE)?;
+        let inline = inline::pieces_in(&rows, inode, range.clone()).take(EXTENTS_AT_ONCE).map(|piece| piece.range());
+        let mut held: Vec<Range<u64>> = stored.iter().map(Extent::range).chain(inline).collect();
+        held.sort_unstable_by_key(|range| range.start);
+        // Beyond this, one of the two lists may have been cut short.
+        held.truncate(EXTENTS_AT_ONCE);
+        Ok(held)
     }
 
     pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {
-        let rows = self.meta.rows();
-        let mut node = Node::load(&rows, inode)?;
-        let file = node.file()?;
-        let mut at = Some(offset).filter(|&offset| offset < file.size).ok_or(FsError::PastEnd)?;
+        let size = Node::load(&self.meta.rows(), inode)?.file()?.size;
+        let mut at = Some(offset).filter(|&offset| offset < size).ok_or(FsError::PastEnd)?;
         loop {
-            let stored = file.extents_in(&rows, inode, &(at..file.size), 256)?;
-            let inline = inline::pieces_in(&rows, inode, at..file.size).take(256).map(|piece| piece.range());
-            let mut held: Vec<Range<u64>> = stored.iter().map(Extent::range).chain(inline).collect();
-            held.sort_unstable_by_key(|range| range.start);
+            let held = self.next_held(inode, &(at..size))?;
             if to == Seek::Data {
                 return held.first().map(|range| range.start).ok_or(FsError::PastEnd);
             }
@@ -158,60 +204,4 @@ impl Fs {
             }
         }
     }
-
-    /// Copies by sharing extents. Returns the bytes copied, which may be fewer than `len`.
-    pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
-        let len = len.min(MAX_SHARED_BYTES).min(self.attributes(from.0)?.size.saturating_sub(from.1));
-        let range = span(to.1, len).and(span(from.1, len))?;
-        let inline_bytes =
-            || inline::pieces_in(&self.meta.rows(), from.0, range.clone()).map(|piece| piece.len()).sum::<u64>();
-        if len == 0 {
-            return Ok(0);
-        }
-        if inline_bytes() > self.tuning().transfer_bytes as u64 {
-            self.pack_all()?;
-        }
-        let shared = self
-            .edit_file(to.0, Need::Data(inline_bytes()), privileges, |rows, file| share(rows, from.0, range, file, to));
-        if shared != Err(FsError::TooManyLinks) {
-            return shared;
-        }
-        let mut bytes = vec![0; len.min(MAX_COPIED_BYTES) as usize];
-        let count = self.read(from.0, from.1, &mut bytes)?;
-        self.write(to.0, to.1, &bytes[..count], Source::Call(privileges)).map(|()| count as u64)
-    }
-}
-
-fn share(
-    rows: &mut Rows,
-    from: Inode,
-    mut range: Range<u64>,
-    target: &mut File,
-    (to, offset): (Inode, u64),
-) -> Result<u64> {
-    let mut node = Node::load(rows, from)?;
-    let source = node.file()?;
-    range.end = range.end.min(source.size).max(range.start);
-    let mut extents = source.extents_in(rows, from, &range, MAX_SHARED_EXTENTS + 1)?;
-    if extents.len() > MAX_SHARED_EXTENTS {
-        range.end = extents.pop().map_or(range.end, |next| next.offset);
-    }
-    let shift = |at: u64| at - range.start + offset;
-    let pieces: Vec<Piece> = inline::pieces_in(rows, from, range.clone()).collect();
-    for extent in &mut extents {
-        extent.offset = shift(extent.offset);
-        if !ledger::share(rows, extent.address, extent.len, to.0, extent.offset)? {
-            return Err(FsError::TooManyLinks);
-        }
-    }
-    let landing = offset..shift(range.end);
-    if !landing.is_empty() {
-        target.cut_inline(rows, to, &landing, true);
-        target.replace_extents(rows, to, &landing, &extents)?;
-        for piece in pieces {
-            target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece });
-        }
-        target.size = target.size.max(landing.end);
-    }
-    Ok(landing.end - landing.start)
 }

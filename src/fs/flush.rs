@@ -6,10 +6,8 @@ use parking_lot::RwLockWriteGuard;
 
 use super::{Fs, FsError, Result};
 use crate::disk::Buffer;
-use crate::meta::MetaError;
+use crate::meta::{Floor, MetaError};
 use crate::pool::Roster;
-
-const LARGE_COMMIT_ROWS: usize = 10_000;
 
 /// A large commit's pages pass through the heap, which would keep tens of MiB for them beside the streams' buffers.
 fn trim_heap() {
@@ -56,7 +54,7 @@ impl Fs {
         }
         self.meta.check_committable()?;
         let gate = self.drain()?;
-        let is_large = self.meta.rows().changed_rows() >= LARGE_COMMIT_ROWS;
+        let is_large = self.is_commit_large();
         if is_large {
             Buffer::release_spare();
         }
@@ -67,13 +65,21 @@ impl Fs {
         Ok(())
     }
 
+    /// Gives back the memory that a busy time has needed.
+    pub fn release_memory(&self) {
+        Buffer::release_spare();
+        trim_heap();
+    }
+
     /// Stops the writers with their buffers empty: what stays inline is copied to every member.
     fn drain(&self) -> Result<RwLockWriteGuard<'_, ()>> {
         let _ = self.pack_all();
         let gate = self.gate.write();
         if self.pack_all().is_err() {
             let inline_bytes = self.meta.rows().inline_bytes();
-            if inline_bytes > self.tuning().reserve_bytes / 2 && !self.meta.reserve_for_commit(2 * inline_bytes) {
+            if inline_bytes > self.tuning().reserve_bytes / 2
+                && !self.meta.reserve_for_commit(2 * inline_bytes, Floor::Moving)
+            {
                 return Err(FsError::FULL);
             }
         }
@@ -107,8 +113,7 @@ impl Fs {
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::Release);
         drop(self.gate.write());
-        *self.holds.lock() = Default::default();
-        self.note_orphan();
+        self.orphans.lock().forget_all();
         let tidy_up = || -> Result<()> {
             self.reclaim(usize::MAX)?;
             self.pack_all()?;

@@ -1,7 +1,6 @@
 //! Bytes that have no address yet. They are rows like any other, keyed by inode and offset, so the log and
 //! the commits make them durable without a stripe.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -9,10 +8,10 @@ use bytes::Bytes;
 use super::Inode;
 use super::node::File;
 use crate::disk::Buffer;
-use crate::meta::{Key, Rows, Table};
+use crate::meta::{Key, LEAST_PIECE_BYTES, Rows, Table};
 use crate::store::MAX_OFFSET;
 
-/// Appends are joined to the row before while the two together are no longer than this.
+/// A small write is joined to the rows beside it while the two together are no longer than this.
 const MAX_JOINED_BYTES: usize = 2048;
 /// From this size on, fresh memory would come from the kernel each time.
 const RECYCLED_FROM_BYTES: usize = 64 << 10;
@@ -43,6 +42,11 @@ impl Piece {
 
     pub fn len(&self) -> u64 {
         self.bytes.len() as u64
+    }
+
+    /// Whether `next` goes on where this ends.
+    pub fn is_continued_by(&self, next: &Piece) -> bool {
+        (next.inode, next.offset) == (self.inode, self.range().end)
     }
 
     pub fn range(&self) -> Range<u64> {
@@ -81,17 +85,17 @@ pub(super) fn pieces_in(rows: &Rows, inode: Inode, range: Range<u64>) -> impl It
     rows_in(rows, inode, range.clone()).filter_map(move |piece| piece.within(&range))
 }
 
-/// The inline data of all files that comes after `last`: `bytes` of it, rounded up to the end of a row.
-pub(super) fn pieces_after(rows: &Rows, last: Option<&Piece>, bytes: u64) -> VecDeque<Piece> {
+/// The inline data of all files that comes after `last`: what takes `bytes` of room, rounded up to a row.
+pub(super) fn pieces_after(rows: &Rows, last: Option<&Piece>, bytes: u64) -> Vec<Piece> {
     let (inode, offset) = last.map_or((Inode(0), 0), |last| (last.inode, last.range().end));
     let later_files = rows.inline().range(inode.key(Table::Inline).number(u64::MAX)..).filter_map(Piece::of_row);
-    let (mut pieces, mut found_bytes) = (VecDeque::new(), 0);
+    let (mut pieces, mut found_bytes) = (Vec::new(), 0);
     for piece in pieces_in(rows, inode, offset..u64::MAX).chain(later_files) {
         if found_bytes >= bytes {
             break;
         }
-        found_bytes += piece.len();
-        pieces.push_back(piece);
+        found_bytes += piece.len().max(LEAST_PIECE_BYTES);
+        pieces.push(piece);
     }
     pieces
 }
@@ -103,7 +107,8 @@ impl File {
             rows.delete(piece.key());
             self.held_bytes = self.held_bytes.saturating_sub(piece.len());
             for rest in [0..range.start, range.end..u64::MAX].iter().filter_map(|side| piece.within(side)) {
-                let is_small = tidy && rest.len() < piece.len() / 4;
+                // Each time that it has halved, so that no byte is copied often, and none holds on to much.
+                let is_small = tidy && rest.len().ilog2() < piece.len().ilog2();
                 self.put(rows, if is_small { Piece::copy_of(inode, rest.offset, &rest.bytes) } else { rest });
             }
         }
@@ -111,11 +116,20 @@ impl File {
 
     /// Fills a hole.
     pub fn add_inline(&mut self, rows: &mut Rows, mut piece: Piece) {
-        if piece.bytes.len() < MAX_JOINED_BYTES / 2 && piece.offset > 0 {
+        let is_small = piece.bytes.len() < MAX_JOINED_BYTES / 2;
+        if is_small && piece.offset > 0 {
             let before = rows_in(rows, piece.inode, piece.offset - 1..piece.offset).next();
             if let Some(before) = before.filter(|before| before.bytes.len() + piece.bytes.len() <= MAX_JOINED_BYTES) {
                 self.held_bytes = self.held_bytes.saturating_sub(before.len());
                 piece = Piece { bytes: [before.bytes, piece.bytes].concat().into(), ..before };
+            }
+        }
+        if is_small && piece.range().end < self.size {
+            let after = rows_in(rows, piece.inode, piece.range().end..piece.range().end + 1).next();
+            if let Some(after) = after.filter(|after| piece.bytes.len() + after.bytes.len() <= MAX_JOINED_BYTES) {
+                rows.delete(after.key());
+                self.held_bytes = self.held_bytes.saturating_sub(after.len());
+                piece.bytes = [piece.bytes, after.bytes].concat().into();
             }
         }
         self.put(rows, piece);

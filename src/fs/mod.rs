@@ -8,6 +8,7 @@ mod acl;
 mod admit;
 mod attributes;
 mod bell;
+mod clone;
 mod compact;
 mod damage;
 mod directory;
@@ -20,9 +21,13 @@ mod inline;
 mod mover;
 mod namespace;
 mod node;
+mod orphans;
 mod pack;
 mod reclaim;
+mod relief;
 mod scatter;
+mod slots;
+mod steps;
 mod stream;
 mod verify;
 mod xattr;
@@ -34,7 +39,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::meta::{Meta, MetaError, Single};
 use crate::pool::Pool;
-use crate::store::Store;
+use crate::store::{Reaper, Store, StripeId};
 use crate::tuning::Tuning;
 pub use attributes::{Changes, Privileges};
 pub use bell::Bell;
@@ -65,9 +70,11 @@ pub struct Fs {
     packing: Mutex<()>,
     /// The number of the last operation that a user made.
     user_operations: AtomicU64,
-    /// An orphan lives for as long as it is held.
-    holds: Mutex<holds::Holds>,
-    may_have_orphans: AtomicBool,
+    orphans: Mutex<orphans::Orphans>,
+    reaper: Mutex<Reaper>,
+    ranking: Mutex<compact::Ranking>,
+    /// Where the search for columns to take off a member that is short of room goes on.
+    next_to_relieve: Mutex<StripeId>,
     is_closed: AtomicBool,
     /// [`Meta::resizings`] when the mover last had enough room.
     reserve_checked_at: AtomicU64,
@@ -99,8 +106,10 @@ impl Fs {
             gate: RwLock::new(()),
             packing: Mutex::new(()),
             user_operations: AtomicU64::new(0),
-            holds: Mutex::default(),
-            may_have_orphans: AtomicBool::new(true),
+            orphans: Mutex::default(),
+            reaper: Mutex::default(),
+            ranking: Mutex::default(),
+            next_to_relieve: Mutex::default(),
             is_closed: AtomicBool::new(false),
             reserve_checked_at: AtomicU64::new(0),
             streams: Mutex::default(),
@@ -119,7 +128,7 @@ impl Fs {
 
     /// Counts what has just been deleted as available, unless that is a great deal of work.
     pub fn usage(&self) -> Result<crate::store::Usage> {
-        let _ = self.reclaim_between(16, || Ok(()));
+        self.reclaim_at_a_glance();
         Ok(self.store.usage()?)
     }
 

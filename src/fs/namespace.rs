@@ -5,6 +5,7 @@ use super::directory::{self, Named, Parent};
 use super::node::{Body, Census, MAX_SYMLINK_BYTES, Node};
 use super::{Attributes, Fs, FsError, Inode, Kind, Result, Time};
 use crate::meta::{MetaError, Rows, Single, Table};
+use crate::tuning::Bug;
 
 /// Deeper than any tree, so that only a cycle in damaged metadata reaches it.
 pub(super) const MAX_DEPTH: usize = 1 << 20;
@@ -114,7 +115,7 @@ impl Fs {
 
     /// `rmdir` if `is_directory`, and otherwise `unlink`.
     pub fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<()> {
-        self.modify(Need::Nothing, |rows| {
+        self.modify(Need::Deletion, |rows| {
             let (mut parent, now) = (Parent::load(rows, parent)?, self.now());
             let named = directory::find(rows, parent.inode, name)?.ok_or(FsError::NotFound)?;
             let mut node = Node::load(rows, named.inode)?;
@@ -132,12 +133,17 @@ impl Fs {
         node.save(rows, inode);
         if node.links == 0 {
             rows.put(inode.key(Table::Orphans), &());
-            self.note_orphan();
+            self.orphans.lock().add(inode);
         }
     }
 
     pub fn rename(&self, from: (Inode, &[u8]), to: (Inode, &[u8]), how: Rename) -> Result<()> {
-        self.modify(Need::Nothing, |rows| {
+        let need = match to.1.len() > from.1.len() || how.whiteout.is_some() {
+            _ if self.tuning().has_planted(Bug::UnreservedRenames) => Need::Deletion,
+            true => Need::Rows,
+            false => Need::Edit,
+        };
+        self.modify(need, |rows| {
             let now = self.now();
             let source = directory::find(rows, from.0, from.1)?.ok_or(FsError::NotFound)?;
             let target = directory::find(rows, to.0, to.1)?;

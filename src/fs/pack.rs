@@ -5,49 +5,39 @@
 
 use std::collections::VecDeque;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::extents::Extent;
 use super::inline::{self, Piece};
 use super::node::Node;
+use super::slots::{self, Contents, Slot};
 use super::{Fs, FsError, Result};
-use crate::meta::Rows;
+use crate::meta::{LEAST_PIECE_BYTES, Rows};
+use crate::pool::Lane;
 use crate::runs;
 use crate::store::{Geometry, Owner, Purpose, StoreError, StripeId, ledger};
 
-/// Supplies the bytes of `parts` one after another, and then zeros.
-pub(super) fn filler(parts: impl IntoIterator<Item = Bytes>) -> impl FnMut(&mut [u8]) {
-    let (mut parts, mut part) = (parts.into_iter(), Bytes::new());
-    move |mut out| {
-        while out.len() > part.len() {
-            let (front, rest) = out.split_at_mut(part.len());
-            front.copy_from_slice(&part);
-            out = rest;
-            let Some(next) = parts.next() else {
-                part = Bytes::new();
-                return out.fill(0);
-            };
-            part = next;
-        }
-        part.copy_to_slice(out);
+impl Contents for Piece {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn split_off(&mut self, len: u64) -> Piece {
+        Piece { inode: self.inode, offset: self.offset + len, bytes: self.bytes.split_off(len as usize) }
     }
 }
 
-/// Takes the first `bytes` of `queue`.
-fn take_front(queue: &mut VecDeque<Piece>, mut bytes: u64) -> Vec<Piece> {
-    let mut front = Vec::new();
-    while bytes > 0
-        && let Some(piece) = queue.pop_front()
-    {
-        let cut = piece.offset + bytes.min(piece.len());
-        bytes -= cut - piece.offset;
-        front.extend(piece.within(&(0..cut)));
-        if let Some(rest) = piece.within(&(cut..u64::MAX)) {
-            queue.push_front(rest);
+/// A piece that the next one continues gets no padding, so that the two become one extent.
+fn slots_for(pieces: Vec<Piece>) -> VecDeque<Slot<Piece>> {
+    let mut slots = VecDeque::<Slot<Piece>>::new();
+    for piece in pieces {
+        if let Some(last) = slots.back_mut().filter(|last| last.contents.is_continued_by(&piece)) {
+            last.room_bytes = last.contents.len();
         }
+        slots.push_back(Slot { room_bytes: piece.len().max(LEAST_PIECE_BYTES), contents: piece });
     }
-    front
+    slots
 }
 
 impl Fs {
@@ -92,26 +82,31 @@ impl Fs {
     /// it holds nearly all that may be buffered. The rest gets the next one started.
     fn pack_batch(&self) -> Result<u64> {
         let most_bytes = self.tuning().dirty_bytes.saturating_sub(self.packing_threshold_bytes());
-        let (mut batch, mut taken, mut taken_bytes) = (self.store.batch(), VecDeque::<Piece>::new(), 0);
+        let mut batch = self.store.batch(Lane::Stream);
+        let mut taken = Vec::<Vec<Slot<Piece>>>::new();
+        let mut taken_bytes = 0;
         while taken_bytes < most_bytes && !batch.has_failed() {
-            let mut next = inline::pieces_after(&self.meta.rows(), taken.back(), most_bytes - taken_bytes);
-            let lease = match self.store.lease(next.iter().map(Piece::len).sum(), Purpose::Buffered) {
+            let last = taken.last().and_then(|stripe| stripe.last()).map(|slot| &slot.contents);
+            let mut next = slots_for(inline::pieces_after(&self.meta.rows(), last, most_bytes - taken_bytes));
+            let lease = match self.store.lease(slots::room_bytes(&next), Purpose::Buffered) {
                 Ok(Some(lease)) => lease,
                 Err(error) if taken.is_empty() => return Err(error.into()),
                 _ => break,
             };
-            let pieces = take_front(&mut next, lease.bytes());
+            let stripes = slots::take_stripes(&mut next, lease.stripes(), lease.geometry().stripe_bytes());
             taken_bytes += lease.bytes();
-            batch.append(lease, filler(pieces.iter().map(|piece| piece.bytes.clone())));
-            taken.extend(pieces);
+            batch.append(lease, slots::filler(&stripes));
+            taken.extend(stripes);
         }
+        let mut taken = taken.into_iter();
+        let mut result = Ok(taken_bytes);
         for (lease, checksums) in batch.finish()? {
-            for (id, crcs) in lease.ids().zip(checksums) {
-                let pieces = take_front(&mut taken, lease.geometry().stripe_bytes());
-                self.meta.change(|rows| adopt(rows, lease.geometry(), id, crcs, &pieces))?;
+            for ((id, crcs), slots) in lease.ids().zip(checksums).zip(&mut taken) {
+                let adopted = self.meta.change(|rows| adopt(rows, lease.geometry(), id, crcs, &slots));
+                result = adopted.inspect_err(|_| lease.abandon(id)).and(result);
             }
         }
-        Ok(taken_bytes)
+        result
     }
 
     /// Each failed attempt takes a member out of service, or finds it full, and the next goes without it.
@@ -126,18 +121,18 @@ impl Fs {
     }
 }
 
-/// Enters a stripe that holds `pieces`, and points their files at it.
-fn adopt(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: Bytes, pieces: &[Piece]) -> Result<()> {
+/// Enters a stripe that holds `slots`, and points their files at it.
+fn adopt(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: Bytes, slots: &[Slot<Piece>]) -> Result<()> {
     let (mut owners, mut stripe_offset) = (Vec::new(), 0);
-    for pieces in pieces.chunk_by(|a, b| a.inode == b.inode) {
-        let (inode, mut extents) = (pieces[0].inode, Vec::<Extent>::new());
-        for piece in pieces {
+    for slots in slots.chunk_by(|a, b| a.contents.inode == b.contents.inode) {
+        let (inode, mut extents) = (slots[0].contents.inode, Vec::<Extent>::new());
+        for Slot { contents: piece, room_bytes } in slots {
             for part in inline::pieces_in(rows, inode, piece.range()).filter(|part| piece.still_has(part)) {
                 let at = stripe_offset + (part.offset - piece.offset);
                 owners.push(Owner { inode: inode.0, file_offset: part.offset, stripe_offset: at, len: part.len() });
                 extents.push(Extent::plain(part.offset, part.len(), geometry.address(id, at)));
             }
-            stripe_offset += piece.len();
+            stripe_offset += room_bytes;
         }
         runs::join(&mut extents, Extent::joined);
         if !extents.is_empty() {

@@ -1,99 +1,102 @@
 //! Deletes the files that nobody can reach any more, and finds which parts of stripes are still in use.
 
-use std::sync::atomic::Ordering;
-
 use super::extents::WHOLE;
 use super::node::{Body, Census, Node};
-use super::{Attributes, Fs, Inode, Result};
+use super::steps::Budget;
+use super::{Attributes, Fs, FsError, Inode, Result};
 use crate::meta::{MetaError, Rows, Single, Table};
 use crate::runs;
-use crate::store::{Geometry, Owner, StripeId};
+use crate::store::{Geometry, Owner, Pace, Reaper, StripeId};
 
 /// One operation deletes no more than this, so that nobody waits long for the lock.
-const EXTENTS_AT_ONCE: usize = 512;
 const ORPHANS_AT_ONCE: usize = 64;
+const STEPS_AT_A_GLANCE: usize = 16;
 
 impl Fs {
     /// The caller has the rows' lock, so that the inode cannot be deleted first.
     pub(super) fn hold(&self, attributes: Attributes) -> Attributes {
-        let mut holds = self.holds.lock();
-        let count = holds.count(attributes.inode);
-        holds.set(attributes.inode, count + 1);
+        self.orphans.lock().hold(attributes.inode);
         attributes
     }
 
     pub fn forget(&self, inode: Inode, count: u64) {
-        let mut holds = self.holds.lock();
-        let held = holds.count(inode);
-        holds.set(inode, held.saturating_sub(count));
-        if (1..=count).contains(&held) {
-            self.note_orphan();
-        }
+        self.orphans.lock().forget(inode, count);
     }
 
     pub(super) fn is_held(&self, inode: Inode) -> bool {
-        self.holds.lock().count(inode) > 0
+        self.orphans.lock().is_held(inode)
     }
 
-    pub(super) fn note_orphan(&self) {
-        self.may_have_orphans.store(true, Ordering::Release);
-    }
-
-    pub(super) fn has_orphans(&self) -> Result<bool> {
-        Ok(!self.meta.rows().page::<()>(&Table::Orphans.key(), &Table::Orphans.key(), 1)?.is_empty())
-    }
-
-    /// Deletes orphans and then dead stripes' rows, in up to `steps` operations. True if more may be left.
+    /// Deletes orphans and dead stripes' rows, in up to `steps` steps. True if more may be left.
     pub fn reclaim(&self, steps: usize) -> Result<bool> {
-        self.reclaim_between(steps, || {
-            if self.meta.rows().changed_rows() > self.tuning().dirty_rows || !self.meta.reserve_for_commit(0) {
+        let is_urgent = steps == usize::MAX;
+        let mut own_reaper = Reaper::default();
+        for _ in 0..if self.meta.is_active() { steps } else { 0 } {
+            let has_deleted = self.delete_orphans()?;
+            // A whole round has to follow the last deletion.
+            let has_more = match is_urgent {
+                true => has_deleted || self.store.reap(&mut own_reaper, Pace::Urgent, &live_parts)?,
+                false => self.store.reap(&mut self.reaper.lock(), Pace::Leisurely, &live_parts)? || has_deleted,
+            };
+            if !has_more {
+                return Ok(false);
+            }
+            if self.is_commit_large() || !self.meta.reserve_for_deleting() {
                 self.commit()?;
                 self.store.free();
             }
-            Ok(())
-        })
+        }
+        Ok(self.meta.is_active())
     }
 
-    pub(super) fn reclaim_between(&self, steps: usize, after_step: impl Fn() -> Result<()>) -> Result<bool> {
-        if !self.meta.is_active() {
-            return Ok(false);
-        }
-        let mut next_orphan =
-            (self.may_have_orphans.swap(false, Ordering::AcqRel) || steps == usize::MAX).then_some(Inode(0));
-        let mut next_suspect = StripeId::default();
-        for _ in 0..steps {
-            match next_orphan {
-                Some(from) => next_orphan = self.meta.change(|rows| self.delete_orphans(rows, from))?,
-                None if self.store.reap(&mut next_suspect, &live_parts)? => {}
-                None => return Ok(false),
+    /// Reclaims what is quickly done, without waiting for the disks.
+    pub(super) fn reclaim_at_a_glance(&self) {
+        let mut reaper = Reaper::default();
+        for _ in 0..STEPS_AT_A_GLANCE {
+            let has_room = self.meta.is_active() && !self.is_commit_large() && self.meta.has_room_for_deleting();
+            let mut step = || {
+                Ok::<_, FsError>(self.delete_orphans()? || self.store.reap(&mut reaper, Pace::Glancing, &live_parts)?)
+            };
+            if !has_room || step() != Ok(true) {
+                return;
             }
-            after_step().inspect_err(|_| self.note_orphan())?;
         }
-        self.may_have_orphans.fetch_or(next_orphan.is_some(), Ordering::AcqRel);
-        Ok(true)
     }
 
-    /// Returns where to go on.
-    fn delete_orphans(&self, rows: &mut Rows, from: Inode) -> Result<Option<Inode>> {
-        let mut next = None;
-        for (key, ()) in rows.page(&Table::Orphans.key(), &from.key(Table::Orphans), ORPHANS_AT_ONCE)? {
-            let inode = Inode::of_key(&key)?;
-            if !self.is_held(inode) && !delete(rows, inode)? {
-                return Ok(Some(inode));
-            }
-            next = inode.next();
+    /// False if there was nothing to do.
+    fn delete_orphans(&self) -> Result<bool> {
+        let mut rows = self.meta.rows();
+        let mut orphans = self.orphans.lock();
+        let has_read = orphans.unread_from.is_some();
+        if let Some(from) = orphans.unread_from {
+            let page = rows.page::<()>(&Table::Orphans.key(), &from.key(Table::Orphans), ORPHANS_AT_ONCE)?;
+            let inodes = page.iter().map(|(key, ())| Inode::of_key(key)).collect::<Result<Vec<_>>>()?;
+            inodes.iter().for_each(|&inode| orphans.add(inode));
+            orphans.unread_from = inodes.last().and_then(|last| last.next());
         }
-        Ok(next)
+        let inodes = orphans.next_to_delete(ORPHANS_AT_ONCE);
+        drop(orphans);
+        let budget = Budget::new(self, &rows);
+        for &inode in &inodes {
+            if !rows.atomically(|rows| delete(rows, inode, budget.extents_left(rows)))? {
+                break;
+            }
+            self.orphans.lock().remove(inode);
+            if budget.is_spent(&rows) {
+                break;
+            }
+        }
+        Ok(has_read || !inodes.is_empty())
     }
 }
 
-/// False if the file is so scattered that this was only a part of it.
-fn delete(rows: &mut Rows, inode: Inode) -> Result<bool> {
+/// False if the file has more than `most_extents`, so that this was only a part of it.
+fn delete(rows: &mut Rows, inode: Inode, most_extents: usize) -> Result<bool> {
     if let Some(mut node) = Node::find(rows, inode)?.filter(|node| node.links == 0) {
         if let Body::File(file) = &mut node.body {
-            let rest = file.extents_in(rows, inode, &WHOLE, EXTENTS_AT_ONCE + 1)?.get(EXTENTS_AT_ONCE).copied();
-            file.punch(rows, inode, &rest.map_or(WHOLE, |rest| 0..rest.offset))?;
-            if rest.is_some() {
+            let end = file.end_of_extents(rows, inode, &WHOLE, most_extents)?;
+            file.punch(rows, inode, &(0..end))?;
+            if end < WHOLE.end {
                 node.save(rows, inode);
                 return Ok(false);
             }
@@ -106,7 +109,9 @@ fn delete(rows: &mut Rows, inode: Inode) -> Result<bool> {
         let census: Census = rows.get_or_default(&Single::Files.key())?;
         rows.put(Single::Files.key(), &Census { inodes: census.inodes.saturating_sub(1), ..census });
     }
-    rows.delete(inode.key(Table::Orphans));
+    if rows.get::<()>(&inode.key(Table::Orphans))?.is_some() {
+        rows.delete(inode.key(Table::Orphans));
+    }
     Ok(true)
 }
 

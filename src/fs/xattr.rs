@@ -74,7 +74,7 @@ impl Fs {
     /// `None` removes the attribute.
     pub fn set_xattr(&self, inode: Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<()> {
         check_name(name)?;
-        self.modify(if value.is_some() { Need::Rows } else { Need::Nothing }, |rows| {
+        self.modify(if value.is_some() { Need::Rows } else { Need::Deletion }, |rows| {
             let mut node = Node::load(rows, inode)?;
             match node.xattr(rows, inode, name)? {
                 _ if value.is_some_and(|value| value.len() > MAX_BYTES) => return Err(FsError::TooManyAttributes),

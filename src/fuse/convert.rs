@@ -28,14 +28,16 @@ pub(super) fn errno(error: &FsError) -> Errno {
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::TooManyAttributes | FsError::Store(StoreError::Full) => libc::ENOSPC,
         FsError::Store(StoreError::TooFewMembers) => libc::EROFS,
-        FsError::Store(StoreError::Interrupted | StoreError::Unreadable) => libc::EIO,
+        FsError::Store(StoreError::Interrupted | StoreError::Unreadable | StoreError::OutOfReach) => libc::EIO,
         FsError::Store(StoreError::Meta(error)) => match error {
             MetaError::ReadOnly | MetaError::NoQuorum { .. } | MetaError::NoLog(_) | MetaError::Diverged(..) => {
                 libc::EROFS
             }
-            MetaError::Unreadable | MetaError::Malformed(_) | MetaError::NoCommit | MetaError::CannotJoin(..) => {
-                libc::EIO
-            }
+            MetaError::Unreadable
+            | MetaError::Malformed(_)
+            | MetaError::NoCommit
+            | MetaError::Shortage
+            | MetaError::CannotJoin(..) => libc::EIO,
         },
     })
 }

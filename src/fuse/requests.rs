@@ -467,7 +467,10 @@ impl Filesystem for Requests {
             return reply.error(Errno::EOPNOTSUPP);
         }
         let how = Allocation { zero: mode & ZEROING != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        answer!(reply, self.fs.allocate(inode(node), offset, len, how, privileges(!is_root(request))), |()| reply.ok())
+        let must_fit = mode & libc::FALLOC_FL_PUNCH_HOLE == 0;
+        let fits = if must_fit { self.fs.check_fits(inode(node), offset, len) } else { Ok(()) };
+        let allocate = |()| self.fs.allocate(inode(node), offset, len, how, privileges(!is_root(request)));
+        answer!(reply, fits.and_then(allocate), |()| reply.ok())
     }
 
     fn lseek(&self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {

@@ -4,18 +4,21 @@
 //! keeps naming its lost members, so that they still help if they turn up.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::keeper::{Keeper, Plans};
 use super::migrate::Migration;
+use super::obstacles::too_many_missing;
 use super::progress::{Wait, job_for};
 use super::{Job, Maintenance};
 use crate::fs::{FsError, Result};
-use crate::pool::{EventKind, Member, Role, Roster, Seat};
+use crate::pool::{EventKind, Lane, Member, Role, Roster, Seat};
 use crate::store::{Geometry, Segment, SegmentId, StoreError};
 use crate::text;
 
-const TOO_MANY_MISSING: &str = "too many members are missing to decode some data. Bring them back, or replace them too";
-const UNREADABLE: &str = "some files cannot be read. Delete or restore those that `xcodefs status` names";
+/// With nothing to do, it looks at every segment again: this soon after a change of files, and otherwise this seldom.
+const REST_AFTER_CHANGES: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(10);
 
 /// What the rebuilds have done since the last member was dropped.
 #[derive(Default)]
@@ -28,11 +31,11 @@ pub(super) struct Rebuilt {
 pub(super) struct Evacuation {
     /// The segments still to be rebuilt in this pass, the most exposed last.
     to_rebuild: Option<Vec<SegmentId>>,
-    /// The segments that did not fit on their successor.
-    too_large: BTreeSet<SegmentId>,
+    /// The segments that did not fit on their successor, or have a stripe that cannot be restored.
+    for_the_mover: BTreeSet<SegmentId>,
     migration: Option<Migration>,
-    /// With nothing that could be done, the number of operations at the time.
-    idle_at: Option<u64>,
+    /// With nothing that could be done, the time, and the number of operations then.
+    idle_at: Option<(Duration, u64)>,
 }
 
 /// What is to become of a segment that names a departing member.
@@ -58,8 +61,12 @@ impl Maintenance {
             keeper.rebuild = None;
             return Ok(false);
         };
-        if keeper.plans.evacuation.idle_at == Some(self.fs.meta.rows().operations()) {
-            return Ok(false);
+        if let Some((since, operations)) = keeper.plans.evacuation.idle_at {
+            let rest = if operations == self.fs.meta.rows().operations() { LONGEST_REST } else { REST_AFTER_CHANGES };
+            if self.fs.pool.host.uptime() < since + rest {
+                return Ok(false);
+            }
+            keeper.plans.evacuation.idle_at = None;
         }
         let result = self.evacuation_step(keeper, &roster, last_job);
         if let Err(error) = &result {
@@ -72,16 +79,23 @@ impl Maintenance {
         if self.rebuild_step(keeper, roster)? {
             return Ok(true);
         }
-        let Plans { evacuation, stuck, .. } = &mut keeper.plans;
+        let Plans { evacuation, obstacles, .. } = &mut keeper.plans;
         let is_moved =
-            |id, segment: &Segment| self.fate(roster, &evacuation.too_large, id, segment) == Some(Fate::Move);
-        if self.migrate(job, &mut evacuation.migration, stuck, &is_moved)? {
+            |id, segment: &Segment| self.fate(roster, &evacuation.for_the_mover, id, segment) == Some(Fate::Move);
+        let lane = if self.has_retired_members() { Lane::Rebuild } else { Lane::Background };
+        if self.migrate(job, lane, &mut evacuation.migration, obstacles, &is_moved)? {
             return Ok(true);
         }
         self.conclude(keeper, roster)
     }
 
-    fn fate(&self, roster: &Roster, too_large: &BTreeSet<SegmentId>, id: SegmentId, segment: &Segment) -> Option<Fate> {
+    fn fate(
+        &self,
+        roster: &Roster,
+        for_the_mover: &BTreeSet<SegmentId>,
+        id: SegmentId,
+        segment: &Segment,
+    ) -> Option<Fate> {
         let (store, pool) = (&self.fs.store, &self.fs.pool);
         let geometry = Geometry::of(&segment.layout).ok().filter(|_| departing(roster, segment).next().is_some())?;
         let successors = departing(roster, segment).filter_map(|member| roster.successor(member.seat));
@@ -89,13 +103,12 @@ impl Maintenance {
             successors.filter(|seat| !geometry.seats.contains(seat)).filter_map(|seat| roster.by_seat(seat)).collect();
         let would_weaken =
             |new: Geometry| Some(new.code.tolerance()) < store.margin_of(&geometry) && new.code.name() != roster.code;
+        let is_decodable = store.is_decodable(&geometry);
         Some(match successors.first() {
-            _ if !store.is_decodable(&geometry) && store.may_get_better(&geometry) => {
-                Fate::Wait(Wait::stuck(TOO_MANY_MISSING))
-            }
-            _ if !store.is_decodable(&geometry) || too_large.contains(&id) => Fate::Move,
+            _ if !is_decodable && store.may_get_better(&geometry) => Fate::Wait(too_many_missing()),
+            _ if !is_decodable || for_the_mover.contains(&id) => Fate::Move,
             _ if successors.iter().any(|member| pool.is_online(member.id)) => Fate::Rebuild,
-            Some(member) => Fate::Wait(Wait::passing(format!("{} is not online", pool.health.name(member.id)))),
+            Some(member) => Fate::Wait(self.not_online(member)),
             None if roster.fixed_code().is_some_and(|code| code.columns() <= roster.active().count())
                 && store.current_geometry().is_ok_and(would_weaken) =>
             {
@@ -105,26 +118,44 @@ impl Maintenance {
         })
     }
 
+    pub(super) fn not_online(&self, member: &Member) -> Wait {
+        Wait::passing(format!("{} is not online", self.fs.pool.health.name(member.id)))
+    }
+
     /// False if this pass has nothing more to rebuild.
     fn rebuild_step(&self, keeper: &mut Keeper, roster: &Roster) -> Result<bool> {
-        let (store, evacuation) = (&self.fs.store, &mut keeper.plans.evacuation);
+        let store = &self.fs.store;
+        let Plans { evacuation, obstacles, .. } = &mut keeper.plans;
         if let Some(mut rebuild) = keeper.rebuild.take() {
-            let is_done = match store.continue_rebuild(&mut rebuild) {
-                Err(StoreError::Full) => evacuation.too_large.insert(rebuild.segment()),
-                other => other.inspect_err(|_| evacuation.to_rebuild = None)?,
-            };
+            let result = store.continue_rebuild(&mut rebuild);
             let done_bytes = std::mem::take(&mut rebuild.done_bytes);
             keeper.rebuilt.restored_bytes += done_bytes;
             keeper.rebuilt.read_bytes += std::mem::take(&mut rebuild.read_bytes);
             self.advance(Job::Rebuild, done_bytes);
-            keeper.rebuild = (!is_done).then_some(rebuild);
+            match result {
+                Ok(is_done) => keeper.rebuild = (!is_done).then_some(rebuild),
+                Err(StoreError::OutOfReach) => {
+                    obstacles.note_out_of_reach(rebuild.segment(), self.fs.pool.host.uptime())
+                }
+                Err(StoreError::Unreadable) => drop(evacuation.for_the_mover.insert(rebuild.segment())),
+                Err(StoreError::Full) => {
+                    evacuation.for_the_mover.insert(rebuild.segment());
+                    store.abandon_rebuild(rebuild);
+                }
+                Err(error) => {
+                    evacuation.to_rebuild = None;
+                    return Err(error.into());
+                }
+            }
             return Ok(true);
         }
         if evacuation.to_rebuild.is_none() {
             store.seal_if_stale();
             store.close_segments()?;
-            let found = store
-                .segments(|id, segment| self.fate(roster, &evacuation.too_large, id, segment) == Some(Fate::Rebuild))?;
+            let found = store.segments(|id, segment| {
+                !obstacles.is_out_of_reach(id)
+                    && self.fate(roster, &evacuation.for_the_mover, id, segment) == Some(Fate::Rebuild)
+            })?;
             let mut found: Vec<_> = found
                 .into_iter()
                 .filter_map(|(id, segment)| Some((id, Geometry::of(&segment.layout).ok()?, segment.stripes)))
@@ -153,10 +184,10 @@ impl Maintenance {
         let operations = fs.meta.rows().operations();
         let (mut named, mut can_go_on) = (BTreeSet::<Seat>::new(), false);
         for (id, segment) in fs.store.segments(|_, segment| departing(roster, segment).next().is_some())? {
-            let wait = match self.fate(roster, &plans.evacuation.too_large, id, &segment) {
+            let wait = match self.fate(roster, &plans.evacuation.for_the_mover, id, &segment) {
                 Some(Fate::Wait(wait)) => Some(wait),
-                Some(Fate::Move) if plans.stuck.contains(&id) => Some(Wait::stuck(UNREADABLE)),
-                _ => None,
+                Some(Fate::Move) => plans.obstacles.wait_for(id, &segment),
+                _ => plans.obstacles.is_out_of_reach(id).then(too_many_missing),
             };
             can_go_on |= wait.is_none();
             for member in departing(roster, &segment) {
@@ -166,18 +197,25 @@ impl Maintenance {
                 }
             }
         }
-        let free: Vec<Member> = roster
-            .members
-            .iter()
-            .filter(|member| member.role != Role::Active && !named.contains(&member.seat))
-            .copied()
-            .collect();
-        plans.evacuation.idle_at = (!can_go_on && free.is_empty()).then_some(operations);
-        free.iter().try_for_each(|member| self.drop_member(member, &mut keeper.rebuilt))?;
+        let mut free = Vec::new();
+        for member in
+            roster.members.iter().filter(|member| member.role != Role::Active && !named.contains(&member.seat))
+        {
+            // As long as the old member is in the roster, the user can go back to it.
+            match roster.successor(member.seat).and_then(|seat| roster.by_seat(seat)) {
+                Some(next) if !fs.pool.is_online(next.id) => {
+                    self.stall(Job::Rebuild, plans.generation, self.not_online(next))
+                }
+                _ => free.push(*member),
+            }
+        }
+        plans.evacuation.idle_at = (!can_go_on && free.is_empty()).then(|| (fs.pool.host.uptime(), operations));
+        free.first().map(|member| self.drop_member(member, roster, &mut keeper.rebuilt)).transpose()?;
         Ok(!free.is_empty())
     }
 
-    fn drop_member(&self, member: &Member, rebuilt: &mut Rebuilt) -> Result<()> {
+    /// No segment named it under the roster `planned`.
+    fn drop_member(&self, member: &Member, planned: &Roster, rebuilt: &mut Rebuilt) -> Result<()> {
         let (fs, pool) = (&self.fs, &self.fs.pool);
         let (name, link, job) =
             (pool.health.name(member.id), pool.link(member.id), job_for(member.role).unwrap_or(Job::Remove));
@@ -186,6 +224,10 @@ impl Maintenance {
         self.advance(job, 0);
         fs.commit_and_free()?;
         fs.change_roster(false, |roster| {
+            // The user may have gone back to it meanwhile.
+            if *roster != *planned {
+                return Err(StoreError::Interrupted.into());
+            }
             roster.retire(member.seat, roster.successor(member.seat));
             roster.members.retain(|other| other.seat != member.seat);
             Ok::<(), FsError>(())

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::Maintenance;
-use crate::disk::Buffer;
 use crate::fs::Result;
 
 const RECLAIM_STEPS: usize = 256;
@@ -31,8 +30,7 @@ impl Maintenance {
         let now = fs.pool.host.uptime();
         if fs.meta.needs_commit() || fs.store.awaits_commit() {
             let is_due = now >= *flusher.dirty_since.get_or_insert(now) + fs.tuning().commit_interval;
-            let is_large = fs.meta.rows().changed_rows() >= fs.tuning().dirty_rows;
-            if is_due || is_large || fs.meta.has_other_members() {
+            if is_due || fs.is_commit_large() || fs.meta.has_other_members() {
                 fs.commit()?;
                 // What came in during the commit is already that old.
                 flusher.dirty_since = fs.has_unsynced_changes().then_some(now);
@@ -43,7 +41,7 @@ impl Maintenance {
             if flusher.busy_at.take_if(|at| now >= *at + fs.tuning().commit_interval / 4).is_some() {
                 fs.store.shorten_runway();
                 fs.meta.trim_reserve();
-                Buffer::release_spare();
+                fs.release_memory();
             }
         }
         fs.store.free();

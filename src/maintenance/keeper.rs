@@ -1,21 +1,20 @@
 //! Takes the most urgent of the long jobs one step further. The small ones are here too.
 
-use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::evacuate::{Evacuation, Rebuilt};
+use super::hurt::HurtStripes;
 use super::migrate::Migration;
+use super::obstacles::Obstacles;
 use super::rebalance::Defragmentation;
-use super::{Job, Maintenance, ScrubAction};
+use super::scrub::Scrubber;
+use super::sweeper::Sweeper;
+use super::{Job, Maintenance};
 use crate::fs::{Compaction, Result};
-use crate::meta::Table;
-use crate::pool::{Lane, Seat};
-use crate::store::{SegmentId, StripeId, ledger};
+use crate::pool::Lane;
 
-/// A member that lacks files may still be being copied into place. After this long a scrub fills it in.
-const REPAIR_AFTER: Duration = Duration::from_secs(60);
-const FILES_IN_A_STEP: usize = 64;
-const HURT_STRIPES_IN_A_STEP: usize = 16;
+/// After a vain search for data to move off a member that is short of room.
+const RELIEVE_AGAIN_AFTER: Duration = Duration::from_secs(10);
 
 /// What is forgotten when the members change, and so is then tried again.
 #[derive(Default)]
@@ -24,9 +23,9 @@ pub(super) struct Plans {
     pub evacuation: Evacuation,
     pub restoration: Option<Migration>,
     pub respreading: Option<Migration>,
-    /// The segments that the mover has done what it can with.
-    pub stuck: BTreeSet<SegmentId>,
-    examined: BTreeSet<StripeId>,
+    pub obstacles: Obstacles,
+    hurt: HurtStripes,
+    relieve_at: Duration,
     /// The garbage at which compaction last found nothing to do, and how keen it was.
     fruitless: Option<(u64, Compaction)>,
 }
@@ -37,8 +36,8 @@ pub(super) struct Keeper {
     pub rebuild: Option<crate::store::Rebuild>,
     pub rebuilt: Rebuilt,
     pub defragmentation: Defragmentation,
-    unswept: VecDeque<(Seat, SegmentId)>,
-    lacking_since: Option<Duration>,
+    pub sweeper: Sweeper,
+    pub scrubber: Scrubber,
 }
 
 impl Maintenance {
@@ -53,103 +52,41 @@ impl Maintenance {
                 .lock()
                 .extend(self.fs.pool.links().iter().filter(|link| link.is_crowded()).map(|link| link.id()));
         }
-        let jobs = [Self::evacuate, Self::sweep, Self::tend_hurt, Self::restore_code, Self::rebalance, Self::compact];
-        let (mut has_worked, mut failure) = (false, None);
+        keeper.plans.obstacles.forget_old(self.fs.pool.host.uptime());
+        let jobs = [
+            Self::evacuate,
+            Self::sweep,
+            Self::tend_hurt,
+            Self::restore_code,
+            Self::relieve,
+            Self::rebalance,
+            Self::compact,
+        ];
+        let mut failure = None;
         // A job that cannot go on holds up none of the others.
-        for job in jobs.into_iter().filter(|_| self.fs.meta.check_committable().is_ok()) {
-            match job(self, &mut keeper) {
-                Ok(worked) => has_worked = worked,
-                Err(error) => failure = Some(error),
-            }
-            if has_worked {
-                break;
-            }
-        }
-        // A scrub shares its time with the rest, but not with a rebuild.
-        if keeper.rebuild.is_none() {
-            has_worked |= self.scrub_step()?;
+        let mut runnable = jobs.into_iter().filter(|_| self.fs.meta.check_committable().is_ok());
+        let worker = runnable.position(|job| job(self, &mut keeper).map_err(|error| failure = Some(error)) == Ok(true));
+        let mut has_worked = worker.is_some();
+        // A scrub shares its time with the rest, but not with bringing lost protection back.
+        if worker != Some(0) || !self.has_retired_members() {
+            has_worked |= self.scrub_step(&mut keeper.scrubber)?;
         }
         failure.filter(|_| !has_worked).map_or(Ok(has_worked), Err)
     }
 
-    /// Lists the column files that the members which have come back have, or should have.
-    fn plan_sweep(&self, unswept: &mut VecDeque<(Seat, SegmentId)>) -> Result<()> {
-        let (store, members) = (&self.fs.store, std::mem::take(&mut *self.to_sweep.lock()));
-        if members.is_empty() {
-            return Ok(());
-        }
-        let segments = store.segments(|_, segment| segment.stripes > 0)?;
-        for member in self.fs.pool.roster().voters().filter(|member| members.contains(&member.id)) {
-            let Some(link) = self.fs.pool.link(member.id).filter(|link| link.is_online() || link.is_crowded()) else {
-                continue;
-            };
-            let Ok(listed) = store.list_columns(&link) else {
-                self.to_sweep.lock().insert(member.id);
-                continue;
-            };
-            let named = segments.iter().filter(|(_, segment)| segment.layout.seats.contains(&member.seat));
-            let ids: BTreeSet<SegmentId> = named.map(|&(id, _)| id).chain(listed).collect();
-            unswept.extend(ids.into_iter().map(|id| (member.seat, id)));
-        }
-        if unswept.iter().any(|(_, id)| store.is_open(*id)) {
-            store.seal();
-        }
-        Ok(store.sweep_segments()?)
+    pub(super) fn has_retired_members(&self) -> bool {
+        self.fs.pool.roster().members.iter().any(|member| !member.votes())
     }
 
-    fn sweep(&self, keeper: &mut Keeper) -> Result<bool> {
-        let store = &self.fs.store;
-        self.plan_sweep(&mut keeper.unswept)?;
-        let mut has_worked = false;
-        for _ in 0..keeper.unswept.len().min(FILES_IN_A_STEP) {
-            match keeper.unswept.pop_front() {
-                Some((seat, id)) if store.is_open(id) => keeper.unswept.push_back((seat, id)),
-                Some((seat, id)) => {
-                    store.sweep_column(seat, id)?;
-                    has_worked = true;
-                }
-                None => {}
-            }
-        }
-        let now = self.fs.pool.host.uptime();
-        keeper.lacking_since = store.lacks_columns()?.then(|| keeper.lacking_since.unwrap_or(now));
-        if keeper.lacking_since.take_if(|since| now > *since + REPAIR_AFTER).is_some() && !self.scrub_record().is_paused
-        {
-            self.command_scrub(ScrubAction::StartUnlessRunning)?;
-        }
-        Ok(has_worked)
+    /// For the long steps of jobs that can wait. The result turns false when the roster changes, since a rebuild may
+    /// then be due, and when the daemon is stopping.
+    pub(super) fn until_something_urgent(&self) -> impl Fn() -> bool {
+        let roster = self.fs.pool.roster();
+        move || !self.is_stopping.load(std::sync::atomic::Ordering::Acquire) && self.fs.pool.roster() == roster
     }
 
-    /// Repairs hurt stripes if that has become possible, or else saves what can still be read of them.
     fn tend_hurt(&self, keeper: &mut Keeper) -> Result<bool> {
-        let (fs, examined) = (&self.fs, &mut keeper.plans.examined);
-        let mut hurt = BTreeSet::new();
-        fs.meta.walk(&Table::Hurt.key(), |key, ()| StripeId::from_key(key).map(|id| hurt.extend([id])))?;
-        examined.retain(|id| hurt.contains(id));
-        let ids: Vec<StripeId> = hurt.difference(examined).take(HURT_STRIPES_IN_A_STEP).copied().collect();
-        examined.extend(&ids);
-        let mut hopeless = Vec::new();
-        for &id in &ids {
-            let rows = fs.meta.rows();
-            let (stripe, _pin) = (ledger::find(&rows, id)?, fs.store.pin(&rows));
-            drop(rows);
-            let Some(stripe) = stripe else { continue };
-            let findings = fs.store.survey(std::slice::from_ref(&stripe), Lane::Background, |_| ())?;
-            let is_beyond_repair = findings.unrepairable > 0 || findings.repaired < findings.corrupt;
-            hopeless.extend((is_beyond_repair && self.is_complete()).then_some(id));
-        }
-        if !hopeless.is_empty() && !fs.store.is_reserve_low()? {
-            let mut mover = fs.mover(Lane::Background);
-            mover.take_stripes(&hopeless)?;
-            mover.flush(true)?;
-        }
-        Ok(!ids.is_empty())
-    }
-
-    /// Whether every member is online.
-    fn is_complete(&self) -> bool {
-        let quorum = self.fs.pool.quorum();
-        quorum.present == quorum.members
+        keeper.plans.hurt.tend(&self.fs)
     }
 
     fn restore_code(&self, keeper: &mut Keeper) -> Result<bool> {
@@ -157,11 +94,30 @@ impl Maintenance {
         let is_due = !self.is_rebalancing()
             && store.current_geometry().is_ok_and(|geometry| geometry.code.name() == code)
             && store.layouts()?.iter().any(|layout| layout.code != code);
-        let Plans { restoration, stuck, .. } = &mut keeper.plans;
-        let has_worked =
-            is_due && self.migrate(Job::Restore, restoration, stuck, &|_, segment| segment.layout.code != code)?;
+        let Plans { restoration, obstacles, .. } = &mut keeper.plans;
+        let is_stand_in = |_, segment: &crate::store::Segment| segment.layout.code != code;
+        let has_worked = is_due && self.migrate(Job::Restore, Lane::Rebuild, restoration, obstacles, &is_stand_in)?;
         if !has_worked {
             self.finish(Job::Restore);
+        }
+        Ok(has_worked)
+    }
+
+    /// While a member is away, moved data would take more room than it does.
+    fn relieve(&self, keeper: &mut Keeper) -> Result<bool> {
+        let pool = &self.fs.pool;
+        let now = pool.host.uptime();
+        let is_here = |member: &crate::pool::Member| pool.link(member.id).is_some_and(|link| link.can_shrink());
+        if now < keeper.plans.relieve_at
+            || !pool.roster().voters().all(is_here)
+            || self.fs.store.short_of_room().is_empty()
+        {
+            return Ok(false);
+        }
+        keeper.plans.relieve_at = now + RELIEVE_AGAIN_AFTER;
+        let has_worked = self.fs.relieve()?;
+        if has_worked {
+            keeper.plans.relieve_at = now;
         }
         Ok(has_worked)
     }
@@ -174,7 +130,7 @@ impl Maintenance {
             garbage_bytes.abs_diff(usage.garbage_bytes) <= garbage_bytes / 32
                 && compaction.least_garbage > 0.9 * then.least_garbage
         });
-        if is_in_vain || usage.garbage_bytes == 0 || !self.is_complete() {
+        if is_in_vain || usage.garbage_bytes == 0 || !self.fs.pool.is_complete() {
             return Ok(false);
         }
         // With room to spare it waits for a pause, by when more of the old data will have died by itself.

@@ -73,6 +73,47 @@ impl Maintenance {
         Ok(())
     }
 
+    /// Returns whether `member`, which has been found at `path`, was away.
+    fn watch_if_away(&self, member: &Member, path: &Path) -> bool {
+        let is_away = self.fs.pool.seated(member.seat).is_none();
+        if is_away {
+            self.fs.pool.watch(path.to_owned());
+        }
+        is_away
+    }
+
+    fn is_retired(&self, member: &Member, path: &Path) -> Refusal {
+        let roster = self.fs.pool.roster();
+        match roster.successor(member.seat).and_then(|seat| roster.by_seat(seat)) {
+            Some(successor) => Refusal::BeingReplaced(text::path(path), self.fs.pool.health.name(successor.id)),
+            None => Refusal::GivenUp(text::path(path)),
+        }
+    }
+
+    /// Takes back a member that was replaced or given up, and is still in the roster. Nothing has been deleted on it.
+    /// What has been written to its successor since is then rebuilt onto it.
+    fn reinstate(&self, member: &Member, path: &Path, force: bool) -> Result<(), Refusal> {
+        let fs = &self.fs;
+        let was_active = fs.meta.is_active();
+        let link = fs.pool.attach_now(member, path).ok_or(Refusal::Changed)?;
+        if !link.is_online() {
+            fs.meta.admit(&link)?;
+        }
+        fs.change_roster(force, |roster| {
+            if roster.by_seat(member.seat) != Some(member) {
+                return Err(Refusal::Changed);
+            }
+            roster.reinstate(member.seat);
+            match roster.voters().count() {
+                ..=MAX_MEMBERS => Ok(()),
+                count => Err(PoolError::MemberCount(count).into()),
+            }
+        })?;
+        self.to_sweep.lock().insert(member.id);
+        self.after_command(was_active);
+        Ok(())
+    }
+
     fn after_command(&self, was_active: bool) {
         if !was_active {
             self.to_sweep.lock().extend(self.fs.pool.links().iter().map(|link| link.id()));
@@ -82,11 +123,19 @@ impl Maintenance {
 
     pub fn add(&self, path: &Path) -> Result<Admission, Refusal> {
         let _commanding = self.commanding.lock();
-        if self.fs.pool.take_back(path, |_| true) {
+        let roster = self.fs.pool.roster();
+        let known = self.fs.pool.member_at(path);
+        let is_given_up = |member: &Member| member.role == Role::Retired { successor: None };
+        if let Some(member) = known.filter(|member| is_given_up(member) && self.fs.meta.check_committable().is_ok()) {
+            return self.reinstate(&member, path, false).map(|()| Admission::Started);
+        }
+        if known.is_some_and(|member| self.watch_if_away(&member, path)) {
             return Ok(Admission::Rejoins);
         }
+        if let Some(member) = known.filter(|member| !member.votes()) {
+            return Err(self.is_retired(&member, path));
+        }
         self.fs.meta.check_committable()?;
-        let roster = self.fs.pool.roster();
         if roster.voters().count() >= MAX_MEMBERS {
             return Err(PoolError::MemberCount(MAX_MEMBERS + 1).into());
         }
@@ -101,10 +150,18 @@ impl Maintenance {
         let (_commanding, pool) = (self.commanding.lock(), &self.fs.pool);
         pool.poll();
         let (old, roster) = (self.find_member(old)?, pool.roster());
-        if pool.take_back(new, |id| id == old.id) {
+        let known = pool.member_at(new);
+        if known == Some(old) && self.watch_if_away(&old, new) {
             return Ok(Admission::Rejoins);
         }
         self.check_quorum(force)?;
+        if let Some(back) = known.filter(|member| !member.votes()) {
+            let current = roster.successor(old.seat).unwrap_or(old.seat);
+            if back != old && roster.successor(back.seat) != Some(current) {
+                return Err(self.is_retired(&back, new));
+            }
+            return self.reinstate(&back, new, force).map(|()| Admission::Started);
+        }
         let is_at_new = |member: &Member| pool.seated(member.seat).is_some_and(|link| link.path == new);
         let is_successor =
             |member: &Member| roster.members.iter().any(|other| roster.successor(other.seat) == Some(member.seat));
@@ -194,7 +251,7 @@ impl Maintenance {
         let mut rooms: Vec<Room> = store.rooms(roster);
         let mut needed_bytes = 0;
         for (_, segment) in store.segments(|_, _| true)? {
-            let column_bytes = if store.can_punch() { segment.stripes } else { segment.end }
+            let column_bytes = if self.fs.pool.can_punch() { segment.stripes } else { segment.end }
                 * Geometry::of(&segment.layout)?.stride_bytes() as u64;
             for room in rooms.iter_mut().filter(|room| segment.layout.seats.contains(&room.seat)) {
                 room.bytes += column_bytes;

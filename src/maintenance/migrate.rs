@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use super::obstacles::Obstacles;
 use super::{Job, Maintenance};
-use crate::fs::{FsError, Mover, Result};
+use crate::fs::{Compaction, FsError, Mover, Result};
 use crate::meta::Table;
 use crate::pool::Lane;
 use crate::store::{Geometry, Segment, SegmentId, StripeId, ledger};
+
+const MOST_READ_BATCHES: u64 = 16;
 
 pub(super) type Wanted<'a> = &'a dyn Fn(SegmentId, &Segment) -> bool;
 
@@ -15,25 +18,29 @@ pub(super) struct Migration {
     segments: Vec<SegmentId>,
     /// An index into `segments`, and a stripe of that segment.
     next: (usize, u64),
-    moved_bytes: u64,
-    stranded_bytes: u64,
+    has_moved: bool,
+    /// The segments in which bytes have been left that cannot be read.
+    unreadable: BTreeSet<SegmentId>,
 }
 
 impl Maintenance {
-    /// Moves some more of the `wanted` segments, the most exposed first. False if none is left.
+    /// Moves some more of the `wanted` segments, the most exposed first. False if none is left that can be moved now.
     pub(super) fn migrate(
         &self,
         job: Job,
+        lane: Lane,
         pass: &mut Option<Migration>,
-        stuck: &mut BTreeSet<SegmentId>,
+        obstacles: &mut Obstacles,
         wanted: Wanted<'_>,
     ) -> Result<bool> {
         let (fs, store) = (&self.fs, &self.fs.store);
         let migration = match pass {
             Some(migration) => migration,
             None => {
-                let mut found =
-                    store.segments(|id, segment| segment.stripes > 0 && !stuck.contains(&id) && wanted(id, segment))?;
+                let is_due = |id, segment: &Segment| {
+                    segment.stripes > 0 && obstacles.wait_for(id, segment).is_none() && wanted(id, segment)
+                };
+                let mut found = store.segments(is_due)?;
                 if found.is_empty() {
                     return Ok(false);
                 }
@@ -42,36 +49,40 @@ impl Maintenance {
                     Geometry::of(&segment.layout).map(|geometry| store.margin_of(&geometry)).ok()
                 });
                 self.expect(job, found.iter().map(|(_, segment)| segment.live_bytes).sum());
-                pass.insert(Migration {
-                    segments: found.into_iter().map(|found| found.0).collect(),
-                    next: (0, 0),
-                    moved_bytes: 0,
-                    stranded_bytes: 0,
-                })
+                let segments = found.into_iter().map(|found| found.0).collect();
+                pass.insert(Migration { segments, next: (0, 0), has_moved: false, unreadable: BTreeSet::new() })
             }
         };
         if store.is_reserve_low()? {
             fs.commit_and_free()?;
             if store.is_reserve_low()? {
-                return Err(FsError::FULL);
+                return if fs.compact(Compaction::THOROUGH)? { Ok(true) } else { Err(FsError::FULL) };
             }
         }
-        let mut mover = fs.mover(Lane::Background);
+        let mut mover = fs.mover(lane);
         let next = self.take_batch(migration, &mut mover, wanted)?;
-        mover.flush(next.is_none())?;
+        // Tiny pieces may fill no stripe, and would be read again for ever.
+        mover.flush(next.is_none() || mover.is_full())?;
         self.advance(job, mover.moved_bytes);
-        migration.moved_bytes += mover.moved_bytes;
-        migration.stranded_bytes += mover.stranded_bytes;
+        migration.has_moved |= mover.moved_bytes > 0;
+        migration.unreadable.append(&mut mover.unreadable);
+        mover.out_of_reach.iter().for_each(|&id| obstacles.note_out_of_reach(id, fs.pool.host.uptime()));
         // What did not fill a stripe is read again.
-        let left_at = mover
-            .first_queued()
-            .and_then(|id| Some((migration.segments.iter().position(|&own| own == id.segment)?, id.index)));
-        match left_at.filter(|_| next.is_some()).or(next) {
+        let left: BTreeSet<StripeId> = mover.queued_stripes().map(|stripe| stripe.id).collect();
+        let place = |id: &StripeId| {
+            let later = migration.segments[migration.next.0..].iter().position(|&own| own == id.segment)?;
+            Some((migration.next.0 + later, id.index))
+        };
+        match left.iter().filter_map(place).min().filter(|_| next.is_some()).or(next) {
             Some(next) => migration.next = next,
             None => {
                 fs.commit_and_free()?;
-                if migration.moved_bytes == 0 || migration.stranded_bytes > 0 {
-                    stuck.extend(migration.segments.iter().filter(|&&id| !store.is_open(id)));
+                let is_stuck = |id: &&SegmentId| !migration.has_moved || migration.unreadable.contains(id);
+                for &id in migration.segments.iter().filter(is_stuck).filter(|&&id| !store.is_open(id)) {
+                    let segment = fs.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
+                    if let Some(segment) = segment.filter(|_| !obstacles.is_out_of_reach(id)) {
+                        obstacles.note_unreadable(id, &segment);
+                    }
                 }
                 *pass = None;
             }
@@ -89,8 +100,14 @@ impl Maintenance {
         let (fs, (mut at, mut index)) = (&self.fs, migration.next);
         let least_bytes = 2 * fs.store.current_geometry()?.stripe_bytes();
         let batch_bytes = fs.tuning().batch_bytes.min(fs.store.room_for_mover() / 2).max(least_bytes);
+        let mut read_bytes = 0;
         while let Some(&id) = migration.segments.get(at) {
-            if mover.queued_bytes() >= batch_bytes {
+            // Stripes that are nearly dead, or lost, fill no batch, and must not make one step last for hours.
+            let has_read_enough = read_bytes > MOST_READ_BATCHES * batch_bytes;
+            if mover.queued_bytes() >= batch_bytes || mover.is_full() || has_read_enough {
+                if has_read_enough {
+                    mover.flush(true)?;
+                }
                 return Ok(Some((at, index)));
             }
             let segment = fs.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
@@ -99,8 +116,13 @@ impl Maintenance {
                 false => Vec::new(),
             };
             let ids: Vec<StripeId> = stripes.iter().map(|stripe| stripe.id).collect();
-            mover.take_stripes(&ids)?;
-            (at, index) = ids.last().map_or((at + 1, 0), |last| (at, last.index + 1));
+            let finished = mover.take_stripes(&ids)?;
+            read_bytes += stripes[..finished].iter().map(|stripe| stripe.geometry.stripe_bytes()).sum::<u64>();
+            (at, index) = match (ids.get(finished), ids.last()) {
+                (Some(unfinished), _) => (at, unfinished.index),
+                (None, Some(last)) => (at, last.index + 1),
+                (None, None) => (at + 1, 0),
+            };
         }
         Ok(None)
     }

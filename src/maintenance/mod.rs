@@ -6,12 +6,15 @@
 
 mod evacuate;
 mod flusher;
+mod hurt;
 mod keeper;
 mod members;
 mod migrate;
+mod obstacles;
 mod progress;
 mod rebalance;
 mod scrub;
+mod sweeper;
 mod threads;
 
 use std::collections::BTreeSet;
@@ -55,6 +58,10 @@ pub enum Refusal {
     CodeNeedsMembers(String, usize),
     #[error("the pool is mounted with -o ro: unmount it, and mount it without that")]
     ReadOnly,
+    #[error("{0} is being replaced by {1}, and can only take that one's place again: name it as the old member")]
+    BeingReplaced(String, String),
+    #[error("{0} was given up, and has no place to take over: `xcodefs add` takes it back")]
+    GivenUp(String),
     #[error("the pool's members changed meanwhile: try again")]
     Changed,
     #[error("a pool needs at least 3 members: use `xcodefs replace`, or `xcodefs add` another first")]

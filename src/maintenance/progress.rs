@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Maintenance;
 use crate::pool::Role;
 
+const PAUSED: &str = "it is paused";
+
 /// The names are part of the JSON.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -36,6 +38,12 @@ pub struct Activity {
     pub waiting_for: Option<String>,
     /// Whether only the user can get it going again.
     pub is_stuck: bool,
+}
+
+impl Activity {
+    pub fn is_paused(&self) -> bool {
+        self.waiting_for.as_deref() == Some(PAUSED)
+    }
 }
 
 /// Why a job is not going on.
@@ -125,9 +133,9 @@ impl Maintenance {
             let progress = board.0.get(&job).unwrap_or(&idle);
             let (done_bytes, total_bytes) = (progress.done_bytes, progress.total_bytes.max(progress.done_bytes));
             let wait = match &obstacle {
-                _ if job == Job::Scrub => scrub.is_paused.then(|| Wait::stuck("it is paused")),
-                Some(error) => Some(Wait::passing(error)),
-                None => progress.wait.clone().and_then(|(valid_for, wait)| (valid_for == generation).then_some(wait)),
+                _ if job == Job::Scrub && scrub.is_paused => Some(Wait::stuck(PAUSED)),
+                Some(error) if job != Job::Scrub => Some(Wait::passing(error)),
+                _ => progress.wait.clone().and_then(|(valid_for, wait)| (valid_for == generation).then_some(wait)),
             };
             let seconds_left = progress.seconds_left(now).filter(|_| wait.is_none());
             let is_stuck = wait.as_ref().is_some_and(|wait| wait.is_stuck);

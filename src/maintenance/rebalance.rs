@@ -1,18 +1,22 @@
 //! `rebalance`: re-spreads and re-encodes segments, puts scattered files back in order, and compacts.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::keeper::{Keeper, Plans};
+use super::obstacles::too_many_missing;
 use super::progress::Wait;
 use super::{Job, Maintenance, Refusal};
 use crate::fs::{Compaction, FsError, Inode, Result, Search, Seek};
 use crate::meta::{MetaError, Row, Single};
-use crate::pool::{EventKind, Lane, Roster, choose_code};
+use crate::pool::{Condition, EventKind, Lane, Member, Roster, choose_code};
 use crate::store::{Geometry, Segment, SegmentId, StripeId};
 
 const MAX_CHECKED_STRIPES: usize = 1 << 16;
+/// How long it waits for a member that has just left. Without that one it would spread the data over fewer.
+const WAITS_FOR_A_MEMBER: Duration = Duration::from_secs(10);
 
 /// The row [`Single::Rebalance`], which exists while one is under way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,20 +94,19 @@ impl Maintenance {
             self.finish(Job::Rebalance);
             return Ok(false);
         };
-        let (roster, generation) = (self.fs.pool.roster(), keeper.plans.generation);
-        if roster.fixed_code().is_some()
-            && self.fs.store.current_geometry().is_ok_and(|now| now.code.name() != roster.code)
-        {
-            self.stall(
-                Job::Rebalance,
-                generation,
-                Wait::passing(format!("too few members are online for {}", roster.code)),
-            );
+        let generation = keeper.plans.generation;
+        if let Some(wait) = self.why_not_rebalance(keeper) {
+            self.stall(Job::Rebalance, generation, wait);
             return Ok(false);
         }
+        let disturbances = self.fs.pool.health.disturbances();
         let next = self
             .rebalance_step(keeper, phase)
             .inspect_err(|error| self.stall(Job::Rebalance, generation, Wait::passing(error)))?;
+        // It may have found nothing to do only because a member was away.
+        if self.fs.pool.health.disturbances() != disturbances || keeper.plans.obstacles.has_out_of_reach() {
+            return Ok(true);
+        }
         if next != Some(phase) {
             self.advance(Job::Rebalance, 0);
             self.set_phase(Some(phase), next)?;
@@ -116,16 +119,35 @@ impl Maintenance {
         Ok(true)
     }
 
+    fn why_not_rebalance(&self, keeper: &Keeper) -> Option<Wait> {
+        let pool = &self.fs.pool;
+        let roster = pool.roster();
+        let is_on_its_way = |member: &&Member| match pool.seated(member.seat) {
+            Some(link) => matches!(link.condition(), Condition::Attached | Condition::Joining),
+            None => pool.health.has_left_within(member.id, WAITS_FOR_A_MEMBER),
+        };
+        if let Some(member) = roster.active().find(is_on_its_way) {
+            return Some(self.not_online(member));
+        }
+        if roster.fixed_code().is_some()
+            && self.fs.store.current_geometry().is_ok_and(|now| now.code.name() != roster.code)
+        {
+            return Some(Wait::passing(format!("too few members are online for {}", roster.code)));
+        }
+        (keeper.plans.obstacles.has_out_of_reach() && keeper.plans.respreading.is_none()).then(too_many_missing)
+    }
+
     fn rebalance_step(&self, keeper: &mut Keeper, phase: Phase) -> Result<Option<Phase>> {
-        let Plans { respreading, stuck, .. } = &mut keeper.plans;
+        let Plans { respreading, obstacles, .. } = &mut keeper.plans;
         Ok(match phase {
-            Phase::Spread { last } => match self
-                .migrate(Job::Rebalance, respreading, stuck, &|id, segment| self.is_misplaced(segment, id <= last))
-            {
-                Ok(true) => Some(phase),
-                Err(FsError::FULL) if self.fs.compact(Compaction::THOROUGH)? => Some(phase),
-                other => other.map(|_| Some(Phase::Order { from: Inode::ROOT }))?,
-            },
+            Phase::Spread { last } => {
+                let is_misplaced = |id, segment: &Segment| self.is_misplaced(segment, id <= last);
+                match self.migrate(Job::Rebalance, Lane::Background, respreading, obstacles, &is_misplaced) {
+                    Ok(true) => Some(phase),
+                    Err(FsError::FULL) if self.fs.compact(Compaction::THOROUGH)? => Some(phase),
+                    other => other.map(|_| Some(Phase::Order { from: Inode::ROOT }))?,
+                }
+            }
             Phase::Order { from } => Some(
                 self.order_files(&mut keeper.defragmentation, from)?
                     .map_or(Phase::Compact, |from| Phase::Order { from }),
@@ -174,7 +196,7 @@ impl Maintenance {
             });
         };
         let usage = fs.store.usage()?;
-        let room_bytes = usage.available_bytes.saturating_sub(usage.garbage_bytes);
+        let room_bytes = usage.available_bytes.saturating_sub(usage.winnable_bytes);
         let stripe_bytes = fs.store.current_geometry()?.stripe_bytes();
         let batch_bytes = fs.tuning().batch_bytes.min(room_bytes) / stripe_bytes * stripe_bytes;
         let start = match fs.seek(inode, offset, Seek::Data) {
@@ -185,8 +207,9 @@ impl Maintenance {
         if state.checked.len() > MAX_CHECKED_STRIPES {
             state.checked.clear();
         }
-        let (mut mover, end) = (fs.mover(Lane::Background), start.saturating_add(batch_bytes));
-        mover.take_file(inode, &(start..end), &mut state.checked)?;
+        let mut mover = fs.mover(Lane::Background);
+        let range = start..start.saturating_add(batch_bytes);
+        let end = mover.take_file(inode, &range, &mut state.checked, &self.until_something_urgent())?;
         mover.flush(true)?;
         self.advance(Job::Rebalance, mover.moved_bytes);
         state.file = Some(Ordering { inode, offset: end, size });

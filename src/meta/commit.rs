@@ -33,7 +33,7 @@ pub(super) struct Journal {
     /// For each member that caught up by difference, the next leaf to verify.
     pub unverified: BTreeMap<MemberId, u64>,
     pub saved_health: HealthRecord,
-    /// The generation of the pool's health at which a provisional mount last looked at the members.
+    /// The count of the pool's disturbances at which a provisional mount last looked at the members.
     pub examined: u64,
 }
 
@@ -174,7 +174,7 @@ impl Meta {
         };
         self.claim(journal, check_quorum)?;
         let staged = Arc::new(journal.mirror.staged());
-        let links = self.write_pages(&staged);
+        let links = self.write_pages(&staged)?;
         check_quorum(&links)?;
 
         let (record, roster) = (&mut journal.record, &rosters[1]);
@@ -210,7 +210,8 @@ impl Meta {
             }
         }
         // The commit may have spent some of the reserve.
-        self.reserved_bytes.store(0, Ordering::Release);
+        self.reserve.doubt();
+        self.rows.lock().mark_published();
         if staged.page_count * (PAGE_BYTES as u64) < self.stored_bytes() {
             truncate_pages(&links, staged.page_count);
         }
@@ -243,7 +244,7 @@ impl Meta {
     }
 
     /// Returns the online members that now have every page.
-    fn write_pages(&self, staged: &Arc<Staged>) -> Vec<Arc<Link>> {
+    fn write_pages(&self, staged: &Arc<Staged>) -> Result<Vec<Arc<Link>>, MetaError> {
         let sync = !self.tuning.has_planted(Bug::DroppedPageSync);
         let links = self
             .pool
@@ -259,7 +260,7 @@ impl Meta {
                 files.filter(|_| sync).try_for_each(|(name, _)| link.sync(&*link.file(name, Access::Write)?))
             })
         });
-        survivors(wait_all(tasks))
+        written_everywhere(wait_all(tasks))
     }
 
     /// Returns the members that now have the journal's record.
@@ -292,14 +293,17 @@ fn seats_of(roster: &Roster, links: &[Arc<Link>]) -> Vec<Seat> {
 /// The online members whose write succeeded. One that is too full for its metadata is out of service too.
 fn survivors(results: Vec<(Arc<Link>, std::io::Result<()>)>) -> Vec<Arc<Link>> {
     let check = |(link, result): (Arc<Link>, std::io::Result<()>)| {
-        let result = result.inspect_err(|error| {
-            if link.condition() != Condition::Faulted {
-                link.fail(Condition::Faulted, &format!("cannot write: {error}"));
-            }
-        });
+        let result = result.inspect_err(|error| link.blame(error));
         (result.is_ok() && link.is_online()).then_some(link)
     };
     results.into_iter().filter_map(check).collect()
+}
+
+/// Like [`survivors`], for pages. A member that stays in service must not lack any.
+pub(super) fn written_everywhere(results: Vec<(Arc<Link>, std::io::Result<()>)>) -> Result<Vec<Arc<Link>>, MetaError> {
+    let ran_short = results.iter().any(|(_, result)| result.as_ref().is_err_and(crate::disk::is_shortage));
+    let links = survivors(results);
+    if ran_short { Err(MetaError::Shortage) } else { Ok(links) }
 }
 
 fn truncate_pages(links: &[Arc<Link>], page_count: u64) {

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::commit::written_everywhere;
 use super::mirror::{self, Blocks, Leaf, PAGES, SUMS};
 use super::record::Marks;
 use super::sums::{self, PAGE_BYTES};
 use super::{Meta, MetaError};
-use crate::disk::{Access, Buffer, Route};
+use crate::disk::{self, Access, Buffer, Route};
 use crate::pool::{Condition, Lane, Link, MemberId, wait_all};
 
 /// What verifying the metadata found.
@@ -88,7 +89,7 @@ impl Meta {
             true => {
                 link.write(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.label.restore(&*link.disk)))
             }
-            false => link.read(Lane::Prompt, |link| Ok(link.label.bad_copies(&*link.disk).len())),
+            false => link.read(Lane::Prompt, |link| Ok(link.label.bad_copies(&*link.disk)?.len())),
         });
         for (link, bad) in wait_all(labels) {
             audit.count_bad(link.id(), bad.unwrap_or(0));
@@ -128,11 +129,11 @@ impl Meta {
         let mut findings = Vec::new();
         for (link, copy) in wait_all(links.iter().map(|link| read_pages(link, &leaf))) {
             audit.bytes_checked += copy.as_ref().map_or(0, |copy| copy.len() as u64);
-            findings.push((examine(&link, copy.ok(), &mut good), link));
+            findings.push((examine(&link, unless_short(copy)?, &mut good), link));
         }
         for other in self.pool.links().iter().filter(|other| links.iter().all(|link| link.id() != other.id())) {
             if good.len() < leaf.pages.len() {
-                examine(other, read_pages(other, &leaf).wait().ok(), &mut good);
+                examine(other, unless_short(read_pages(other, &leaf).wait())?, &mut good);
             }
         }
         if good.len() < leaf.pages.len() {
@@ -146,8 +147,8 @@ impl Meta {
         let mut tasks = Vec::new();
         for (bad, link) in findings.into_iter().filter(|(_, link)| link.is_readable()) {
             let pages: Blocks = bad.into_iter().filter_map(|page| Some((page, good.get(&page)?.clone()))).collect();
-            let nodes = bad_nodes(&link, &leaf);
-            if journal.staged.is_none() {
+            let nodes = bad_nodes(&link, &leaf)?;
+            if journal.staged.is_none() && link.is_readable() {
                 audit.doubtful.extend(pages.keys().map(|&page| (link.id(), page)));
                 audit.count_bad(link.id(), nodes.len());
             }
@@ -163,10 +164,7 @@ impl Meta {
                 }));
             }
         }
-        for (link, error) in wait_all(tasks).into_iter().filter_map(|(link, result)| Some((link, result.err()?))) {
-            link.fail(Condition::Faulted, &format!("cannot write: {error}"));
-        }
-        Ok(true)
+        written_everywhere(wait_all(tasks)).map(|_| true)
     }
 }
 
@@ -187,9 +185,21 @@ fn bad_pages(leaf: &Leaf, copy: Option<Buffer>, good: &mut Blocks) -> Vec<u64> {
     leaf.pages.iter().filter(is_bad).map(|page| page.0).collect()
 }
 
-fn bad_nodes(link: &Arc<Link>, leaf: &Leaf) -> Blocks {
-    let differs = |(block, node): &&(u64, Bytes)| {
-        !mirror::read_blocks(link, SUMS, *block, 1, Route::Device).wait().is_ok_and(|copy| copy[..] == node[..])
-    };
-    leaf.nodes.iter().filter(differs).cloned().collect()
+fn bad_nodes(link: &Arc<Link>, leaf: &Leaf) -> Result<Blocks, MetaError> {
+    let mut bad = Blocks::new();
+    for (block, node) in &leaf.nodes {
+        let copy = unless_short(mirror::read_blocks(link, SUMS, *block, 1, Route::Device).wait())?;
+        if copy.is_none_or(|copy| copy[..] != node[..]) {
+            bad.insert(*block, node.clone());
+        }
+    }
+    Ok(bad)
+}
+
+/// `None` if the member could not supply its copy.
+fn unless_short(copy: std::io::Result<Buffer>) -> Result<Option<Buffer>, MetaError> {
+    match copy {
+        Err(error) if disk::is_shortage(&error) => Err(MetaError::Shortage),
+        copy => Ok(copy.ok()),
+    }
 }

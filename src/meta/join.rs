@@ -13,7 +13,7 @@ use super::mirror::{self, PAGES, SUMS};
 use super::record::{COMMIT, Marks, SLOTS};
 use super::sums::{FANOUT, PAGE_BYTES, Sums};
 use super::{Audit, Meta, MetaError, lineage, log, reserve};
-use crate::disk::{Access, Area};
+use crate::disk::{self, Access, Area};
 use crate::pool::{Condition, EventKind, Lane, Link, MemberId, wait_all};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -92,8 +92,16 @@ impl Meta {
     }
 
     pub(super) fn retry_is_due(&self, journal: &Journal, link: &Link) -> bool {
-        link.condition() == Condition::Attached
-            || journal.retries.get(&link.id()).is_none_or(|retry| retry.at <= self.pool.host.uptime())
+        let has_waited = journal.retries.get(&link.id()).is_none_or(|retry| retry.at <= self.pool.host.uptime());
+        link.condition() == Condition::Attached || has_waited && !self.is_still_too_full(journal, link)
+    }
+
+    /// Such a member would only join to be left behind again. It is tried all the same if the pool needs its vote.
+    fn is_still_too_full(&self, journal: &Journal, link: &Link) -> bool {
+        let own_record = journal.marks.get(&link.id()).and_then(|marks| marks.record.as_ref());
+        let own_bytes = own_record.map_or(self.stored_bytes(), |record| record.page_count * PAGE_BYTES as u64);
+        let has_room = link.space().free_bytes + own_bytes >= self.stored_bytes() + self.tuning.reserve_bytes / 2;
+        link.is_crowded() && !has_room && self.is_active() && self.pool.quorum().allows_writes()
     }
 
     /// Gives the metadata to a directory that is about to enter the roster.
@@ -113,6 +121,9 @@ impl Meta {
         }
         let (mut joining, mut behind) = (Vec::new(), Vec::new());
         for (link, marks) in wait_all(links.iter().map(Marks::read)) {
+            if marks.as_ref().is_err_and(disk::is_shortage) {
+                continue;
+            }
             match self.begin_join(&link, marks) {
                 Ok(Replica::Current) => joining.push(link),
                 Ok(replica) => {
@@ -124,8 +135,16 @@ impl Meta {
         }
         let log_bytes = self.tuning.log_bytes;
         run_on_joining(&joining, move |link| prepare(link, log_bytes));
+        let disturbances = self.pool.health.disturbances();
         if let Err(error) = self.catch_up(&mut behind) {
-            behind.iter().for_each(|(link, _)| link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")));
+            // The members that it was to copy from may have gone.
+            let is_innocent = self.pool.health.disturbances() != disturbances;
+            for (link, _) in behind.iter().filter(|(link, _)| link.condition() == Condition::Joining) {
+                match is_innocent {
+                    true => link.postpone_joining(),
+                    false => link.fail(Condition::Faulted, &format!("it cannot catch up: {error}")),
+                }
+            }
         }
         run_on_joining(behind.iter().map(|(link, _)| link), |link| {
             [PAGES, SUMS].into_iter().try_for_each(|name| link.sync(&*link.file(name, Access::Write)?))
@@ -133,7 +152,7 @@ impl Meta {
 
         // A commit that is under way has not counted on these members, and must not find them online.
         let mut journal = self.journal.lock();
-        self.reserved_bytes.store(0, std::sync::atomic::Ordering::Release);
+        self.reserve.doubt();
         joining.retain(|link| link.advance(Condition::Joining, Condition::Online));
         let by_difference = behind.iter().filter(|(_, replica)| matches!(replica, Replica::Behind(_)));
         journal.unverified.extend(by_difference.map(|(link, _)| (link.id(), 0)));
@@ -197,8 +216,8 @@ fn run_on_joining<'a>(
 ) {
     let joining = links.into_iter().filter(|link| link.condition() == Condition::Joining);
     for (link, result) in wait_all(joining.map(|link| link.write(Lane::Prompt, job))) {
-        if let (Err(error), Condition::Joining) = (result, link.condition()) {
-            link.fail(Condition::Faulted, &format!("cannot write: {error}"));
+        if let Err(error) = result {
+            link.blame(&error);
         }
     }
 }
@@ -215,6 +234,8 @@ fn prepare(link: &Link, log_bytes: u64) -> io::Result<()> {
     if commit.size()?.len < (SLOTS * PAGE_BYTES) as u64 {
         commit.set_len((SLOTS * PAGE_BYTES) as u64)?;
     }
+    // There is nothing past the end. This finds out whether holes can be punched, which `df` has to know.
+    link.punch(&*commit, (SLOTS * PAGE_BYTES) as u64, PAGE_BYTES as u64)?;
     link.sync(&*commit)?;
     log::prepare(link, log_bytes)?;
     link.disk.sync(Area::Meta)?;

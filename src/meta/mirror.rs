@@ -5,7 +5,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -13,7 +12,7 @@ use parking_lot::Mutex;
 use super::sums::{self, FANOUT, PAGE_BYTES, Sums};
 use super::{MetaError, reserve};
 use crate::disk::{Access, Buffer, Route};
-use crate::pool::{FileName, Lane, Link, PATIENCE, Pool, Task};
+use crate::pool::{FileName, Lane, Link, Pool, Task};
 
 pub const PAGES: FileName = FileName::Meta("pages");
 pub const SUMS: FileName = FileName::Meta("sums");
@@ -97,7 +96,7 @@ impl Mirror {
                 return Ok(());
             }
             let task = read_blocks(&link, file, block, 1, Route::Cached);
-            match task.wait_until(Instant::now() + PATIENCE).map(|copy| accept(&link, copy, out)) {
+            match task.wait_until(self.pool.patient_until()).map(|copy| accept(&link, copy, out)) {
                 Some(true) => return Ok(()),
                 Some(false) => {}
                 None => late.push(task),

@@ -4,10 +4,11 @@
 //! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
 //!
 //! Lock order, for the whole daemon: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`,
-//! `Store::runway`, `Store::freeing`, `Meta::journal`, `Meta::resizing`, `Meta::rows`, and then any of the small
+//! `Store::runway`, `Store::freeing`, `Meta::journal`, `CommitReserve::resizing`, `Meta::rows`, and then any of the small
 //! locks, one at a time.
 
 mod commit;
+mod footprint;
 mod heal;
 mod join;
 mod key;
@@ -31,7 +32,8 @@ use crate::tuning::Tuning;
 use commit::Journal;
 pub use heal::Audit;
 pub use key::{Key, Row, Single, Table};
-pub use rows::Rows;
+pub use reserve::Floor;
+pub use rows::{LEAST_PIECE_BYTES, Rows};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MetaError {
@@ -52,6 +54,8 @@ pub enum MetaError {
     NoQuorum { present: usize, members: usize, needed: usize },
     #[error("every member that holds the log is away, so changes after {0} are unknown")]
     NoLog(String),
+    #[error("the daemon is short of open files or memory")]
+    Shortage,
     #[error("cannot write the metadata to {0}: {1}")]
     CannotJoin(String, String),
 }
@@ -80,10 +84,7 @@ pub struct Meta {
     durable_operations: AtomicU64,
     committed_generation: AtomicU64,
     stored_bytes: AtomicU64,
-    resizing: Mutex<()>,
-    reserved_bytes: AtomicU64,
-    reserve_is_large: AtomicBool,
-    resizings: AtomicU64,
+    reserve: reserve::CommitReserve,
 }
 
 impl Meta {
@@ -98,10 +99,7 @@ impl Meta {
             durable_operations: AtomicU64::new(0),
             committed_generation: AtomicU64::new(0),
             stored_bytes: AtomicU64::new(0),
-            resizing: Mutex::new(()),
-            reserved_bytes: AtomicU64::new(0),
-            reserve_is_large: AtomicBool::new(true),
-            resizings: AtomicU64::new(0),
+            reserve: reserve::CommitReserve::default(),
         };
         meta.summarise(&meta.journal.lock());
         Arc::new(meta)
@@ -129,12 +127,23 @@ impl Meta {
         prefix: &Key,
         mut visit: impl FnMut(&Key, R) -> Result<(), E>,
     ) -> Result<(), E> {
+        const ROWS_AT_ONCE: usize = 256;
+        const BYTES_AT_ONCE: usize = 1 << 20;
         let mut from = prefix.clone();
         loop {
-            let page = self.rows().page(prefix, &from, 256)?;
+            let mut page = Vec::new();
+            let mut page_bytes = 0;
+            for row in self.rows().scan_from(prefix, &from)?.take(ROWS_AT_ONCE) {
+                let (key, bytes) = row?;
+                page_bytes += bytes.len();
+                page.push((key, bytes));
+                if page_bytes >= BYTES_AT_ONCE {
+                    break;
+                }
+            }
             let Some((last, _)) = page.last() else { return Ok(()) };
             from = last.clone().successor();
-            page.into_iter().try_for_each(|(key, row)| visit(&key, row))?;
+            page.into_iter().try_for_each(|(key, bytes)| visit(&key, R::decode(&bytes)?))?;
         }
     }
 

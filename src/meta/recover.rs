@@ -8,7 +8,7 @@ use super::commit::{Journal, LogTerms, Terms};
 use super::mirror::Mirror;
 use super::record::{CommitRecord, Marks};
 use super::tables::Snapshot;
-use super::{Meta, MetaError, Rows, Single, lineage, log};
+use super::{Floor, Meta, MetaError, Rows, Single, lineage, log};
 use crate::pool::{HealthRecord, MemberId, Pool, Roster, wait_all};
 use crate::text;
 use crate::tuning::Tuning;
@@ -33,7 +33,7 @@ fn new_journal(record: CommitRecord, mirror: Arc<Mirror>, marks: BTreeMap<Member
 
 /// The best state on the attached members, with its log applied in memory, and why it may be incomplete.
 fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<MetaError>), MetaError> {
-    let examined = pool.health.generation();
+    let examined = pool.health.disturbances();
     let marks = wait_all(pool.links().iter().map(Marks::read));
     let marks: BTreeMap<_, _> = marks.into_iter().filter_map(|(link, marks)| Some((link.id(), marks.ok()?))).collect();
     let newest = lineage::newest_record(pool, &marks)?;
@@ -92,7 +92,7 @@ impl Meta {
             None => Ok(()),
         };
         check_all_online()?;
-        if !meta.reserve_for_commit(0) {
+        if !meta.reserve_for_commit(0, Floor::Adding) {
             return Err(MetaError::CannotJoin("a member".into(), "its disk is full".into()));
         }
         meta.commit_locked(&mut meta.journal.lock(), Terms { log: LogTerms::None, ..Terms::default() }, || ())?;
@@ -113,19 +113,19 @@ impl Meta {
     pub(super) fn reconsider(&self) {
         let mut journal = self.journal.lock();
         let is_new = |link: &Arc<crate::pool::Link>| !link.is_online() && self.retry_is_due(&journal, link);
-        let has_changed = journal.examined != self.pool.health.generation();
+        let has_changed = journal.examined != self.pool.health.disturbances();
         let was_interrupted =
             self.summary.lock().obstacle.as_ref().is_some_and(|obstacle| *obstacle != MetaError::ReadOnly);
         let has_faulted = self.pool.links().iter().any(|link| link.problem().is_some() && is_new(link));
         if self.is_active() || !(has_changed || was_interrupted && has_faulted) {
             return;
         }
-        journal.examined = self.pool.health.generation();
+        journal.examined = self.pool.health.disturbances();
         let obstacle = match load(&self.pool, &self.tuning) {
             // With fewer members than before, what is already shown is the better state.
             Ok((_, loaded, obstacle @ Some(_))) if knows_less(&loaded, &journal) => {
                 self.pool.set_roster(journal.record.roster.clone());
-                journal.examined = self.pool.health.generation();
+                journal.examined = self.pool.health.disturbances();
                 obstacle
             }
             Ok((rows, loaded, obstacle)) => {
@@ -146,7 +146,7 @@ impl Meta {
         let obstacle = obstacle.or(self.pool.options.read_only.then_some(MetaError::ReadOnly));
         let obstacle = obstacle.or_else(|| self.activate(Terms::default()).err());
         if obstacle.is_some() {
-            self.journal.lock().examined = self.pool.health.generation();
+            self.journal.lock().examined = self.pool.health.disturbances();
         }
         self.summary.lock().obstacle = obstacle;
     }

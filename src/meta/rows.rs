@@ -7,8 +7,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::footprint::Footprint;
 use super::tables::Snapshot;
 use super::{Key, MetaError, Row, Table};
+
+/// The least room that a piece of a file takes in a stripe. It bounds how many pieces a stripe holds, and so the size
+/// of the stripe's row and of the unfinished stripe in memory.
+pub const LEAST_PIECE_BYTES: u64 = 64;
 
 /// `None` deletes the row.
 pub(super) type Changes = BTreeMap<Key, Option<Bytes>>;
@@ -20,6 +25,8 @@ struct Change {
     unlogged: bool,
     /// Neither a commit nor the log has the row, so deleting it leaves nothing to record.
     unseen: bool,
+    /// The attempt that made it. Only an attempt's first change of a key has to be undone.
+    attempt: u64,
 }
 
 /// What a key was before the running operation touched it.
@@ -35,12 +42,17 @@ pub struct Rows {
     pub(super) snapshot: Arc<Snapshot>,
     inline: BTreeMap<Key, Bytes>,
     inline_bytes: u64,
-    /// The size of the changes in `active` and in `frozen`, inline data aside.
-    changed_bytes: [u64; 2],
+    footprint: Footprint,
     unlogged: Vec<Key>,
     undo: Vec<Undo>,
+    /// Counts the operations that failed or changed nothing too.
+    attempts: u64,
     operations: u64,
     generation: u64,
+}
+
+fn room_for(inline: &Bytes) -> u64 {
+    LEAST_PIECE_BYTES.max(inline.len() as u64)
 }
 
 impl Rows {
@@ -50,25 +62,34 @@ impl Rows {
             active: BTreeMap::new(),
             frozen: Arc::default(),
             snapshot,
-            inline_bytes: inline.values().map(|bytes| bytes.len() as u64).sum(),
+            inline_bytes: inline.values().map(room_for).sum(),
             inline,
-            changed_bytes: [0; 2],
+            footprint: Footprint::default(),
             unlogged: Vec::new(),
             undo: Vec::new(),
+            attempts: 0,
             operations: 0,
             generation: 1,
         })
     }
 
+    fn changed(&self, key: &Key) -> Option<&Option<Bytes>> {
+        self.active.get(key).map(|change| &change.value).or_else(|| self.frozen.get(key))
+    }
+
     pub fn get_bytes(&self, key: &Key) -> Result<Option<Bytes>, MetaError> {
-        match self.active.get(key).map(|change| &change.value).or_else(|| self.frozen.get(key)) {
+        match self.changed(key) {
             Some(value) => Ok(value.clone()),
-            None => self.snapshot.get(key),
+            None => self.snapshot.read(key, Bytes::copy_from_slice),
         }
     }
 
+    /// Copies nothing, so the front of a long row is as cheap to get as a short row.
     pub fn get<R: Row>(&self, key: &Key) -> Result<Option<R>, MetaError> {
-        self.get_bytes(key)?.map(|bytes| R::decode(&bytes)).transpose()
+        match self.changed(key) {
+            Some(value) => value.as_deref().map(R::decode).transpose(),
+            None => self.snapshot.read(key, R::decode)?.transpose(),
+        }
     }
 
     pub fn get_or_default<R: Row + Default>(&self, key: &Key) -> Result<R, MetaError> {
@@ -115,6 +136,7 @@ impl Rows {
         &self.inline
     }
 
+    /// The room that the inline data needs in stripes.
     pub fn inline_bytes(&self) -> u64 {
         self.inline_bytes
     }
@@ -132,36 +154,36 @@ impl Rows {
         let inline = if is_inline { self.set_inline(&key, value.clone()) } else { None };
         let old = self.active.get(&key);
         let unseen = old.map_or(is_inline && inline.is_none(), |old| old.unseen);
+        let is_first_change = old.is_none_or(|old| old.attempt != self.attempts);
         if !old.is_some_and(|old| old.unlogged) {
             self.unlogged.push(key.clone());
         }
-        let new = (value.is_some() || !unseen).then_some(Change { value, unlogged: true, unseen });
-        let change = self.set_change(&key, new);
-        self.undo.push(Undo { key, change, inline });
+        let new = Change { value, unlogged: true, unseen, attempt: self.attempts };
+        let change = self.set_change(&key, (new.value.is_some() || !unseen).then_some(new));
+        if is_first_change {
+            self.undo.push(Undo { key, change, inline });
+        }
     }
 
     fn set_inline(&mut self, key: &Key, value: Option<Bytes>) -> Option<Bytes> {
-        self.inline_bytes += value.as_ref().map_or(0, Bytes::len) as u64;
+        self.inline_bytes += value.as_ref().map_or(0, room_for);
         let old = match value {
             Some(value) => self.inline.insert(key.clone(), value),
             None => self.inline.remove(key),
         };
-        self.inline_bytes -= old.as_ref().map_or(0, Bytes::len) as u64;
+        self.inline_bytes -= old.as_ref().map_or(0, room_for);
         old
     }
 
     fn set_change(&mut self, key: &Key, change: Option<Change>) -> Option<Change> {
-        let size = |change: &Change| match &change.value {
-            Some(value) if key.table() != Some(Table::Inline) => (key.fields().len() + value.len()) as u64,
-            _ => 0,
-        };
-        self.changed_bytes[0] += change.as_ref().map_or(0, size);
         let old = match change {
-            Some(change) => self.active.insert(key.clone(), change),
+            Some(change) => {
+                self.footprint.add(key, change.value.as_deref());
+                self.active.insert(key.clone(), change)
+            }
             None => self.active.remove(key),
         };
-        self.changed_bytes[0] -= old.as_ref().map_or(0, size);
-        old
+        old.inspect(|old| self.footprint.remove(key, old.value.as_deref()))
     }
 
     /// Runs `operation`, and takes all its changes back if it fails or panics.
@@ -178,11 +200,22 @@ impl Rows {
             }
         }
         debug_assert!(self.undo.is_empty(), "rows change only inside an operation");
+        self.attempts += 1;
         let guard = RollBack(self);
         let result = operation(guard.0)?;
         guard.0.operations += u64::from(!guard.0.undo.is_empty());
         guard.0.undo.clear();
+        if guard.0.unlogged.len() > 2 * guard.0.active.len() + 1024 {
+            guard.0.tidy_unlogged();
+        }
         Ok(result)
+    }
+
+    /// Drops the keys that are listed twice, or whose rows came and went.
+    fn tidy_unlogged(&mut self) {
+        self.unlogged.sort_unstable();
+        self.unlogged.dedup();
+        self.unlogged.retain(|key| self.active.get(key).is_some_and(|change| change.unlogged));
     }
 
     /// How many operations have changed something since the mount.
@@ -200,17 +233,15 @@ impl Rows {
         self.active.len() + self.frozen.len()
     }
 
-    /// Their size, inline data aside.
-    pub fn changed_bytes(&self) -> u64 {
-        self.changed_bytes.iter().sum()
+    /// What the changes that are not yet published amount to.
+    pub fn footprint(&self) -> &Footprint {
+        &self.footprint
     }
 
     /// Takes the changes since the last cut, unless they exceed `max_bytes`.
     pub(super) fn cut_for_log(&mut self, max_bytes: u64) -> Option<Vec<(Key, Option<Bytes>)>> {
         const FRAMING_BYTES: usize = 10;
-        self.unlogged.sort_unstable();
-        self.unlogged.dedup();
-        self.unlogged.retain(|key| self.active.get(key).is_some_and(|change| change.unlogged));
+        self.tidy_unlogged();
         let size =
             |key: &Key| FRAMING_BYTES + key.fields().len() + self.active[key].value.as_ref().map_or(0, Bytes::len);
         if self.unlogged.iter().map(size).sum::<usize>() as u64 > max_bytes {
@@ -228,14 +259,23 @@ impl Rows {
     pub(super) fn cut_for_commit(&mut self) -> Arc<Changes> {
         let active = std::mem::take(&mut self.active).into_iter().map(|(key, change)| (key, change.value));
         Arc::make_mut(&mut self.frozen).append(&mut active.collect());
-        self.changed_bytes = [0, self.changed_bytes()];
+        self.footprint.cut();
         self.unlogged = Vec::new();
+        self.undo = Vec::new();
         self.generation += 1;
         self.frozen.clone()
     }
 
     /// `snapshot` holds all that the last [`Rows::cut_for_commit`] took.
     pub(super) fn install(&mut self, snapshot: Arc<Snapshot>) {
-        (self.snapshot, self.frozen, self.changed_bytes[1]) = (snapshot, Arc::default(), 0);
+        self.snapshot = snapshot;
+        self.frozen = Arc::default();
+    }
+
+    /// The pages of the installed snapshot are on the members.
+    pub(super) fn mark_published(&mut self) {
+        if self.frozen.is_empty() {
+            self.footprint.forget_cut();
+        }
     }
 }

@@ -260,11 +260,9 @@ impl Snapshot {
         key.table().and_then(|table| Some((table, self.tables.get(table as usize)?))).ok_or(MetaError::Unreadable)
     }
 
-    pub fn get(&self, key: &Key) -> Result<Option<Bytes>, MetaError> {
+    pub fn read<T>(&self, key: &Key, take: impl FnOnce(&[u8]) -> T) -> Result<Option<T>, MetaError> {
         let rows = self.table(key)?.1;
-        guarded(&self.database.backend, || {
-            Ok(rows.get(key.fields())?.map(|value| Bytes::copy_from_slice(value.value())))
-        })
+        guarded(&self.database.backend, || Ok(rows.get(key.fields())?.map(|value| take(value.value()))))
     }
 
     /// The rows from `from` to the end of its table.
@@ -281,6 +279,13 @@ impl Snapshot {
             });
             row.transpose()
         }))
+    }
+
+    /// The size of the pages that are in use, found by reading all of them.
+    pub fn occupied_bytes(&self) -> Result<u64, MetaError> {
+        let volatile = Volatile { head: self.head.clone(), ..Volatile::default() };
+        let database = Database::open(self.mirror(), volatile, 1 << 20)?;
+        guarded(&database.backend, || Ok(database.redb.begin_write()?.stats()?.allocated_pages() * PAGE_BYTES as u64))
     }
 
     /// Those of `pages` that the tables do not occupy, found by reading all of them.

@@ -29,6 +29,8 @@ pub enum PoolError {
     Newer { path: String, version: u32, features: u64 },
     #[error("{0} is in use by another process: the pool is already mounted, or is being checked")]
     InUse(String),
+    #[error("this pool needs {needed} open files, and the limit is {limit}: raise it with `ulimit -n` or LimitNOFILE")]
+    DescriptorLimit { needed: u64, limit: u64 },
     #[error("{name} needs {needs} members, and there are {has}")]
     CodeWidth { name: String, needs: usize, has: usize },
     #[error("{name} is unsafe: losing {fatal} would be fatal. Run `xcodefs codes` for the safe choices")]

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -17,6 +17,8 @@ use crate::text;
 const MAX_EVENTS: usize = 32;
 /// A failing disk can need thousands of repairs. They make one event in this many seconds.
 const REPEAT_SECONDS: u64 = 60;
+/// A member that left less than this long ago may only be blinking.
+const MOMENT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Errors {
@@ -69,13 +71,24 @@ pub struct Health {
     record: Mutex<HealthRecord>,
     /// Rises whenever a member's condition or the roster changes.
     generation: AtomicU64,
+    /// How often the daemon has run short of descriptors or memory.
+    shortages: AtomicU64,
+    /// When each member last stopped being readable.
+    departures: Mutex<BTreeMap<MemberId, Duration>>,
     listener: Option<Listener>,
 }
 
 impl Health {
     /// The listener gets each event with its member's path. It must not block.
     pub fn new(host: Arc<dyn Host>, listener: Option<Listener>) -> Health {
-        Health { host, record: Mutex::default(), generation: AtomicU64::new(0), listener }
+        Health {
+            host,
+            record: Mutex::default(),
+            generation: AtomicU64::new(0),
+            shortages: AtomicU64::new(0),
+            departures: Mutex::default(),
+            listener,
+        }
     }
 
     pub fn generation(&self) -> u64 {
@@ -84,6 +97,30 @@ impl Health {
 
     pub(super) fn changed(&self) {
         self.generation.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// Rises with everything that can make a sound member fail a read. A failure proves nothing if it rose meanwhile.
+    pub fn disturbances(&self) -> u64 {
+        self.generation() + self.shortages.load(Ordering::Acquire)
+    }
+
+    pub(super) fn note_shortage(&self) {
+        if self.shortages.fetch_add(1, Ordering::AcqRel).is_multiple_of(10_000) {
+            log::warn!("the daemon is short of open files or memory: raise its limits");
+        }
+    }
+
+    pub(super) fn note_departure(&self, id: MemberId) {
+        self.departures.lock().insert(id, self.host.uptime());
+    }
+
+    pub fn has_just_left(&self, id: MemberId) -> bool {
+        self.has_left_within(id, MOMENT)
+    }
+
+    pub fn has_left_within(&self, id: MemberId, time: Duration) -> bool {
+        let left_at = self.departures.lock().get(&id).copied();
+        left_at.is_some_and(|at| self.host.uptime() < at + time)
     }
 
     /// The time, in seconds since 1970.

@@ -65,13 +65,21 @@ impl Label {
     }
 
     /// The copies that are not this label.
-    pub fn bad_copies(&self, disk: &dyn Disk) -> Vec<Area> {
-        COPIES.into_iter().filter(|&area| read_copy(disk, area).ok().flatten() != Some(*self)).collect()
+    pub fn bad_copies(&self, disk: &dyn Disk) -> io::Result<Vec<Area>> {
+        let mut bad = Vec::new();
+        for area in COPIES {
+            match read_copy(disk, area) {
+                Ok(Some(copy)) if copy == *self => {}
+                Err(error) if crate::disk::is_shortage(&error) => return Err(error),
+                _ => bad.push(area),
+            }
+        }
+        Ok(bad)
     }
 
     /// Writes the copies that are absent or damaged, one after the other, and returns their number.
     pub fn restore(&self, disk: &dyn Disk) -> io::Result<usize> {
-        let bad = self.bad_copies(disk);
+        let bad = self.bad_copies(disk)?;
         for &area in &bad {
             let file = disk.open(area, LABEL, Access::Write)?;
             file.write(&self.encode(), 0, Route::Cached)?;

@@ -3,7 +3,6 @@
 //! A link only ever gets worse by itself. A failed write faults it and a hang or an unplug kills it; only
 //! the metadata layer, having caught it up, brings it online.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,16 +10,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
+use super::open_files::OpenFiles;
 use super::workers::{Lane, Workers};
-use super::{EventKind, Health, Label, MemberId};
+use super::{EventKind, Health, Label, MemberId, Pool, probe};
 use crate::disk::{self, Access, Area, Disk, DiskFile, Space};
 use crate::text;
 
 /// After this long, a reader looks for another way to its bytes.
 pub const PATIENCE: Duration = Duration::from_millis(500);
-const MAX_OPEN_FILES: usize = 64;
+pub const TOO_FULL: &str = "its disk is too full for the metadata";
+/// Descriptors that have run out mostly come back as other jobs end.
+const SHORTAGE_RETRIES: usize = 4;
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(25);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -60,19 +63,6 @@ impl FileName {
     }
 }
 
-struct OpenFile {
-    file: Arc<dyn DiskFile>,
-    access: Access,
-    /// The number of its opening, so that the oldest goes first.
-    opening: u64,
-}
-
-#[derive(Default)]
-struct OpenFiles {
-    files: BTreeMap<FileName, OpenFile>,
-    openings: u64,
-}
-
 pub struct Link {
     pub label: Label,
     pub path: PathBuf,
@@ -84,22 +74,29 @@ pub struct Link {
     condition: Mutex<(Condition, Option<String>)>,
     /// Since it was last examined for joining.
     has_run_full: AtomicBool,
-    open_files: RwLock<OpenFiles>,
+    /// Whether the kernel's word that the device is gone has been checked.
+    has_doubted_device: AtomicBool,
+    pub(super) open_files: OpenFiles,
+    /// The pool's.
+    cannot_punch: Arc<AtomicBool>,
     space: Mutex<Space>,
 }
 
 impl Link {
-    pub(super) fn new(found: super::probe::Found, label: Label, health: Arc<Health>, timeout: Duration) -> Arc<Link> {
+    pub(super) fn new(found: probe::Found, label: Label, pool: &Pool) -> Arc<Link> {
+        found.workers.follow(&pool.turns);
         Arc::new(Link {
             label,
             path: found.path,
             disk: found.disk,
             workers: found.workers,
-            health,
-            timeout,
+            health: pool.health.clone(),
+            timeout: pool.options.io_timeout,
             condition: Mutex::new((Condition::Attached, None)),
             has_run_full: AtomicBool::new(false),
-            open_files: RwLock::default(),
+            has_doubted_device: AtomicBool::new(false),
+            open_files: OpenFiles::default(),
+            cannot_punch: pool.cannot_punch.clone(),
             space: Mutex::new(found.space),
         })
     }
@@ -134,6 +131,21 @@ impl Link {
         self.condition() == Condition::Faulted && self.has_run_full.load(Ordering::Acquire)
     }
 
+    /// Whether what is dead can be freed on it.
+    pub fn can_shrink(&self) -> bool {
+        self.is_online() || self.is_crowded()
+    }
+
+    /// Whether its columns count as protection. Those of a member that only lacks room do.
+    pub fn is_sound(&self) -> bool {
+        let condition = self.condition.lock();
+        match condition.0 {
+            Condition::Faulted => condition.1.as_deref() == Some(TOO_FULL),
+            Condition::Hung | Condition::Gone => false,
+            _ => true,
+        }
+    }
+
     pub fn forget_crowding(&self) {
         self.has_run_full.store(false, Ordering::Release);
     }
@@ -141,6 +153,11 @@ impl Link {
     /// Whether a read would probably wait behind I/O that is already late.
     pub fn is_slow(&self) -> bool {
         self.workers.stuck_for() > PATIENCE
+    }
+
+    /// How long it has kept some request waiting.
+    pub fn silent_for(&self) -> Duration {
+        self.workers.stuck_for()
     }
 
     pub fn pending_jobs(&self) -> usize {
@@ -171,6 +188,9 @@ impl Link {
         *condition = (to, Some(why.to_owned()));
         self.health.changed();
         drop(condition);
+        if !self.is_readable() {
+            self.health.note_departure(self.id());
+        }
         if was == Condition::Online {
             self.health.event(
                 EventKind::MemberLost,
@@ -178,6 +198,32 @@ impl Link {
                 format!("{} is out of service: {why}", self.name()),
             );
         }
+    }
+
+    /// Faults the member for a write to its metadata that failed, unless the daemon's own shortage was the cause.
+    pub fn blame(&self, error: &io::Error) {
+        if disk::is_shortage(error) {
+            self.postpone_joining();
+        } else if self.condition() != Condition::Faulted {
+            match disk::is_full(error) {
+                true => self.leave_behind(),
+                false => self.fail(Condition::Faulted, &format!("cannot write: {error}")),
+            }
+        }
+    }
+
+    /// Puts a member that is joining back as it was, to be tried again.
+    pub fn postpone_joining(&self) {
+        self.advance(
+            Condition::Joining,
+            if self.problem().is_some() { Condition::Faulted } else { Condition::Attached },
+        );
+    }
+
+    /// Takes the member out of service until it has room for the metadata.
+    pub fn leave_behind(&self) {
+        self.has_run_full.store(true, Ordering::Release);
+        self.fail(Condition::Faulted, TOO_FULL);
     }
 
     /// Lets go of the member for good, with no alarm.
@@ -223,7 +269,7 @@ impl Link {
 
     /// Like `write`, for a job that only gives space back, which a crowded member needs too.
     pub fn shrink(self: &Arc<Self>, job: impl FnOnce(&Link) -> io::Result<()> + Send + 'static) -> Task<()> {
-        self.submit(Lane::Prompt, move |link| link.write_unless(!link.is_online() && !link.is_crowded(), job))
+        self.submit(Lane::Prompt, move |link| link.write_unless(!link.can_shrink(), job))
     }
 
     fn write_unless<T>(&self, is_unfit: bool, job: impl FnOnce(&Link) -> io::Result<T>) -> io::Result<T> {
@@ -254,39 +300,45 @@ impl Link {
 
     /// Reads from the page cache without leaving the calling thread, if the bytes are there.
     pub fn read_now(&self, name: FileName, out: &mut [u8], offset: u64) -> bool {
-        self.open_files.read().files.get(&name).is_some_and(|open| open.file.read_now(out, offset))
+        self.open_files.read_now(name, out, offset)
     }
 }
 
 /// These block, even in closing a file, and so run only inside jobs.
 impl Link {
     pub fn file(&self, name: FileName, access: Access) -> io::Result<Arc<dyn DiskFile>> {
-        if let Some(open) = self.open_files.read().files.get(&name).filter(|open| open.access >= access) {
-            return Ok(open.file.clone());
+        if let Some(file) = self.open_files.get(name, access) {
+            return Ok(file);
         }
         let (area, text) = name.location();
-        let file = self.disk.open(area, &text, access)?;
-        let mut open = self.open_files.write();
-        open.openings += 1;
-        let entry = OpenFile { file: file.clone(), access, opening: open.openings };
-        let replaced = open.files.insert(name, entry);
-        let columns = open.files.iter().filter(|(name, _)| matches!(name, FileName::Column { .. }));
-        let oldest = columns.min_by_key(|(_, entry)| entry.opening).map(|(name, _)| *name);
-        let evicted = oldest.filter(|_| open.files.len() > MAX_OPEN_FILES).map(|name| open.files.remove(&name));
-        drop(open);
-        drop((replaced, evicted));
-        Ok(file)
+        let mut opened = self.disk.open(area, &text, access);
+        for _ in 0..SHORTAGE_RETRIES {
+            if opened.as_ref().is_err_and(disk::is_shortage) {
+                self.open_files.keep_columns(0);
+                self.workers.pause(SHORTAGE_PAUSE);
+                opened = self.disk.open(area, &text, access);
+            }
+        }
+        opened.inspect(|file| self.open_files.insert(name, access, file.clone()))
     }
 
     /// Makes the next use open the file by name again, and so notice if it was deleted or swapped.
     pub fn close_file(&self, name: FileName) {
-        let closed = self.open_files.write().files.remove(&name);
-        drop(closed);
+        self.open_files.close(name);
     }
 
     pub fn close_files(&self) {
-        let closed = std::mem::take(&mut self.open_files.write().files);
-        drop(closed);
+        self.open_files.close_all();
+    }
+
+    /// Gives a range's space back, unless some member of the pool cannot. Space is then counted in whole files on all.
+    pub fn punch(&self, file: &dyn DiskFile, offset: u64, len: u64) -> io::Result<()> {
+        if !self.cannot_punch.load(Ordering::Relaxed)
+            && disk::except(ErrorKind::Unsupported, file.punch(offset, len))?.is_none()
+        {
+            self.cannot_punch.store(true, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     pub fn remove_file(&self, name: FileName) -> io::Result<()> {
@@ -297,8 +349,8 @@ impl Link {
 
     /// Makes `file` durable, and confirms that it is still where a later mount will look for it.
     pub fn sync(&self, file: &dyn DiskFile) -> io::Result<()> {
-        // After a failed sync the cache may show bytes that the disk lacks, even if the cause was space.
-        file.sync().inspect_err(|error| self.write_failed(error))?;
+        // After a failed sync the cache may show bytes that the disk lacks, even if the cause was space or memory.
+        file.sync().inspect_err(|error| self.fault(error))?;
         self.confirm_present()
     }
 
@@ -309,22 +361,56 @@ impl Link {
     }
 
     pub fn confirm_present(&self) -> io::Result<()> {
-        self.disk.check_present().inspect_err(|error| match error.kind() {
-            ErrorKind::NotFound => self.fail(Condition::Gone, "it was moved, emptied or unmounted"),
-            _ => self.fail(Condition::Gone, &error.to_string()),
-        })
+        self.disk.check_present().inspect_err(|error| self.lose(error))
     }
 
+    /// All that can be found out without waking the disk.
+    pub(super) fn check_quietly(&self, access: Access) -> io::Result<()> {
+        self.open_files.trim();
+        self.confirm_present()?;
+        match self.disk.check_filesystem(access) {
+            Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => self.fault(&error),
+            checked => checked.inspect_err(|error| self.lose(error))?,
+        }
+        // A filesystem on several devices may do without this one.
+        if self.disk.has_lost_device() && !self.has_doubted_device.swap(true, Ordering::Relaxed) {
+            self.check_device()?;
+        }
+        self.measure_space()
+    }
+
+    /// Reads from the disk itself, and takes the member out of service if that cannot be done at all.
+    pub fn check_device(&self) -> io::Result<()> {
+        probe::read_device(&*self.disk).inspect_err(|error| self.lose(error))
+    }
+
+    /// A disk that fails every read is away. What is on it may be sound, and must not be taken for corrupt.
     pub fn read_failed(&self, error: &io::Error) {
-        if self.confirm_present().is_ok() && error.kind() != ErrorKind::NotFound {
+        if disk::is_shortage(error) {
+            self.health.note_shortage();
+        } else if self.confirm_present().is_ok() && error.kind() != ErrorKind::NotFound {
             self.health.count(self.id(), |errors| &mut errors.read, 1);
+            let _ = self.check_device();
         }
     }
 
     fn write_failed(&self, error: &io::Error) {
-        if self.confirm_present().is_ok() && self.condition() != Condition::Faulted {
+        if disk::is_shortage(error) { self.health.note_shortage() } else { self.fault(error) }
+    }
+
+    fn fault(&self, error: &io::Error) {
+        let _ = self.confirm_present();
+        if self.is_readable() && self.condition() != Condition::Faulted {
             self.health.count(self.id(), |errors| &mut errors.write, 1);
             self.fail(Condition::Faulted, &format!("cannot write: {error}"));
+        }
+    }
+
+    fn lose(&self, error: &io::Error) {
+        match error.kind() {
+            _ if disk::is_shortage(error) => self.health.note_shortage(),
+            ErrorKind::NotFound => self.fail(Condition::Gone, "it was moved, emptied or unmounted"),
+            _ => self.fail(Condition::Gone, &error.to_string()),
         }
     }
 }
@@ -353,7 +439,10 @@ impl<T> Task<T> {
     pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
         match self.result.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             Ok(result) => Some(result),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(away())),
+            Err(RecvTimeoutError::Disconnected) => {
+                self.link.health.note_shortage();
+                Some(Err(ErrorKind::OutOfMemory.into()))
+            }
             Err(RecvTimeoutError::Timeout) => {
                 self.link.check_deadline();
                 (!self.link.is_readable()).then(|| Err(away()))

@@ -7,16 +7,19 @@ mod error;
 mod health;
 mod label;
 mod link;
+mod open_files;
 mod placement;
 mod probe;
 mod roster;
+mod turns;
 mod watch;
 mod workers;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -25,12 +28,14 @@ use crate::text;
 pub use error::PoolError;
 pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};
 pub use label::Label;
-pub use link::{Condition, FileName, Link, PATIENCE, Task, wait_all};
+pub use link::{Condition, FileName, Link, PATIENCE, TOO_FULL, Task, wait_all};
 pub use placement::{Room, capacity, place};
 pub use probe::EMPTY;
 use probe::Found;
 pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
 pub use roster::{choose_code, shared_code};
+pub use turns::Shares;
+use turns::Turns;
 use watch::Port;
 pub use watch::{FOREIGN, FORMER};
 pub use workers::Lane;
@@ -43,13 +48,23 @@ pub struct PoolOptions {
     /// How long to wait for another process to let go of the members.
     pub lock_wait: Duration,
     pub io_timeout: Duration,
+    /// How often each member's disk is read, to find one that has died while idle.
+    pub probe_interval: Option<Duration>,
+    pub shares: Shares,
     pub listener: Option<Listener>,
 }
 
 impl Default for PoolOptions {
     fn default() -> PoolOptions {
-        let (lock_wait, io_timeout) = (Duration::ZERO, Duration::from_secs(30));
-        PoolOptions { read_only: false, lock: Access::Write, lock_wait, io_timeout, listener: None }
+        PoolOptions {
+            read_only: false,
+            lock: Access::Write,
+            lock_wait: Duration::ZERO,
+            io_timeout: Duration::from_secs(30),
+            probe_interval: Some(Duration::from_secs(12 * 3600)),
+            shares: Shares::default(),
+            listener: None,
+        }
     }
 }
 
@@ -63,19 +78,24 @@ pub struct Pool {
     links: RwLock<BTreeMap<MemberId, Arc<Link>>>,
     /// The quorum at one generation of `health`.
     quorum: Mutex<Option<(u64, Quorum)>>,
+    turns: Arc<Turns>,
+    /// Set once some member has turned out to be unable to punch holes.
+    cannot_punch: Arc<AtomicBool>,
 }
 
 impl Pool {
     fn new(host: Arc<dyn Host>, id: PoolId, options: PoolOptions) -> Arc<Pool> {
         let health = Arc::new(Health::new(host.clone(), options.listener.clone()));
-        let (ports, roster, links, quorum) = Default::default();
-        Arc::new(Pool { host, id, health, options, ports, roster, links, quorum })
+        let turns = Turns::new(options.shares);
+        let (ports, roster, links, quorum, cannot_punch) = Default::default();
+        Arc::new(Pool { host, id, health, options, ports, roster, links, quorum, turns, cannot_punch })
     }
 
     /// Labels empty directories as a new pool. The caller writes its first commit, or calls [`Pool::undo_create`].
     pub fn create(host: Arc<dyn Host>, paths: &[PathBuf], code: &str) -> Result<Arc<Pool>, PoolError> {
         let names: Vec<String> = paths.iter().map(|path| text::path(path)).collect();
         let mut roster = Roster { code: choose_code(code, &names)?, ..Roster::default() };
+        check_descriptor_limit(&*host, paths.len())?;
         let id = PoolId(u128::from(host.random()) << 64 | u128::from(host.random()));
         let pool = Pool::new(host, id, PoolOptions::default());
         let mut empty = Vec::new();
@@ -99,6 +119,7 @@ impl Pool {
     /// Attaches the members found at `paths`, and watches the paths where none is. The roster stays empty
     /// until the metadata layer has read it.
     pub fn open(host: Arc<dyn Host>, paths: &[PathBuf], options: PoolOptions) -> Result<Arc<Pool>, PoolError> {
+        check_descriptor_limit(&*host, paths.len().min(MAX_MEMBERS))?;
         let (mut members, mut absent) = (Vec::<Found>::new(), Vec::new());
         for (path, found) in paths.iter().zip(probe::probe_all(&host, paths, options.io_timeout)?) {
             match found {
@@ -261,6 +282,37 @@ impl Pool {
         }
     }
 
+    /// Whether the member in `seat` can be read again already, or has only just left.
+    pub fn may_be_blinking(&self, seat: Seat) -> bool {
+        self.seated(seat).is_some()
+            || self.roster().by_seat(seat).is_some_and(|member| self.health.has_just_left(member.id))
+    }
+
+    /// Whether a member that failed to answer is expected back: it was not replaced or removed, or may be blinking.
+    pub fn is_expected(&self, seat: Seat) -> bool {
+        self.roster().by_seat(seat).is_some_and(Member::votes) || self.may_be_blinking(seat)
+    }
+
+    /// Whether every member is online.
+    pub fn is_complete(&self) -> bool {
+        let quorum = self.quorum();
+        quorum.present == quorum.members
+    }
+
+    /// The members that can be read, whether or not they are in service.
+    pub fn readable_quorum(&self) -> Quorum {
+        self.roster().quorum(|id| self.link(id).is_some_and(|link| link.is_readable()))
+    }
+
+    /// When a read that is asked for now counts as late.
+    pub fn patient_until(&self) -> Instant {
+        Instant::now() + PATIENCE + self.turns.longest_hold()
+    }
+
+    pub fn can_punch(&self) -> bool {
+        !self.cannot_punch.load(Ordering::Relaxed)
+    }
+
     /// Groups of members that sit on one device, and so would be lost together.
     pub fn shared_devices(&self) -> Vec<Vec<String>> {
         let mut by_device = BTreeMap::<u64, Vec<String>>::new();
@@ -269,6 +321,12 @@ impl Pool {
         }
         by_device.into_values().filter(|names| names.len() > 1).collect()
     }
+}
+
+fn check_descriptor_limit(host: &dyn Host, members: usize) -> Result<(), PoolError> {
+    let needed = open_files::descriptors_needed(members);
+    let limit = host.descriptor_limit();
+    if limit < needed { Err(PoolError::DescriptorLimit { needed, limit }) } else { Ok(()) }
 }
 
 fn check_empty(found: &Found) -> Result<(), PoolError> {

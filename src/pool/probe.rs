@@ -3,12 +3,12 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::workers::{Lane, Workers};
 use super::{Label, PoolError};
-use crate::disk::{Access, Area, Disk, Host, LABEL, Space, except};
+use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, Space, except};
 use crate::text;
 
 pub const EMPTY: &str = "it is empty: is its disk mounted?";
@@ -48,15 +48,43 @@ impl Probe {
             let disk = host.open(&path)?;
             let is_empty = disk.list(Area::Top)?.iter().all(|name| name == "lost+found");
             let label = Label::read(&*disk)?;
-            let has_columns = label.is_some() && disk.list(Area::Data).is_ok_and(|names| !names.is_empty());
+            let mut has_columns = false;
+            if label.is_some() {
+                read_device(&*disk)?;
+                has_columns = disk
+                    .list(Area::Data)
+                    .map_or_else(|error| error.kind() != ErrorKind::NotFound, |names| !names.is_empty());
+            }
             let workers = Workers::new(host.has_threads());
             Ok(Found { path, space: disk.space()?, label, is_empty, has_columns, disk, workers })
         }))
     }
 
     pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<Found>> {
-        self.0.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
+        match self.0.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            Ok(found) => Some(found),
+            Err(RecvTimeoutError::Disconnected) => Some(Err(ErrorKind::OutOfMemory.into())),
+            Err(RecvTimeoutError::Timeout) => None,
+        }
     }
+}
+
+/// Fails if the device under a member cannot be read at all. The label would not do: it is so small that some
+/// filesystems keep it with their own metadata, in memory. Three files are tried, so that a bad sector is no verdict.
+pub(super) fn read_device(disk: &dyn Disk) -> io::Result<()> {
+    let mut block = Buffer::dirty(BLOCK_BYTES);
+    let mut result = Ok(());
+    for name in ["commit", "log", "sums"] {
+        match disk.open(Area::Meta, name, Access::Read).and_then(|file| file.read(&mut block, 0, Route::Device)) {
+            Err(error) if is_device_error(&error) => result = Err(error),
+            _ => return Ok(()),
+        }
+    }
+    result
+}
+
+fn is_device_error(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::ENODEV | libc::ENXIO | libc::ENOTCONN | libc::ESTALE))
 }
 
 /// Probes all the paths at once, and refuses a directory that is named twice.

@@ -136,6 +136,15 @@ impl Roster {
         }
     }
 
+    /// Makes a retired member active again. Its successor, if it has one, is given up for it.
+    pub fn reinstate(&mut self, seat: Seat) {
+        let successor = self.successor(seat);
+        self.members.iter_mut().filter(|member| member.seat == seat).for_each(|member| member.role = Role::Active);
+        if let Some(successor) = successor {
+            self.retire(successor, Some(seat));
+        }
+    }
+
     pub fn quorum(&self, is_present: impl Fn(MemberId) -> bool) -> Quorum {
         let present = self.voters().filter(|member| is_present(member.id)).count();
         Quorum { present, members: self.voters().count(), tolerance: self.tolerance() }

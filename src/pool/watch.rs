@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::probe::{Found, Probe};
 use super::workers::Workers;
-use super::{Condition, Label, Lane, Link, MemberId, Pool, Task};
+use super::{Condition, Label, Lane, Link, Member, Pool, Task, open_files};
+use crate::disk::Access;
 use crate::text;
 
 pub(super) const BUSY: &str = "another process holds its lock";
@@ -17,12 +18,17 @@ const POLL_WAITS: Duration = Duration::from_millis(200);
 /// A directory that is being deleted or copied is left alone until it has been still for this long.
 const SETTLE: Duration = Duration::from_millis(500);
 
+/// How long [`Pool::check_devices`] waits. A disk that has to spin up first may answer later.
+const DEVICE_WAITS: Duration = Duration::from_secs(3);
+
 /// A watched path.
 pub(super) struct Port {
     path: PathBuf,
     workers: Arc<Workers>,
     link: Option<Arc<Link>>,
     check: Option<Task<()>>,
+    /// When its member's disk was last read to see whether it works.
+    device_checked_at: Duration,
     probe: Option<Probe>,
     probe_after: Duration,
     /// Why no member is attached here.
@@ -39,6 +45,7 @@ impl Port {
             workers,
             link: None,
             check: None,
+            device_checked_at: Duration::ZERO,
             probe: None,
             probe_after: Duration::ZERO,
             note: None,
@@ -67,16 +74,28 @@ impl Pool {
         }
     }
 
-    /// Watches `path` if it holds a member that is away, and `is_wanted`. Returns whether it does.
-    pub fn take_back(&self, path: &Path, is_wanted: impl Fn(MemberId) -> bool) -> bool {
+    /// The member of the roster whose directory is at `path`.
+    pub fn member_at(&self, path: &Path) -> Option<Member> {
         let found = Probe::start(&self.host, path).wait_until(Instant::now() + self.options.io_timeout);
-        let label = found.and_then(|found| found.ok()?.label).filter(|label| label.pool == self.id);
-        let is_away = |id| self.roster().by_id(id).is_some() && self.link(id).is_none_or(|link| !link.is_readable());
-        let is_back = label.is_some_and(|label| is_away(label.member) && is_wanted(label.member));
-        if is_back {
-            self.watch(path.to_owned());
+        let label = found?.ok()?.label.filter(|label| label.pool == self.id)?;
+        self.roster().by_id(label.member).copied()
+    }
+
+    /// Watches `path`, where `member` has been found, and waits a moment for it to be attached.
+    pub fn attach_now(&self, member: &Member, path: &Path) -> Option<Arc<Link>> {
+        self.watch(path.to_owned());
+        for _ in 0..10 {
+            self.ports
+                .lock()
+                .iter_mut()
+                .filter(|port| port.path == path)
+                .for_each(|port| port.probe_after = Duration::ZERO);
+            self.poll();
+            if let Some(link) = self.seated(member.seat) {
+                return Some(link);
+            }
         }
-        is_back
+        None
     }
 
     pub fn is_watched(&self, name: &str) -> bool {
@@ -93,12 +112,42 @@ impl Pool {
     }
 
     fn attach(&self, port: &mut Port, found: Found, label: Label) -> Arc<Link> {
-        let link = Link::new(found, label, self.health.clone(), self.options.io_timeout);
+        let link = Link::new(found, label, self);
         self.health.seen_at(label.member, &link.path);
         self.links.write().insert(label.member, link.clone());
+        self.share_descriptors();
         self.health.changed();
         (port.link, port.note) = (Some(link.clone()), None);
+        port.device_checked_at = self.host.uptime();
         link
+    }
+
+    /// The limit can be changed from outside at any time.
+    fn share_descriptors(&self) {
+        let links = self.links();
+        let columns = open_files::columns_allowed(self.host.descriptor_limit(), links.len());
+        links.iter().for_each(|link| link.open_files.allow_columns(columns));
+    }
+
+    /// Reads a block from each member's disk, which wakes it, and takes those that are dead out of service.
+    pub fn check_devices(&self) {
+        let deadline = Instant::now() + DEVICE_WAITS;
+        let answering = self.links().into_iter().filter(|link| !link.is_slow());
+        let tasks: Vec<Task<()>> = answering.map(|link| link.read(Lane::Check, Link::check_device)).collect();
+        tasks.iter().for_each(|task| drop(task.wait_until(deadline)));
+    }
+
+    fn start_check(&self, link: &Arc<Link>, device_checked_at: &mut Duration) -> Task<()> {
+        let now = self.host.uptime();
+        let is_device_due = self.options.probe_interval.is_some_and(|interval| now >= *device_checked_at + interval);
+        if is_device_due {
+            *device_checked_at = now;
+        }
+        let access = if self.options.read_only { Access::Read } else { Access::Write };
+        link.read(Lane::Check, move |link| {
+            link.check_quietly(access)?;
+            if is_device_due { link.check_device() } else { Ok(()) }
+        })
     }
 
     pub(super) fn attach_at_new_port(&self, found: Found, label: Label) -> Arc<Link> {
@@ -114,14 +163,13 @@ impl Pool {
     /// Checks that each member is still at its path, and attaches those that have appeared. Returns soon,
     /// even if some hang.
     pub fn poll(&self) {
+        self.share_descriptors();
         let mut ports = self.ports.lock();
         let deadline = Instant::now() + POLL_WAITS;
         for port in ports.iter_mut() {
             match &port.link {
                 Some(link) if port.check.is_none() && link.is_readable() => {
-                    port.check = Some(
-                        link.read(Lane::Prompt, |link| link.confirm_present().and_then(|()| link.measure_space())),
-                    );
+                    port.check = Some(self.start_check(link, &mut port.device_checked_at));
                 }
                 None if port.probe.is_none() && self.host.uptime() >= port.probe_after => {
                     port.probe = Some(Probe::start_on(&port.workers, &self.host, &port.path));
@@ -192,7 +240,7 @@ impl Pool {
 
 fn release(link: &Arc<Link>) -> std::sync::mpsc::Receiver<()> {
     let released = link.clone();
-    link.workers.submit(Lane::Prompt, move || {
+    link.workers.submit(Lane::Check, move || {
         released.disk.unlock();
         released.close_files();
     })

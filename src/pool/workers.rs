@@ -4,19 +4,23 @@
 //! a job or keep a fixed number in flight.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, mpsc};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::turns::{Phase, Turns};
+
 const THREAD_LINGERS: Duration = Duration::from_secs(20);
-/// A background job delays whoever comes just after it has started. So it waits until the member has been idle
-/// for this many times its own length, which on a fast disk is hardly at all.
+/// A long job's transfer delays whoever comes just after it has started. So outside its turn it waits until the
+/// member has been idle for this many times its own length, which on a fast disk is hardly at all.
 const QUIET_LENGTHS: u32 = 20;
 const MAX_QUIET: Duration = Duration::from_millis(300);
-/// On a member that is never idle, it gets a turn after this many times its own length.
-const YIELD_LENGTHS: u32 = 100;
-const MAX_YIELD: Duration = Duration::from_secs(2);
+/// A member on which a long job has had nothing to do for this long goes on serving users during the job's turn.
+const UNINVOLVED_AFTER: Duration = Duration::from_millis(100);
+/// How often a request that is held back looks whether the turn is over.
+const HELD_FOR: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -24,13 +28,26 @@ pub enum Lane {
     Prompt,
     /// Long sequential transfers. One at a time and in order, so that a spinning disk does not seek.
     Stream,
-    /// Like `Stream`, but waits until the other lanes are idle.
+    /// Asks how the member is. It is never held back, and does not count as use.
+    Check,
+    /// Like `Stream`, for a job that brings lost protection back. It runs in its turns, and on an idle member.
+    Rebuild,
+    /// Likewise, with a smaller share, for the scrub and the mover.
     Background,
 }
 
+const LANES: usize = Lane::Background as usize + 1;
+
 impl Lane {
+    const OF_USERS: [Lane; 2] = [Lane::Prompt, Lane::Stream];
+    pub(super) const WITH_TURNS: [Lane; 2] = [Lane::Rebuild, Lane::Background];
+
     fn max_threads(self) -> usize {
-        if self == Lane::Prompt { 8 } else { 1 }
+        match self {
+            Lane::Prompt => 8,
+            Lane::Check => 2,
+            Lane::Stream | Lane::Rebuild | Lane::Background => 1,
+        }
     }
 }
 
@@ -51,12 +68,20 @@ impl LaneState {
     fn jobs(&self) -> usize {
         self.queue.len() + self.running_since.len()
     }
+
+    fn idle_for(&self) -> Duration {
+        if self.jobs() > 0 { Duration::ZERO } else { self.last_ended.map_or(Duration::MAX, |ended| ended.elapsed()) }
+    }
 }
+
+type Lanes = [LaneState; LANES];
 
 #[derive(Default)]
 pub struct Workers {
-    lanes: Mutex<[LaneState; 3]>,
-    queued: [Condvar; 3],
+    lanes: Mutex<Lanes>,
+    queued: [Condvar; LANES],
+    /// Once the directory is a member of a pool.
+    turns: OnceLock<Arc<Turns>>,
     /// Runs each job in its caller.
     inline: bool,
 }
@@ -66,6 +91,11 @@ impl Workers {
         Arc::new(Workers { inline: !threaded, ..Workers::default() })
     }
 
+    pub(super) fn follow(&self, turns: &Arc<Turns>) {
+        self.turns.get_or_init(|| turns.clone());
+    }
+
+    /// The receiver is disconnected if the job cannot be run for lack of threads or memory.
     pub fn submit<T: Send + 'static>(
         self: &Arc<Self>,
         lane: Lane,
@@ -76,22 +106,27 @@ impl Workers {
             let _ = sender.send(job());
             return receiver;
         }
+        let turns = self.turns.get().filter(|_| Lane::WITH_TURNS.contains(&lane));
+        let transfer = turns.map(|turns| turns.count_transfer(lane));
         let mut lanes = self.lanes.lock();
         let state = &mut lanes[lane as usize];
         state.queue.push_back(Box::new(move || {
-            let result = job();
-            Box::new(move || drop(sender.send(result)))
+            // A buffer that cannot be had is a panic, which must not look like a disk that hangs.
+            let result = catch_unwind(AssertUnwindSafe(job));
+            drop(transfer);
+            Box::new(move || drop(result.map(|result| sender.send(result))))
         }));
+        let mut refused = None;
         if state.jobs() > state.threads && state.threads < lane.max_threads() {
             let workers = self.clone();
             match std::thread::Builder::new().name("member-io".into()).spawn(move || workers.serve(lane)) {
                 Ok(_) => state.threads += 1,
-                // Dropping the job fails it.
-                Err(_) if state.threads == 0 => state.queue.clear(),
+                Err(_) if state.threads == 0 => refused = state.queue.pop_back(),
                 Err(_) => {}
             }
         }
         drop(lanes);
+        drop(refused);
         self.queued[lane as usize].notify_one();
         receiver
     }
@@ -107,8 +142,10 @@ impl Workers {
                 lanes[n].threads -= 1;
                 return;
             }
-            if lane == Lane::Background {
-                self.yield_to_foreground(&mut lanes);
+            while !lanes[n].queue.is_empty()
+                && let Some(delay) = self.delay(&lanes, lane)
+            {
+                MutexGuard::unlocked(&mut lanes, || std::thread::sleep(delay));
             }
             let Some(job) = lanes[n].queue.pop_front() else { continue };
             let start = Instant::now();
@@ -118,27 +155,35 @@ impl Workers {
                 lanes[n].running_since.remove(at);
             }
             lanes[n].usual_length = (lanes[n].usual_length * 3 + start.elapsed()) / 4;
-            // The checks that a member is still there never reach its disk, and must not count as use.
-            if start.elapsed() > lanes[Lane::Background as usize].usual_length / 8 {
-                lanes[n].last_ended = Some(Instant::now());
-            }
+            lanes[n].last_ended = Some(Instant::now());
             // The job no longer counts as running by the time that its caller hears of it.
             MutexGuard::unlocked(&mut lanes, hand_over);
         }
     }
 
-    fn yield_to_foreground(&self, lanes: &mut MutexGuard<'_, [LaneState; 3]>) {
-        let length = lanes[Lane::Background as usize].usual_length;
-        let quiet = (length * QUIET_LENGTHS).min(MAX_QUIET);
-        let deadline = Instant::now() + (length * YIELD_LENGTHS).min(MAX_YIELD);
-        loop {
-            let (now, foreground) = (Instant::now(), [&lanes[Lane::Prompt as usize], &lanes[Lane::Stream as usize]]);
-            let busy_at =
-                foreground.iter().filter_map(|lane| if lane.jobs() > 0 { Some(now) } else { lane.last_ended }).max();
-            match busy_at.map(|at| (at + quiet).min(deadline)).filter(|&until| until > now) {
-                Some(until) => MutexGuard::unlocked(lanes, || std::thread::sleep(until - now)),
-                None => return,
+    /// How long the lane's next job has to wait before it asks again. `None` if it can start.
+    fn delay(&self, lanes: &Lanes, lane: Lane) -> Option<Duration> {
+        let turns = self.turns.get()?;
+        match lane {
+            Lane::Check => None,
+            Lane::Prompt | Lane::Stream => {
+                let has_the_member =
+                    |job: Lane| lanes[job as usize].idle_for() < UNINVOLVED_AFTER && turns.is_taking_turn(job);
+                Lane::WITH_TURNS.into_iter().any(has_the_member).then_some(HELD_FOR)
             }
+            Lane::Rebuild | Lane::Background => {
+                let Phase::Rest { left } = turns.phase(lane) else { return None };
+                let quiet = (lanes[lane as usize].usual_length * QUIET_LENGTHS).clamp(HELD_FOR, MAX_QUIET);
+                let idle = Lane::OF_USERS.into_iter().map(|users| lanes[users as usize].idle_for()).min()?;
+                (idle < quiet).then(|| (quiet - idle).min(left))
+            }
+        }
+    }
+
+    /// Lets a moment pass, unless nothing else can run meanwhile.
+    pub(super) fn pause(&self, time: Duration) {
+        if !self.inline {
+            std::thread::sleep(time);
         }
     }
 

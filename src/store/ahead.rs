@@ -5,14 +5,14 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::fetch::{Fetch, Manner};
 use super::{Address, Geometry, Store, StripeId, StripeRef};
 use crate::disk::Route;
-use crate::pool::{Lane, PATIENCE};
+use crate::pool::Lane;
 
 const STREAMING: Manner = Manner { lane: Lane::Stream, route: Route::Device, reopen: false };
 /// A window that nobody has used for this long makes way.
@@ -105,7 +105,7 @@ impl Store {
             return false;
         };
         let Window { fetch, is_decoded } = &mut *window.lock();
-        let (n, deadline) = ((stripe.id.index - first.index) as usize, Some(Instant::now() + PATIENCE));
+        let (n, deadline) = ((stripe.id.index - first.index) as usize, Some(self.pool.patient_until()));
         if !is_decoded[n] {
             if self.serve(stripe, range, out, fetch, n, deadline) {
                 return true;

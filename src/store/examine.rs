@@ -18,6 +18,8 @@ pub struct Examined<'a> {
     pub(super) array: Vec<&'a mut [u8]>,
     /// The cells whose contents are not known.
     pub unknown: CellSet,
+    /// Whether a column was not read whose member is expected back. What is unknown may then be intact.
+    pub awaits_member: bool,
 }
 
 impl Examined<'_> {
@@ -49,6 +51,19 @@ impl std::ops::AddAssign for Findings {
         self.unrepairable = self.unrepairable.saturating_add(other.unrepairable);
     }
 }
+
+/// What examining some stripes came to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Survey {
+    pub findings: Findings,
+    /// Whether a column was not read whose member is expected back.
+    pub awaits_member: bool,
+    /// Whether that alone kept some stripe from being decoded.
+    pub is_out_of_reach: bool,
+}
+
+/// More wait for the keeper's next pass over all hurt stripes.
+const MAX_NEWLY_HURT: usize = 4096;
 
 struct Verdict {
     /// Cells that were read and were wrong.
@@ -96,17 +111,23 @@ impl Store {
         stripes: &[StripeRef],
         lane: Lane,
         mut visit: impl FnMut(&Examined<'_>),
-    ) -> Result<Findings, StoreError> {
+    ) -> Result<Survey, StoreError> {
         let manner = Manner { lane, route: Route::Device, reopen: true };
         let fetches = fetch::runs(stripes, self.tuning().transfer_bytes).map(|run| {
             let (geometry, cells) = (&run[0].geometry, run[0].geometry.code.cells_of(0..run[0].geometry.seats.len()));
             (run, Fetch::start(&self.pool, geometry, run[0].id, run.len(), &cells, manner))
         });
-        let mut findings = Findings::default();
+        let mut survey = Survey::default();
         for (run, fetch) in fetch::one_ahead(fetches) {
-            findings += self.survey_run(run, fetch, &mut visit)?;
+            self.survey_run(run, fetch, &mut visit, &mut survey)?;
         }
-        Ok(findings)
+        Ok(survey)
+    }
+
+    /// Takes up to `limit` of the stripes that have been found hurt.
+    pub fn take_newly_hurt(&self, limit: usize) -> Vec<StripeId> {
+        let mut newly_hurt = self.newly_hurt.lock();
+        std::iter::from_fn(|| newly_hurt.pop_first()).take(limit).collect()
     }
 
     fn survey_run(
@@ -114,8 +135,15 @@ impl Store {
         run: &[StripeRef],
         mut fetch: Fetch,
         visit: &mut impl FnMut(&Examined<'_>),
-    ) -> Result<Findings, StoreError> {
+        survey: &mut Survey,
+    ) -> Result<(), StoreError> {
         let (geometry, absent) = (fetch.geometry.clone(), fetch.absent_cells(None));
+        let absent_seats =
+            || absent.ones().step_by(geometry.code.rows()).map(|cell| geometry.seats[geometry.place(cell).0]);
+        let awaits_member = absent_seats().any(|seat| self.pool.is_expected(seat));
+        let is_passing = absent_seats().any(|seat| self.pool.may_be_blinking(seat));
+        survey.awaits_member |= awaits_member;
+        survey.is_out_of_reach |= awaits_member && !geometry.code.plan(&absent, &absent).unsolved().is_clear();
         let (mut verdicts, mut repairs) = (Vec::new(), Repairs::new());
         for (n, stripe) in run.iter().enumerate() {
             let mut array = fetch.array(n);
@@ -131,7 +159,7 @@ impl Store {
                 cell.copy_from_slice(&array[column][bytes]);
                 repairs.entry(column).or_default().push((offset, cell));
             }
-            visit(&Examined { stripe, array, unknown: verdict.unknown.clone() });
+            visit(&Examined { stripe, array, unknown: verdict.unknown.clone(), awaits_member });
             verdicts.push(verdict);
         }
         let mut findings = Findings {
@@ -147,12 +175,19 @@ impl Store {
             findings.repaired += verdict.corrupt.difference_count(&still_bad) as u64;
             findings.unrepairable += u64::from(!verdict.unknown.is_clear());
             let is_news = self.meta.change(|rows| record(rows, stripe, &absent, &still_bad, verdict.distrusted))?;
-            if is_news && !verdict.unknown.is_clear() {
+            if is_news && (verdict.distrusted || !still_bad.is_clear()) {
+                let mut newly_hurt = self.newly_hurt.lock();
+                if newly_hurt.len() < MAX_NEWLY_HURT {
+                    newly_hurt.insert(stripe.id);
+                }
+            }
+            if is_news && !verdict.unknown.is_clear() && !is_passing {
                 let message = format!("{} cannot be restored: `xcodefs status` names the files", stripe.id);
                 self.pool.health.event(EventKind::DataLost, None, message);
             }
         }
-        Ok(findings)
+        survey.findings += findings;
+        Ok(())
     }
 
     fn count_errors(&self, stripe: &StripeRef, corrupt: &CellSet) {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::{Geometry, Hurt, Layout, Segment, SegmentId, Store, StripeId, ledger};
 use crate::code::{CellSet, Code};
 use crate::meta::{MetaError, Row, Table};
-use crate::pool::{Condition, Link};
+use crate::pool::Link;
 
 const MAX_CACHED_MARGINS: usize = 1024;
 
@@ -43,7 +43,7 @@ impl Store {
 
     /// A member that is faulted or lacks files is still read, but nobody should count on it.
     fn unreliable_cells(&self, geometry: &Geometry) -> CellSet {
-        let mut cells = self.cells_unless(geometry, |link| link.condition() != Condition::Faulted);
+        let mut cells = self.cells_unless(geometry, Link::is_sound);
         let lacking = self.lacking.lock();
         let lacks = |seat| lacking.range((seat, SegmentId::default())..).next().is_some_and(|first| first.0 == seat);
         cells.union_with(&geometry.code.cells_of((0..geometry.seats.len()).filter(|&n| lacks(geometry.seats[n]))));

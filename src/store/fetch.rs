@@ -166,15 +166,23 @@ fn read_span(
         }
         Err(error) => error,
     };
+    if disk::is_shortage(&error) {
+        return Err(error);
+    }
     link.read_failed(&error);
+    let mut has_failed_again = false;
     for (n, cell) in out.chunks_mut(cell_bytes).enumerate() {
         if !link.is_readable() {
             return Err(error);
         }
-        let len = file.read(cell, offset + (n * cell_bytes) as u64, route).unwrap_or(0);
+        let len = match file.read(cell, offset + (n * cell_bytes) as u64, route) {
+            Err(error) if disk::is_shortage(&error) => return Err(error),
+            read => read.inspect_err(|_| has_failed_again = true).unwrap_or(0),
+        };
         cell[len..].fill(FILLER);
     }
-    Ok(())
+    // Only a disk that is still there has bad cells.
+    if has_failed_again { link.confirm_present().and_then(|()| link.check_device()) } else { Ok(()) }
 }
 
 /// Cuts stripes of one segment into runs of consecutive ones, of about `transfer_bytes` on each member.

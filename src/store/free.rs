@@ -2,11 +2,13 @@
 //!
 //! Freeing waits for the commit: until then a crash brings the old extents back.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Geometry, Owner, Segment, SegmentId, Store, Stripe, StripeId, ledger};
+use super::{Geometry, Owner, Segment, SegmentId, Store, Stripe, StripeHead, StripeId, ledger};
 use crate::disk::{self, Access};
 use crate::meta::{MetaError, Rows, Table};
 use crate::pool::{Link, Seat, wait_all};
@@ -14,10 +16,21 @@ use crate::tuning::Bug;
 
 /// How many owners one operation of the reaper checks.
 const OWNERS_AT_ONCE: usize = 512;
+/// A stripe with more owners is checked at leisure. Otherwise each change of one of them would cost a look at all.
+const FEW_OWNERS: u64 = 64;
+/// About ten times what checking an owner takes.
+const REST_FOR_AN_OWNER: Duration = Duration::from_micros(20);
+/// How much unused rest the reaper can save up.
+const MOST_SAVED_REST: Duration = Duration::from_secs(1);
+/// Few enough for one job to end well within the deadline.
+const PARTS_IN_A_JOB: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Part {
+    /// Of a segment that no longer exists.
     File,
+    /// The file of a member that has no column of the segment. On any other member it may be alive.
+    Stray,
     /// Bytes of the column file.
     Hole(Range<u64>),
     /// All from this offset on.
@@ -31,36 +44,123 @@ pub(super) struct Dead {
     pub segment: SegmentId,
     pub seats: Vec<Seat>,
     pub part: Part,
-    pub data_bytes: u64,
+    /// What each member is known to get back.
+    pub column_bytes: u64,
+}
+
+/// How the reaper treats stripes with many owners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Somebody needs the space: it checks them.
+    Urgent,
+    /// It spends about a tenth of the time on them.
+    Leisurely,
+    /// It passes them over.
+    Glancing,
+}
+
+/// Goes round the suspects.
+#[derive(Default)]
+pub struct Reaper {
+    next: StripeId,
+    /// Until then it passes over stripes with many owners.
+    rests_until: Duration,
+}
+
+impl Reaper {
+    fn passes_over(&self, head: &StripeHead, now: Option<Duration>) -> bool {
+        head.owners > FEW_OWNERS && head.live_bytes > 0 && now.is_some_and(|now| now < self.rests_until)
+    }
+
+    fn note_checked(&mut self, head: &StripeHead, now: Option<Duration>) {
+        if let Some(now) = now.filter(|_| head.owners > FEW_OWNERS) {
+            let rest = REST_FOR_AN_OWNER.saturating_mul(head.owners.try_into().unwrap_or(u32::MAX));
+            self.rests_until = self.rests_until.max(now.saturating_sub(MOST_SAVED_REST)).saturating_add(rest);
+        }
+    }
+
+    /// Checks some of the suspects from `first` up to `end`, and returns those that are dead.
+    fn check(
+        &mut self,
+        rows: &mut Rows,
+        geometry: &Geometry,
+        (first, end): (StripeId, u64),
+        now: Option<Duration>,
+        live_parts: Liveness<'_>,
+    ) -> Result<Vec<StripeId>, MetaError> {
+        let prefix = first.segment.key(Table::Stripes);
+        let mut dead = Vec::new();
+        let mut checked = 0;
+        let mut next = first;
+        while next.index < end && checked < OWNERS_AT_ONCE {
+            let found = rows.page::<StripeHead>(&prefix, &next.key(Table::Stripes), 1)?.pop();
+            let Some((key, head)) = found else { return Ok(dead) };
+            let id = StripeId::from_key(&key)?;
+            next = id.next();
+            if id.index >= end {
+                break;
+            }
+            if self.passes_over(&head, now) {
+                ledger::suspect(rows, id, next.index)?;
+                checked += FEW_OWNERS as usize;
+                continue;
+            }
+            let row: Stripe = rows.get(&key)?.ok_or(MetaError::Malformed("a stripe is missing"))?;
+            checked += row.owners.len() + 1;
+            self.note_checked(&head, now);
+            let live = live_parts(rows, geometry, id, &row.owners)?;
+            dead.extend(ledger::settle(rows, id, row, &live)?.then_some(id));
+        }
+        ledger::suspect(rows, next, end)?;
+        Ok(dead)
+    }
 }
 
 /// The parts of a stripe that files still use.
 pub type Liveness<'a> = &'a dyn Fn(&Rows, &Geometry, StripeId, &[Owner]) -> Result<Vec<Owner>, MetaError>;
 
 impl Store {
-    /// Checks the next few suspects, and deletes the rows of those that are dead. False if there were none.
-    pub fn reap(&self, cursor: &mut StripeId, live_parts: Liveness<'_>) -> Result<bool, MetaError> {
-        let reaped = self.meta.change(|rows| {
-            let next = rows.page::<u64>(&Table::Suspects.key(), &cursor.key(Table::Suspects), 1)?.pop();
-            let Some((key, end)) = next else { return Ok(None) };
-            let first = StripeId::from_key(&key)?;
-            *cursor = first;
-            rows.delete(key);
-            Ok::<_, MetaError>(Some((rows.generation(), reap_range(rows, first, end, live_parts)?)))
-        })?;
-        let Some((generation, dead)) = reaped else { return Ok(false) };
-        if let Some((geometry, stripes)) = dead.filter(|dead| !dead.1.is_empty()) {
-            for run in stripes.chunk_by(|a, b| a.next() == *b) {
-                self.condemn_stripes(generation, &geometry, run[0], run.len() as u64);
-            }
-            self.delete_if_empty(stripes[0].segment)?;
+    /// Checks the next few suspects, and deletes the rows of those that are dead. False at the end of a round.
+    pub fn reap(&self, reaper: &mut Reaper, pace: Pace, live_parts: Liveness<'_>) -> Result<bool, MetaError> {
+        let now = (pace != Pace::Urgent).then(|| self.pool.host.uptime());
+        if pace == Pace::Glancing {
+            reaper.rests_until = Duration::MAX;
         }
-        Ok(true)
+        let mut rows = self.meta.rows();
+        let Some((key, end)) = rows.page::<u64>(&Table::Suspects.key(), &reaper.next.key(Table::Suspects), 1)?.pop()
+        else {
+            reaper.next = StripeId::default();
+            return Ok(false);
+        };
+        let first = StripeId::from_key(&key)?;
+        reaper.next = first.next();
+        let head = rows.get::<StripeHead>(&first.key(Table::Stripes))?;
+        if end == first.index + 1 && head.is_some_and(|head| reaper.passes_over(&head, now)) {
+            return Ok(true);
+        }
+        let segment = rows.get::<Segment>(&first.segment.key(Table::Segments))?;
+        let geometry = segment.map(|segment| Geometry::of(&segment.layout)).transpose()?;
+        let dead = rows.atomically(|rows| {
+            rows.delete(key);
+            geometry
+                .as_ref()
+                .map_or(Ok(Vec::new()), |geometry| reaper.check(rows, geometry, (first, end), now, live_parts))
+        })?;
+        let Some(geometry) = geometry.filter(|_| !dead.is_empty()) else { return Ok(true) };
+        // Under the lock, so that `df` finds them either stored or dying.
+        for run in dead.chunk_by(|a, b| a.next() == *b) {
+            self.condemn_stripes(rows.generation(), &geometry, run[0], run.len() as u64);
+        }
+        drop(rows);
+        self.delete_if_empty(first.segment).map(|()| true)
     }
 
     pub(super) fn condemn_stripes(&self, generation: u64, geometry: &Geometry, first: StripeId, stripes: u64) {
+        if !self.pool.can_punch() {
+            return;
+        }
         let hole = geometry.file_offset(first.index)..geometry.file_offset(first.index + stripes);
-        let data_bytes = stripes * geometry.stripe_bytes();
+        let column_bytes = hole.end - hole.start;
         let mut dead = self.dead.lock();
         if let Some(last) =
             dead.last_mut().filter(|last| (last.generation, last.segment) == (generation, first.segment))
@@ -68,51 +168,67 @@ impl Store {
             && before.end == hole.start
             && last.seats == geometry.seats
         {
-            (before.end, last.data_bytes) = (hole.end, last.data_bytes + data_bytes);
+            before.end = hole.end;
+            last.column_bytes += column_bytes;
             return;
         }
-        dead.push(Dead {
-            generation,
-            segment: first.segment,
-            seats: geometry.seats.clone(),
-            part: Part::Hole(hole),
-            data_bytes,
-        });
+        let seats = geometry.seats.clone();
+        dead.push(Dead { generation, segment: first.segment, seats, part: Part::Hole(hole), column_bytes });
     }
 
     pub(super) fn delete_if_empty(&self, id: SegmentId) -> Result<(), MetaError> {
         if self.is_open(id) {
             return Ok(());
         }
-        let deleted = self.meta.change(|rows| {
-            let empty = rows.get::<Segment>(&id.key(Table::Segments))?.filter(|segment| segment.stripes == 0);
-            empty
-                .map(|segment| ledger::delete_segment(rows, id).map(|()| (rows.generation(), segment.layout.seats)))
-                .transpose()
-        })?;
-        if let Some((generation, seats)) = deleted {
-            self.dead.lock().push(Dead { generation, segment: id, seats, part: Part::File, data_bytes: 0 });
-        }
+        let mut rows = self.meta.rows();
+        let Some(segment) = rows.get::<Segment>(&id.key(Table::Segments))?.filter(|segment| segment.stripes == 0)
+        else {
+            return Ok(());
+        };
+        let column_bytes =
+            if self.pool.can_punch() { 0 } else { Geometry::of(&segment.layout)?.file_offset(segment.end) };
+        rows.atomically(|rows| ledger::delete_segment(rows, id))?;
+        let seats = segment.layout.seats;
+        self.dead.lock().push(Dead {
+            generation: rows.generation(),
+            segment: id,
+            seats,
+            part: Part::File,
+            column_bytes,
+        });
         Ok(())
     }
 
     /// Trims the segments that were open and no longer are.
     pub fn close_segments(&self) -> Result<(), MetaError> {
+        if !self.has_segments_to_close() {
+            return Ok(());
+        }
+        let _shift = self.steady_size.shift();
         let closed: Vec<_> = self.opened.lock().extract_if(.., |_, segment| segment.strong_count() == 0).collect();
-        for (id, _) in closed {
-            let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
-            if let Some(segment) = segment {
-                self.cut_files(id, &*Geometry::of(&segment.layout)?, segment.end);
-                self.delete_if_empty(id)?;
+        let close = |id: SegmentId| {
+            let Some(segment) = self.meta.rows().get::<Segment>(&id.key(Table::Segments))? else { return Ok(()) };
+            self.cut_files(id, &*Geometry::of(&segment.layout)?, segment.end);
+            self.delete_if_empty(id)
+        };
+        let mut result = Ok(());
+        for (id, segment) in closed {
+            if let Err(error) = close(id) {
+                self.opened.lock().insert(id, segment);
+                result = Err(error);
             }
         }
-        Ok(())
+        result
+    }
+
+    pub(super) fn has_segments_to_close(&self) -> bool {
+        self.opened.lock().values().any(|segment| segment.strong_count() == 0)
     }
 
     /// Needs no commit, because no row has ever named a stripe from `end` on.
     pub(super) fn cut_files(&self, segment: SegmentId, geometry: &Geometry, end: u64) {
         let part = Part::Tail(geometry.file_offset(end));
-        self.free_now(vec![Dead { generation: 0, segment, seats: geometry.seats.clone(), part, data_bytes: 0 }]);
+        self.free_now(&[Dead { generation: 0, segment, seats: geometry.seats.clone(), part, column_bytes: 0 }]);
     }
 
     /// Whether something waits for a commit before it can be freed.
@@ -120,12 +236,26 @@ impl Store {
         self.dead.lock().iter().any(|dead| dead.generation > self.meta.committed_generation())
     }
 
-    pub fn has_dead(&self) -> bool {
-        !self.dead.lock().is_empty()
+    /// The parts of files that wait to be freed.
+    pub fn dead_parts_waiting(&self) -> usize {
+        self.dead.lock().len()
     }
 
-    pub(super) fn dying_bytes(&self) -> u64 {
-        if self.can_punch() { self.dead.lock().iter().map(|dead| dead.data_bytes).sum() } else { 0 }
+    /// What each member is about to get back.
+    pub(super) fn dying_bytes(&self) -> BTreeMap<Seat, u64> {
+        let mut bytes = BTreeMap::new();
+        for dead in self.dead.lock().iter().filter(|dead| dead.column_bytes > 0) {
+            dead.seats.iter().for_each(|&seat| *bytes.entry(seat).or_default() += dead.column_bytes);
+        }
+        bytes
+    }
+
+    /// Keeps the files of a segment that the sweep has found on `seats`, because columns are about to be put there.
+    pub(super) fn spare_strays(&self, segment: SegmentId, seats: &[Seat]) {
+        let _freeing = self.freeing.lock();
+        let is_spared =
+            |dead: &Dead| dead.part == Part::Stray && dead.segment == segment && seats.contains(&dead.seats[0]);
+        self.dead.lock().retain(|dead| !is_spared(dead));
     }
 
     /// Frees whatever is committed and unpinned. A member that is away is swept when it returns.
@@ -135,60 +265,51 @@ impl Store {
         let committed =
             if self.tuning().has_planted(Bug::EarlyFree) { u64::MAX } else { self.meta.committed_generation() };
         let oldest_pin = self.pins.lock().keys().next().copied().unwrap_or(u64::MAX);
-        let is_due = |dead: &mut Dead| dead.generation <= committed && dead.generation < oldest_pin;
-        let mut due: Vec<Dead> = self.dead.lock().extract_if(.., is_due).collect();
-        let whole: std::collections::BTreeMap<_, _> =
-            due.iter().filter(|dead| dead.part == Part::File).map(|dead| (dead.segment, dead.seats.clone())).collect();
-        due.retain(|dead| dead.part == Part::File || whole.get(&dead.segment) != Some(&dead.seats));
-        // Few enough for one job to end well within the deadline.
-        due.chunks(32).for_each(|some| self.free_now(some.to_vec()));
-        if !due.is_empty() {
-            self.measure_space();
+        let is_due = |dead: &Dead| dead.generation <= committed && dead.generation < oldest_pin;
+        if !self.dead.lock().iter().any(is_due) {
+            return;
         }
+        let _shift = self.begin_long_shift();
+        let mut due: Vec<Dead> = self.dead.lock().extract_if(.., |dead| is_due(dead)).collect();
+        let whole: BTreeSet<_> =
+            due.iter().filter(|dead| dead.part == Part::File).map(|dead| (dead.segment, dead.seats.clone())).collect();
+        due.retain(|dead| dead.part == Part::File || !whole.contains(&(dead.segment, dead.seats.clone())));
+        for some in due.chunks(PARTS_IN_A_JOB) {
+            self.free_now(some);
+            self.steady_size.prolong(self.pool.host.uptime());
+        }
+        self.measure_space();
     }
 
-    fn free_now(&self, dead: Vec<Dead>) {
+    fn free_now(&self, dead: &[Dead]) {
         let roster = self.pool.roster();
+        let frees_successor = self.tuning().has_planted(Bug::SweepFreesSuccessor);
         let tasks = roster.voters().filter_map(|member| {
-            let link = self.pool.link(member.id).filter(|link| link.is_online() || link.is_crowded())?;
-            let holds = |seat: &Seat| *seat == member.seat || roster.successor(*seat) == Some(member.seat);
-            let own: Vec<Dead> = dead.iter().filter(|dead| dead.seats.iter().any(holds)).cloned().collect();
-            let cannot_punch = self.cannot_punch.clone();
+            let link = self.pool.link(member.id).filter(|link| link.can_shrink())?;
+            let is_own = |dead: &&Dead| {
+                let is_taking_over = dead.seats.iter().any(|&seat| roster.successor(seat) == Some(member.seat));
+                dead.seats.contains(&member.seat) || is_taking_over && (dead.part != Part::Stray || frees_successor)
+            };
+            let own: Vec<Dead> = dead.iter().filter(is_own).cloned().collect();
             (!own.is_empty()).then(|| {
                 link.shrink(move |link| {
                     link.confirm_present()?;
-                    own.iter().try_for_each(|dead| free_part(link, dead, &cannot_punch))?;
+                    own.iter().try_for_each(|dead| free_part(link, dead))?;
+                    link.disk.settle_space()?;
                     link.measure_space()
                 })
             })
         });
-        wait_all(tasks);
-    }
-}
-
-type Reaped = Option<(std::sync::Arc<Geometry>, Vec<StripeId>)>;
-
-fn reap_range(rows: &mut Rows, first: StripeId, end: u64, live_parts: Liveness<'_>) -> Result<Reaped, MetaError> {
-    let Some(segment) = rows.get::<Segment>(&first.segment.key(Table::Segments))? else { return Ok(None) };
-    let (geometry, prefix) = (Geometry::of(&segment.layout)?, first.segment.key(Table::Stripes));
-    let (mut next, mut checked, mut dead) = (first, 0, Vec::new());
-    while next.index < end && checked < OWNERS_AT_ONCE {
-        let Some((key, row)) = rows.page::<Stripe>(&prefix, &next.key(Table::Stripes), 1)?.pop() else {
-            return Ok(Some((geometry, dead)));
-        };
-        let id = StripeId::from_key(&key)?;
-        if id.index < end {
-            checked += row.owners.len() + 1;
-            let live = live_parts(rows, &geometry, id, &row.owners)?;
-            dead.extend(ledger::settle(rows, id, row, &live)?.then_some(id));
+        let ran_short = |(_, result): &(Arc<Link>, io::Result<()>)| result.as_ref().is_err_and(disk::is_shortage);
+        if wait_all(tasks).iter().any(ran_short) {
+            // A tail may be in use again by the next attempt, and is left to the closing of its segment or to the sweep.
+            let again = dead.iter().filter(|dead| !matches!(dead.part, Part::Tail(_)));
+            self.dead.lock().extend(again.map(|dead| Dead { column_bytes: 0, ..dead.clone() }));
         }
-        next = id.next();
     }
-    ledger::suspect(rows, next, end)?;
-    Ok(Some((geometry, dead)))
 }
 
-fn free_part(link: &Link, dead: &Dead, cannot_punch: &AtomicBool) -> io::Result<()> {
+fn free_part(link: &Link, dead: &Dead) -> io::Result<()> {
     let name = dead.segment.file();
     // Opening for writing would create it.
     let open = || {
@@ -197,12 +318,8 @@ fn free_part(link: &Link, dead: &Dead, cannot_punch: &AtomicBool) -> io::Result<
             .transpose()
     };
     match &dead.part {
-        Part::File => link.remove_file(name),
+        Part::File | Part::Stray => link.remove_file(name),
         Part::Tail(len) => open()?.map_or(Ok(()), |file| file.set_len(file.size()?.len.min(*len))),
-        Part::Hole(hole) => {
-            let punched = open()?.map_or(Ok(()), |file| file.punch(hole.start, hole.end - hole.start));
-            cannot_punch.fetch_or(disk::except(ErrorKind::Unsupported, punched)?.is_none(), Ordering::Relaxed);
-            Ok(())
-        }
+        Part::Hole(hole) => open()?.map_or(Ok(()), |file| link.punch(&*file, hole.start, hole.end - hole.start)),
     }
 }

@@ -9,14 +9,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::rows::{Checksums, MAX_STRIPES};
-use super::{Address, Geometry, Layout, Owner, Segment, SegmentId, Stripe, StripeId, StripeRef, Totals};
-use crate::meta::{Key, MetaError, Row, Rows, Single, Table};
+use super::{Address, Geometry, Layout, Owner, Segment, SegmentId, Stripe, StripeHead, StripeId, StripeRef, Totals};
+use crate::meta::{Key, LEAST_PIECE_BYTES, MetaError, Row, Rows, Single, Table};
 use crate::runs;
 
 /// Beyond this many stripes, a release leaves the counting to the background.
 const MAX_COUNTED_STRIPES: u64 = 4;
+/// Likewise beyond this many owners, since the whole row would be written again for each of them.
+const MAX_COUNTED_OWNERS: u64 = 640;
 /// Beyond this many owners, a copy gets bytes of its own.
-const MAX_OWNERS: usize = 4096;
+const MAX_OWNERS: u64 = 4096;
+/// An upper estimate of what letting go of one extent adds to a commit.
+pub const RELEASE_BYTES: u64 = 20 << 10;
 
 pub fn segment(rows: &Rows, id: SegmentId) -> Result<(Segment, Arc<Geometry>), MetaError> {
     let segment: Segment = rows.get(&id.key(Table::Segments))?.ok_or(MetaError::Malformed("a segment is missing"))?;
@@ -62,6 +66,33 @@ pub fn coverage(owners: &[Owner]) -> Vec<Range<u64>> {
     ranges
 }
 
+/// Bytes of a stripe that are moved as one, because their owners overlap.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// The first of its owners, stretched over all of it.
+    pub span: Owner,
+    pub owners: u64,
+}
+
+impl Run {
+    /// What it takes in a new stripe.
+    pub fn room_bytes(&self) -> u64 {
+        self.span.len.max(self.owners * LEAST_PIECE_BYTES)
+    }
+}
+
+/// In the stripe's order.
+pub fn runs_of(owners: &[Owner]) -> Vec<Run> {
+    let mut found: Vec<Run> = owners.iter().map(|&span| Run { span, owners: 1 }).collect();
+    found.sort_unstable_by_key(|run| (run.span.stripe_offset, std::cmp::Reverse(run.span.len), run.span.inode));
+    runs::join(&mut found, |first, next| {
+        let len = first.span.len.max(next.span.in_stripe().end - first.span.stripe_offset);
+        let overlaps = next.span.stripe_offset < first.span.in_stripe().end;
+        overlaps.then(|| Run { span: Owner { len, ..first.span }, owners: first.owners + next.owners })
+    });
+    found
+}
+
 /// The bytes that `live` covers, and whether it covers any of them twice.
 pub fn count(live: &[Owner]) -> (u64, bool) {
     let bytes: u64 = coverage(live).iter().map(|range| range.end - range.start).sum();
@@ -99,35 +130,41 @@ pub fn release(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaEr
     }
     let mut released = 0;
     for (id, range) in geometry.by_stripe(address, len) {
-        let mut row: Stripe = stripe(rows, id)?;
-        if !row.shared {
-            let bytes = row.live_bytes.min(range.end - range.start);
-            (row.live_bytes, released) = (row.live_bytes - bytes, released + bytes);
-            rows.put(id.key(Table::Stripes), &row);
+        let mut head: StripeHead = stripe(rows, id)?;
+        let is_counted = !head.shared && head.owners <= MAX_COUNTED_OWNERS;
+        if is_counted {
+            let bytes = head.live_bytes.min(range.end - range.start);
+            head.live_bytes -= bytes;
+            released += bytes;
+            put_head(rows, id, &head, &[])?;
         }
-        if row.shared || row.live_bytes == 0 {
+        // Compaction takes the padding of a tiny piece for alive as long as its owner is listed.
+        if !is_counted || head.live_bytes == 0 || len < LEAST_PIECE_BYTES {
             suspect(rows, id, id.index + 1)?;
         }
+    }
+    if released == 0 {
+        return Ok(());
     }
     change_segment(rows, address.segment, |segment| segment.live_bytes = segment.live_bytes.saturating_sub(released))
 }
 
-/// Gives a live range one more owner. False if some stripe has too many; the operation must then fail.
-pub fn share(rows: &mut Rows, address: Address, len: u64, inode: u64, mut file_offset: u64) -> Result<bool, MetaError> {
-    for (id, range) in segment(rows, address.segment)?.1.by_stripe(address, len) {
-        let mut row: Stripe = stripe(rows, id)?;
-        let owner = Owner { inode, file_offset, stripe_offset: range.start, len: range.end - range.start };
-        if !row.owners.contains(&owner) {
-            row.owners.push(owner);
-        }
-        if row.owners.len() > MAX_OWNERS {
-            return Ok(false);
-        }
-        row.shared = true;
-        rows.put(id.key(Table::Stripes), &row);
-        file_offset += owner.len;
+/// Replaces the front of a stripe's row, and adds `more_owners` to its end, without decoding the owners in between.
+fn put_head(rows: &mut Rows, id: StripeId, head: &StripeHead, more_owners: &[u8]) -> Result<(), MetaError> {
+    let key = id.key(Table::Stripes);
+    let old = rows.get_bytes(&key)?.unwrap_or_default();
+    let (_, owners) = postcard::take_from_bytes::<StripeHead>(&old).map_err(|_| MetaError::Malformed("a stripe"))?;
+    rows.set(key, Some([&head.encode(), owners, more_owners].concat().into()));
+    Ok(())
+}
+
+/// Gives a live range of one stripe another owner. False if the stripe has too many, and nothing has changed.
+pub fn share(rows: &mut Rows, id: StripeId, owner: Owner) -> Result<bool, MetaError> {
+    let head: StripeHead = stripe(rows, id)?;
+    if head.owners >= MAX_OWNERS {
+        return Ok(false);
     }
-    Ok(true)
+    put_head(rows, id, &StripeHead { shared: true, owners: head.owners + 1, ..head }, &owner.encode()).map(|()| true)
 }
 
 /// Makes suspects of the stripes from `first` up to `end`.
@@ -142,8 +179,10 @@ pub fn suspect(rows: &mut Rows, first: StripeId, end: u64) -> Result<(), MetaErr
 /// Records which parts of a stripe turned out to be `live`. True if none is, and its row has gone.
 pub(super) fn settle(rows: &mut Rows, id: StripeId, mut row: Stripe, live: &[Owner]) -> Result<bool, MetaError> {
     let counted_bytes = row.live_bytes;
+    let was_shared = row.shared;
     (row.live_bytes, row.shared) = count(live);
-    if live.len() <= row.owners.len() {
+    let has_new_owners = live.len() <= row.owners.len() && live != row.owners;
+    if has_new_owners {
         row.owners = live.to_vec();
     }
     if live.is_empty() {
@@ -151,7 +190,7 @@ pub(super) fn settle(rows: &mut Rows, id: StripeId, mut row: Stripe, live: &[Own
         if rows.get_bytes(&id.key(Table::Hurt))?.is_some() {
             rows.delete(id.key(Table::Hurt));
         }
-    } else {
+    } else if has_new_owners || (row.live_bytes, row.shared) != (counted_bytes, was_shared) {
         rows.put(id.key(Table::Stripes), &row);
     }
     change_segment(rows, id.segment, |segment| {
@@ -204,7 +243,7 @@ fn count_layout(rows: &mut Rows, segment: &Segment, change: i64) -> Result<(), M
 /// Deletes a segment that has no stripes.
 pub(super) fn delete_segment(rows: &mut Rows, id: SegmentId) -> Result<(), MetaError> {
     let stripes = id.key(Table::Stripes);
-    if rows.scan_from(&stripes, &stripes)?.next().is_some() {
+    if rows.scan_from(&stripes, &stripes)?.next().transpose()?.is_some() {
         return Err(MetaError::Malformed("a segment's count of stripes"));
     }
     change_segment(rows, id, |segment| (segment.end, segment.live_bytes) = (0, 0))?;

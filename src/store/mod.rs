@@ -5,6 +5,7 @@
 //! every [`Pin`] from before that has gone.
 
 mod ahead;
+mod estimate;
 mod examine;
 mod exposure;
 mod fetch;
@@ -21,7 +22,7 @@ mod sweep;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -29,13 +30,14 @@ use parking_lot::Mutex;
 use crate::meta::{Meta, MetaError, Rows};
 use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
-pub use examine::{Examined, Findings};
+pub use estimate::{LEAST_GARBAGE, Usage};
+pub use examine::{Examined, Findings, Survey};
+pub use free::{Pace, Reaper};
 pub use geometry::{Geometry, StripeRef};
 pub use promise::{Admission, Lease, Purpose};
 pub use rebuild::Rebuild;
-pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeId, Totals};
+pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
 pub use runway::Reserve;
-pub use space::Usage;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
@@ -49,6 +51,8 @@ pub enum StoreError {
     Interrupted,
     #[error("too many columns of a stripe are lost or corrupt")]
     Unreadable,
+    #[error("too many members are missing to decode some data. Bring them back, or replace them too")]
+    OutOfReach,
 }
 
 pub struct Store {
@@ -66,8 +70,9 @@ pub struct Store {
     lacking: Mutex<BTreeSet<(Seat, SegmentId)>>,
     windows: Mutex<ahead::Windows>,
     margins: exposure::Margins,
-    /// Set once some member has turned out to be unable to punch holes.
-    cannot_punch: Arc<AtomicBool>,
+    /// Some of the stripes that were found hurt since the keeper last asked.
+    newly_hurt: Mutex<BTreeSet<StripeId>>,
+    steady_size: estimate::SteadySize,
     /// From the totals, as last read.
     stored_bytes: AtomicU64,
 }
@@ -86,7 +91,8 @@ impl Store {
             lacking: Mutex::default(),
             windows: Mutex::default(),
             margins: exposure::Margins::default(),
-            cannot_punch: Arc::default(),
+            newly_hurt: Mutex::default(),
+            steady_size: estimate::SteadySize::default(),
             stored_bytes: AtomicU64::new(0),
         }
     }

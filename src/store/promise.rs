@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use super::estimate::Shift;
 use super::runway::{OpenSegment, Runway};
 use super::{Geometry, Reserve, Store, StoreError, StripeId};
 use crate::pool::Seat;
@@ -27,6 +28,11 @@ pub(super) struct Cover {
 impl Cover {
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Ordering::Acquire)
+    }
+
+    /// Whether the runway was laid for the members that are here at `generation` of the pool's health.
+    pub fn is_for(&self, generation: u64) -> bool {
+        self.health.load(Ordering::Acquire) == generation
     }
 
     /// What has to be taken off a member's free space, because it could not be allocated.
@@ -87,6 +93,7 @@ pub struct Lease<'a> {
     pub(super) segment: Arc<OpenSegment>,
     pub(super) first: StripeId,
     pub(super) stripes: u64,
+    _shift: Shift<'a>,
 }
 
 impl Lease<'_> {
@@ -101,6 +108,15 @@ impl Lease<'_> {
 
     pub fn ids(&self) -> impl Iterator<Item = StripeId> {
         (0..self.stripes).map(|n| self.first.segment.stripe(self.first.index + n))
+    }
+
+    pub fn stripes(&self) -> u64 {
+        self.stripes
+    }
+
+    /// Gives back a stripe that may have been written, and will get no row.
+    pub fn abandon(&self, id: StripeId) {
+        self.store.condemn_stripes(0, self.geometry(), id, 1);
     }
 }
 
@@ -138,7 +154,7 @@ impl Store {
     }
 
     fn provide(&self, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
-        if bytes <= self.cover.bytes() && self.cover.health.load(Ordering::Acquire) == self.pool.health.generation() {
+        if bytes <= self.cover.bytes() && self.cover.is_for(self.pool.health.generation()) {
             return Ok(());
         }
         let mut runway = self.lock_runway();
@@ -178,8 +194,9 @@ impl Store {
         if stripes == 0 {
             return extended.map(|()| None);
         }
+        let first = strip.segment.id.stripe(strip.next);
         let lease =
-            Lease { store: self, segment: strip.segment.clone(), first: strip.segment.id.stripe(strip.next), stripes };
+            Lease { store: self, segment: strip.segment.clone(), first, stripes, _shift: self.steady_size.shift() };
         strip.next += stripes;
         runway.leases.insert(lease.first, Leased { geometry: lease.segment.geometry.clone(), stripes, purpose });
         self.cover.update(&mut runway);

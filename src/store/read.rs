@@ -7,7 +7,7 @@ use super::fetch::{Fetch, Manner};
 use super::{Store, StoreError, StripeRef};
 use crate::code::CellSet;
 use crate::disk::Route;
-use crate::pool::{Lane, PATIENCE};
+use crate::pool::Lane;
 use crate::tuning::Bug;
 
 const PROMPTLY: Manner = Manner { lane: Lane::Prompt, route: Route::Cached, reopen: false };
@@ -40,7 +40,7 @@ impl Store {
         for is_patient in [false, true] {
             let mut lost = self.unusable_cells(stripe, is_patient);
             for _ in 0..geometry.seats.len() {
-                let deadline = (!is_patient).then(|| Instant::now() + PATIENCE);
+                let deadline = (!is_patient).then(|| self.pool.patient_until());
                 match self.attempt(stripe, range, &lost, deadline, out) {
                     Attempt::Done => return true,
                     Attempt::Lacks(cells) => lost.union_with(&cells),

@@ -1,20 +1,23 @@
 //! Rebuilds the columns of retired members onto their successors, one segment at a time.
 //!
 //! The segment's row names the successors only when all their stripes are durable. Until then the new files
-//! count for nothing, so an interrupted segment is simply begun again.
+//! count for nothing, so an interrupted segment is simply begun again. A column is restored whole or not at all:
+//! a segment with a stripe that cannot be decoded keeps naming the old members, which may have what is lacking.
 
 use std::sync::Arc;
 
 use super::examine::record;
 use super::fetch::{self, Fetch, Manner};
+use super::free::{Dead, Part};
 use super::write::{Appender, all_succeeded};
 use super::{Geometry, SegmentId, Store, StoreError, StripeId, StripeRef, ledger};
 use crate::code::{CellSet, Plan};
 use crate::disk::{Buffer, Route};
 use crate::meta::{MetaError, Table};
-use crate::pool::{Lane, Link, Seat, wait_all};
+use crate::pool::{Lane, Link, Roster, Seat, wait_all};
+use crate::tuning::Bug;
 
-const IN_BACKGROUND: Manner = Manner { lane: Lane::Background, route: Route::Device, reopen: false };
+const REBUILDING: Manner = Manner { lane: Lane::Rebuild, route: Route::Device, reopen: false };
 
 struct Target {
     column: usize,
@@ -27,8 +30,8 @@ pub struct Rebuild {
     geometry: Arc<Geometry>,
     targets: Vec<Target>,
     next: StripeId,
-    /// The stripes with cells that could not be restored.
-    gaps: Vec<(StripeId, CellSet)>,
+    /// Under any other, the targets may no longer be the successors.
+    roster: Arc<Roster>,
     /// The data in the stripes that are done.
     pub done_bytes: u64,
     pub read_bytes: u64,
@@ -58,9 +61,11 @@ impl Store {
             let link = self.pool.seated(seat).filter(|link| is_free && link.is_online());
             targets.extend(link.map(|link| Target { column, seat, link }));
         }
-        let must_wait = self.is_open(id) || !self.is_decodable(&geometry);
-        let rebuild = Rebuild { geometry, targets, next: id.stripe(0), gaps: Vec::new(), done_bytes: 0, read_bytes: 0 };
-        Ok((!rebuild.targets.is_empty() && !must_wait).then_some(rebuild))
+        if targets.is_empty() || self.is_open(id) || !self.is_decodable(&geometry) {
+            return Ok(None);
+        }
+        self.spare_strays(id, &targets.iter().map(|target| target.seat).collect::<Vec<_>>());
+        Ok(Some(Rebuild { geometry, targets, next: id.stripe(0), roster, done_bytes: 0, read_bytes: 0 }))
     }
 
     pub fn is_decodable(&self, geometry: &Geometry) -> bool {
@@ -68,16 +73,17 @@ impl Store {
         geometry.code.plan(&absent, &absent).unsolved().is_clear()
     }
 
-    /// Whether a member that holds a column is away, and has not been given up.
+    /// Whether a member that holds a column is away, and is expected back.
     pub fn may_get_better(&self, geometry: &Geometry) -> bool {
-        self.pool
-            .roster()
-            .voters()
-            .any(|member| geometry.seats.contains(&member.seat) && self.pool.seated(member.seat).is_none())
+        geometry.seats.iter().any(|&seat| self.pool.seated(seat).is_none() && self.pool.is_expected(seat))
     }
 
     /// Rebuilds some more stripes. True once the segment belongs to the successors.
     pub fn continue_rebuild(&self, rebuild: &mut Rebuild) -> Result<bool, StoreError> {
+        if self.meta.rows().get::<()>(&rebuild.segment().key(Table::Segments))?.is_none() {
+            return Ok(true);
+        }
+        self.check_targets(rebuild)?;
         let rows = self.meta.rows();
         let (stripes, _pin) =
             (ledger::stripes_from(&rows, rebuild.next, 2 * self.tuning().batch_bytes)?, self.pin(&rows));
@@ -86,11 +92,11 @@ impl Store {
 
         let (geometry, name) = (rebuild.geometry.clone(), last.id.segment.file());
         let appenders: Vec<_> =
-            rebuild.targets.iter().map(|target| Appender::new(target.link.clone(), name, Lane::Background)).collect();
+            rebuild.targets.iter().map(|target| Appender::new(target.link.clone(), name, Lane::Rebuild)).collect();
         let (plan, reads) = self.plan_rebuild(rebuild);
         let runs = fetch::runs(&stripes, self.tuning().transfer_bytes);
         let fetches =
-            runs.map(|run| (run, Fetch::start(&self.pool, &geometry, run[0].id, run.len(), &reads, IN_BACKGROUND)));
+            runs.map(|run| (run, Fetch::start(&self.pool, &geometry, run[0].id, run.len(), &reads, REBUILDING)));
         let mut writes = Vec::new();
         for (run, fetch) in fetch::one_ahead(fetches) {
             let columns = self.restore_run(rebuild, run, fetch, &plan, &reads)?;
@@ -103,6 +109,19 @@ impl Store {
         rebuild.next = last.id.next();
         rebuild.done_bytes += stripes.len() as u64 * geometry.stripe_bytes();
         Ok(false)
+    }
+
+    /// Fails unless the targets are still the successors, are online, and have all that has been written to them.
+    fn check_targets(&self, rebuild: &Rebuild) -> Result<(), StoreError> {
+        let written_bytes = rebuild.geometry.file_offset(rebuild.next.index);
+        for target in &rebuild.targets {
+            let size = if written_bytes > 0 { self.measure_column(target.seat, rebuild.segment())? } else { None };
+            let len = size.filter(|size| !size.is_deleted).map_or(0, |size| size.len);
+            if len < written_bytes || !target.link.is_online() {
+                return Err(StoreError::Interrupted);
+            }
+        }
+        if Arc::ptr_eq(&rebuild.roster, &self.pool.roster()) { Ok(()) } else { Err(StoreError::Interrupted) }
     }
 
     /// Whole columns cost no seeks, and leave equations over to check the result with.
@@ -133,13 +152,11 @@ impl Store {
         let mut columns: Vec<Buffer> =
             rebuild.targets.iter().map(|_| Buffer::dirty(run.len() * geometry.stride_bytes())).collect();
         for (n, stripe) in run.iter().enumerate() {
-            let mut keep = |array: &[&mut [u8]], unknown: &CellSet| {
+            let mut keep = |array: &[&mut [u8]]| {
                 for (target, column) in rebuild.targets.iter().zip(&mut columns) {
                     let out = &mut column[n * geometry.stride_bytes()..][..geometry.stride_bytes()];
                     out[..geometry.column_bytes()].copy_from_slice(array[target.column]);
                     out[geometry.column_bytes()..].fill(0);
-                    let gaps = unknown.ones().map(|cell| geometry.place(cell)).filter(|place| place.0 == target.column);
-                    gaps.for_each(|(_, bytes)| out[bytes].fill(0));
                 }
             };
             let mut array = fetch.array(n);
@@ -148,51 +165,55 @@ impl Store {
                 if stripe.mismatches(&array, wanted.ones()).is_clear()
                     && geometry.code.is_consistent(&mut array, &unknown)
                 {
-                    keep(&array, &geometry.code.no_cells());
+                    keep(&array);
                     continue;
                 }
             }
-            let mut gap = wanted.clone();
-            rebuild.read_bytes += self
-                .survey(std::slice::from_ref(stripe), Lane::Background, |examined| {
-                    keep(&examined.array, &examined.unknown);
-                    gap.intersect_with(&examined.unknown);
-                })?
-                .bytes_checked;
-            rebuild.gaps.extend((!gap.is_clear()).then_some((stripe.id, gap)));
+            let mut is_restored = false;
+            let survey = self.survey(std::slice::from_ref(stripe), Lane::Rebuild, |examined| {
+                keep(&examined.array);
+                is_restored = examined.unknown.is_disjoint(&wanted);
+            })?;
+            rebuild.read_bytes += survey.findings.bytes_checked;
+            if !is_restored && !self.tuning().has_planted(Bug::RebuildsAroundAbsence) {
+                return Err(if survey.awaits_member { StoreError::OutOfReach } else { StoreError::Unreadable });
+            }
         }
         Ok(columns)
     }
 
     fn finish_rebuild(&self, rebuild: &Rebuild) -> Result<(), StoreError> {
-        if rebuild.targets.iter().any(|target| !target.link.is_online()) {
-            return Err(StoreError::Interrupted);
-        }
-        let (id, mut others) = (rebuild.next.segment, rebuild.target_cells());
+        let id = rebuild.segment();
+        let mut others = rebuild.target_cells();
         others.toggle_range(..);
         self.meta.change(|rows| {
-            if rows.get_bytes(&id.key(Table::Segments))?.is_none() {
+            if rows.get::<()>(&id.key(Table::Segments))?.is_none() {
                 return Ok(());
             }
             let prefix = id.key(Table::Hurt);
-            let hurt = rows.page::<()>(&prefix, &prefix, usize::MAX)?;
-            let cleared = hurt.iter().map(|(key, ())| Ok((StripeId::from_key(key)?, rebuild.geometry.code.no_cells())));
-            let gaps = rebuild.gaps.iter().map(|(stripe, gap)| Ok::<_, MetaError>((*stripe, gap.clone())));
-            for entry in cleared.chain(gaps) {
-                let (stripe, bad) = entry?;
-                if let Some(stripe) = ledger::find(rows, stripe)? {
-                    record(rows, &stripe, &others, &bad, stripe.checksums.distrusted)?;
+            for (key, ()) in rows.page::<()>(&prefix, &prefix, usize::MAX)? {
+                if let Some(stripe) = ledger::find(rows, StripeId::from_key(&key)?)? {
+                    record(rows, &stripe, &others, &rebuild.geometry.code.no_cells(), stripe.checksums.distrusted)?;
                 }
             }
             ledger::change_segment(rows, id, |segment| {
                 rebuild.targets.iter().for_each(|target| segment.layout.seats[target.column] = target.seat)
             })
         })?;
-        if !rebuild.gaps.is_empty() {
-            let message =
-                format!("parts of segment {id} could not be rebuilt: `xcodefs status` names any files that are hurt");
-            self.pool.health.event(crate::pool::EventKind::DataLost, None, message);
-        }
         Ok(())
+    }
+
+    /// Frees what a rebuild that is given up has written.
+    pub fn abandon_rebuild(&self, rebuild: Rebuild) {
+        let segment = rebuild.segment();
+        let stray = |target: &Target| Dead {
+            generation: self.meta.rows().generation(),
+            segment,
+            seats: vec![target.seat],
+            part: Part::Stray,
+            column_bytes: 0,
+        };
+        let strays: Vec<Dead> = rebuild.targets.iter().map(stray).collect();
+        self.dead.lock().extend(strays);
     }
 }

@@ -165,6 +165,23 @@ impl Row for Stripe {
     }
 }
 
+/// A [`Stripe`] up to the length of its list of owners, which is all that counting needs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StripeHead {
+    pub checksums: Checksums,
+    pub live_bytes: u64,
+    pub shared: bool,
+    pub owners: u64,
+}
+
+impl Row for StripeHead {
+    fn is_valid(&self) -> bool {
+        self.live_bytes <= MAX_STRIPE_BYTES
+    }
+}
+
+impl Row for Owner {}
+
 /// The cells of a stripe that are known to be bad, and could not be repaired yet.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hurt {

@@ -71,6 +71,7 @@ impl Store {
     /// Allocates at least one stripe, and at most what holds `bytes`.
     pub(super) fn extend(&self, runway: &mut Runway, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
         self.meta.check_committable()?;
+        let _shift = self.steady_size.shift();
         let mut result = self.try_extend(runway, bytes, reserve);
         for _ in 0..self.pool.quorum().members {
             if !matches!(result, Err(StoreError::Full | StoreError::Interrupted)) {
@@ -145,11 +146,11 @@ impl Store {
         let (name, offset, len) =
             (segment.id.file(), segment.geometry.file_offset(first), segment.geometry.file_offset(stripes));
         let tasks = links.iter().zip(segment.geometry.seats.clone()).map(|(link, seat)| {
-            let (cannot_punch, unbacked) = (self.cannot_punch.clone(), self.cover.unbacked.clone());
+            let unbacked = self.cover.unbacked.clone();
             link.write(Lane::Prompt, move |link| {
                 let file = link.file(name, Access::Write)?;
-                if first == 0 && disk::except(ErrorKind::Unsupported, file.punch(0, len))?.is_none() {
-                    cannot_punch.store(true, Ordering::Relaxed);
+                if first == 0 {
+                    link.punch(&*file, 0, len)?;
                 }
                 if disk::except(ErrorKind::Unsupported, file.preallocate(offset, len))?.is_none() {
                     unbacked.lock().entry(seat).or_default();
@@ -185,8 +186,14 @@ impl Store {
         if runway.strips.iter().any(|strip| strip.segment.geometry.stripe_bytes() <= promised_bytes) {
             return;
         }
+        let _shift = self.steady_size.shift();
         runway.strips.truncate(1);
-        let is_unused = |strip: &&mut Strip| strip.allocated > strip.next && Arc::strong_count(&strip.segment) == 1;
+        // A filesystem that cannot punch may keep a short tail's space, and then allocate it a second time.
+        let least_bytes = if self.pool.can_punch() { 0 } else { self.tuning().transfer_bytes as u64 };
+        let is_unused = |strip: &&mut Strip| {
+            strip.segment.geometry.file_offset(strip.allocated - strip.next) > least_bytes
+                && Arc::strong_count(&strip.segment) == 1
+        };
         if let Some(strip) = runway.strips.front_mut().filter(is_unused) {
             strip.allocated = strip.next;
             self.cut_files(strip.segment.id, &strip.segment.geometry, strip.next);

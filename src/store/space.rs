@@ -5,41 +5,84 @@ use std::sync::atomic::Ordering;
 
 use super::{Geometry, Store, StoreError, Totals, ledger};
 use crate::code::Code;
+use crate::disk::Space;
 use crate::meta::MetaError;
 use crate::pool::{Lane, Link, MIN_MEMBERS, Room, Roster, Seat, capacity, place, wait_all};
 
 /// A pool holds at least about this many segments, so that moving one takes little room.
 const SEGMENTS_IN_POOL: u64 = 64;
+/// A stripe's row, but for its checksums, with its key and one owner.
+const STRIPE_ROW_BYTES: u64 = 48;
 
-/// All in bytes of data, parity aside.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    /// Files, and the metadata.
-    pub used_bytes: u64,
-    /// What users can still write, counting what compaction will win back.
-    pub available_bytes: u64,
-    /// Dead bytes in stripes that are partly live.
-    pub garbage_bytes: u64,
-    pub stored_bytes: u64,
+/// One member's part of the free space on its disk.
+#[derive(Clone, Copy)]
+pub(super) struct Share {
+    pub seat: Seat,
+    pub free_bytes: u64,
+    /// What it keeps for names and inodes.
+    spare_bytes: u64,
 }
 
 impl Store {
-    /// What each active, online member of `roster` can take. Members on one device split its free space.
-    pub fn rooms(&self, roster: &Roster) -> Vec<Room> {
-        let links = roster.active().filter_map(|member| Some((member.seat, self.pool.link(member.id)?)));
-        let spaces: Vec<_> = links
-            .filter(|(_, link)| link.is_online() || !self.meta.is_active() && link.is_readable())
-            .map(|(seat, link)| (seat, link.space()))
-            .collect();
-        let room = |&(seat, space): &(Seat, crate::disk::Space)| {
+    /// Members on one device split its free space.
+    fn shares(&self, spaces: &[(Seat, Space)]) -> Vec<Share> {
+        let share = |&(seat, space): &(Seat, Space)| {
             let sharing = || spaces.iter().map(|other| other.1).filter(|other| other.device == space.device);
-            let (sharers, free_bytes) = (sharing().count() as u64, sharing().map(|other| other.free_bytes).min());
-            let share_bytes = (free_bytes.unwrap_or(0) / sharers).saturating_sub(self.cover.unbacked_bytes(seat));
-            // The metadata goes on growing after a small member has filled up.
-            let own_bytes = (space.total_bytes / sharers).min(share_bytes + self.stored_bytes.load(Ordering::Relaxed));
-            Room { seat, bytes: share_bytes.saturating_sub((own_bytes / 100).max(self.tuning().reserve_bytes / 4)) }
+            let sharers = sharing().count() as u64;
+            let device_bytes = sharing().map(|other| other.free_bytes).min().unwrap_or(0);
+            let free_bytes = (device_bytes / sharers).saturating_sub(self.cover.unbacked_bytes(seat));
+            let own_bytes = (space.total_bytes / sharers).min(free_bytes + self.stored_bytes.load(Ordering::Relaxed));
+            Share { seat, free_bytes, spare_bytes: (own_bytes / 100).max(self.tuning().reserve_bytes / 4) }
         };
-        spaces.iter().map(room).collect()
+        spaces.iter().map(share).collect()
+    }
+
+    /// For each active, online member of `roster`.
+    pub(super) fn online_shares(&self, roster: &Roster) -> Vec<Share> {
+        let links = roster.active().filter_map(|member| Some((member.seat, self.pool.link(member.id)?)));
+        let usable = links.filter(|(_, link)| link.is_online() || !self.meta.is_active() && link.is_readable());
+        self.shares(&usable.map(|(seat, link)| (seat, link.space())).collect::<Vec<_>>())
+    }
+
+    /// What each active, online member of `roster` can take.
+    pub fn rooms(&self, roster: &Roster) -> Vec<Room> {
+        let shares = self.online_shares(roster);
+        rooms_after(&shares, self.rows_to_come_bytes(roster, &shares))
+    }
+
+    /// How much the stripes' rows make the metadata grow until the whole pool is full. Every member has to keep that
+    /// much free, also one that is too small to hold a column of those stripes.
+    pub(super) fn rows_to_come_bytes(&self, roster: &Roster, shares: &[Share]) -> u64 {
+        let mut rooms = rooms_after(shares, 0);
+        let total_bytes = capacity(roster, &rooms);
+        let mut data_bytes = 0;
+        let mut row_bytes = 0;
+        // Each layer of stripes is as high as its smallest member allows, and the next one goes without that.
+        while let Ok(geometry) = self.next_geometry(roster, &rooms) {
+            let is_used = |room: &Room| geometry.seats.contains(&room.seat);
+            let height_bytes = rooms.iter().filter(|room| is_used(room)).map(|room| room.bytes).min().unwrap_or(0);
+            let stripes = height_bytes / geometry.stride_bytes() as u64;
+            data_bytes += stripes * geometry.stripe_bytes();
+            // The tree's pages are about two thirds full.
+            row_bytes += stripes * (STRIPE_ROW_BYTES + 4 * geometry.code.cells() as u64) * 3 / 2;
+            rooms.iter_mut().filter(|room| is_used(room)).for_each(|room| room.bytes -= height_bytes);
+        }
+        (u128::from(row_bytes) * u128::from(total_bytes)).checked_div(data_bytes.into()).unwrap_or(0) as u64
+    }
+
+    /// The members that have less than half of what they should keep free for the metadata.
+    pub fn short_of_room(&self) -> Vec<Seat> {
+        let roster = self.pool.roster();
+        let to_come_bytes = self.rows_to_come_bytes(&roster, &self.online_shares(&roster));
+        let links = roster.voters().filter_map(|member| Some((member.seat, self.pool.link(member.id)?)));
+        let spaces: Vec<_> =
+            links.filter(|(_, link)| link.can_shrink()).map(|(seat, link)| (seat, link.space())).collect();
+        let is_short = |share: &Share| {
+            let is_crowded = self.pool.seated(share.seat).is_some_and(|link| link.is_crowded());
+            let to_catch_up_bytes = if is_crowded { self.meta.stored_bytes() + self.tuning().reserve_bytes } else { 0 };
+            share.free_bytes < (share.spare_bytes + to_come_bytes) / 2 + to_catch_up_bytes
+        };
+        self.shares(&spaces).iter().filter(|share| is_short(share)).map(|share| share.seat).collect()
     }
 
     pub(super) fn online_links(&self, seats: &[Seat]) -> Vec<Arc<Link>> {
@@ -47,8 +90,8 @@ impl Store {
     }
 
     pub fn measure_space(&self) {
-        let links = self.pool.links().into_iter().filter(|link| link.is_online() && !link.is_slow());
-        wait_all(links.map(|link| link.read(Lane::Prompt, Link::measure_space)));
+        let links = self.pool.links().into_iter().filter(|link| link.can_shrink() && !link.is_slow());
+        wait_all(links.map(|link| link.read(Lane::Check, Link::measure_space)));
     }
 
     /// The geometry of a segment that is opened now.
@@ -80,10 +123,6 @@ impl Store {
         spaces.iter().map(|space| space.free_bytes / sharers(space.device)).min().unwrap_or(0)
     }
 
-    pub fn can_punch(&self) -> bool {
-        !self.cannot_punch.load(Ordering::Relaxed)
-    }
-
     pub(super) fn totals(&self) -> Result<Totals, MetaError> {
         ledger::totals(&self.meta.rows())
             .inspect(|totals| self.stored_bytes.store(totals.stored_bytes, Ordering::Relaxed))
@@ -96,7 +135,7 @@ impl Store {
     /// What users must leave free, so that the mover can always empty a segment, even after a commit has made
     /// the metadata grow.
     pub(super) fn mover_reserve_bytes(&self, free_bytes: u64, totals: &Totals, geometry: &Geometry) -> u64 {
-        let segments = if self.can_punch() { 1 } else { 2 };
+        let segments = if self.pool.can_punch() { 1 } else { 2 };
         let growth_bytes = self.tuning().reserve_bytes / 4 * (geometry.stripe_bytes() / geometry.column_bytes() as u64);
         segments * self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes() + growth_bytes
     }
@@ -104,31 +143,25 @@ impl Store {
     /// Whether so much of the mover's reserve is gone that only compaction should have the rest.
     pub fn is_reserve_low(&self) -> Result<bool, StoreError> {
         let room_bytes = self.room_for_mover();
-        Ok(room_bytes < self.mover_reserve_bytes(room_bytes, &self.totals()?, &self.current_geometry()?) / 2)
+        match self.current_geometry() {
+            Err(StoreError::Full) => Ok(true),
+            geometry => Ok(room_bytes < self.mover_reserve_bytes(room_bytes, &self.totals()?, &geometry?) / 2),
+        }
     }
 
-    /// The data that users could add to `rooms` under `roster`.
-    pub fn room_for_users(&self, roster: &Roster, rooms: &[Room]) -> Result<u64, MetaError> {
-        let (free_bytes, totals) = (capacity(roster, rooms), self.totals()?);
-        let geometry = self.next_geometry(roster, rooms);
-        Ok(geometry
-            .map_or(0, |geometry| free_bytes.saturating_sub(self.mover_reserve_bytes(free_bytes, &totals, &geometry))))
+    /// The data that users can add before anything is freed.
+    pub fn room_for_users(&self) -> Result<u64, MetaError> {
+        let Ok(geometry) = self.current_geometry() else { return Ok(0) };
+        let room_bytes = self.room_for_mover();
+        Ok(room_bytes.saturating_sub(self.mover_reserve_bytes(room_bytes, &self.totals()?, &geometry)))
     }
+}
 
-    pub fn usage(&self) -> Result<Usage, MetaError> {
-        let (totals, roster) = (self.totals()?, self.pool.roster());
-        let inline_bytes = self.meta.rows().inline_bytes();
-        let stored_bytes = if self.can_punch() { totals.stored_bytes } else { totals.spanned_bytes };
-        let garbage_bytes = stored_bytes.saturating_sub(totals.live_bytes);
-        let rooms = self.rooms(&roster);
-        let free_bytes = self.room_for_users(&roster, &rooms)? + self.cover.bytes() + self.dying_bytes();
-        let copies: Vec<Room> =
-            roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
-        Ok(Usage {
-            used_bytes: totals.live_bytes + inline_bytes + capacity(&roster, &copies),
-            available_bytes: (free_bytes + garbage_bytes).saturating_sub(inline_bytes),
-            garbage_bytes,
-            stored_bytes,
-        })
-    }
+/// What is left for columns when the metadata has grown by `to_come_bytes`.
+pub(super) fn rooms_after(shares: &[Share], to_come_bytes: u64) -> Vec<Room> {
+    let room = |share: &Share| Room {
+        seat: share.seat,
+        bytes: share.free_bytes.saturating_sub(share.spare_bytes + to_come_bytes),
+    };
+    shares.iter().map(room).collect()
 }

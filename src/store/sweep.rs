@@ -8,7 +8,7 @@ use super::free::{Dead, Part};
 use super::{Geometry, Segment, SegmentId, Store, StoreError, StripeId};
 use crate::disk::{self, Access, Area, FileSize};
 use crate::meta::{MetaError, Table};
-use crate::pool::{FileName, Lane, Link, Seat};
+use crate::pool::{FileName, Lane, Link, Member, Seat};
 use crate::tuning::Bug;
 
 impl Store {
@@ -27,15 +27,21 @@ impl Store {
     /// Notes whether it lacks any of the live ones.
     pub fn sweep_column(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
         let (roster, segment) = (self.pool.roster(), self.meta.rows().get::<Segment>(&id.key(Table::Segments))?);
+        // A member that was given up is never written to, so that it can still be gone back to.
+        if !roster.by_seat(seat).is_some_and(Member::votes) && !self.tuning().has_planted(Bug::SweepFreesSuccessor) {
+            return Ok(());
+        }
         let is_named = |segment: &&Segment| {
             segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
         };
-        let Some(size) = self.measure_column(seat, id) else { return Ok(()) };
-        let parts =
-            segment.as_ref().filter(is_named).map_or(Ok(vec![Part::File]), |named| self.dead_parts(id, named, size))?;
+        let Some(size) = self.measure_column(seat, id)? else { return Ok(()) };
+        let parts = segment
+            .as_ref()
+            .filter(is_named)
+            .map_or(Ok(vec![Part::Stray]), |named| self.dead_parts(id, named, size))?;
         if !self.tuning().has_planted(Bug::SkippedSweep) {
             let generation = self.meta.rows().generation();
-            let dead = |part| Dead { generation, segment: id, seats: vec![seat], part, data_bytes: 0 };
+            let dead = |part| Dead { generation, segment: id, seats: vec![seat], part, column_bytes: 0 };
             self.dead.lock().extend(parts.into_iter().map(dead));
         }
         if segment.map_or(Ok(false), |segment| self.is_lacking(seat, id, &segment, size))? {
@@ -47,19 +53,22 @@ impl Store {
     }
 
     /// An absent file is empty. `None` if the member cannot tell.
-    fn measure_column(&self, seat: Seat, id: SegmentId) -> Option<FileSize> {
-        let measure = move |link: &Link| {
-            let file = disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))?;
-            file.map_or(Ok(FileSize::default()), |file| file.size())
+    pub(super) fn measure_column(&self, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
+        let measure = move |link: &Link| match disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))? {
+            Some(file) => file.size(),
+            None => link.confirm_present().map(|()| FileSize::default()),
         };
-        self.pool.seated(seat)?.read(Lane::Prompt, measure).wait().ok()
+        match self.pool.seated(seat).map(|link| link.read(Lane::Prompt, measure).wait()) {
+            Some(Err(error)) if disk::is_shortage(&error) => Err(MetaError::Shortage),
+            size => Ok(size.and_then(Result::ok)),
+        }
     }
 
     fn dead_parts(&self, id: SegmentId, segment: &Segment, size: FileSize) -> Result<Vec<Part>, MetaError> {
         let geometry = Geometry::of(&segment.layout)?;
         // The backing filesystem counts its own bookkeeping too.
         let exceeds = |stripes: u64| size.allocated_bytes > geometry.file_offset(stripes) + geometry.file_offset(1) / 4;
-        let has_stale_holes = self.can_punch() && exceeds(segment.stripes);
+        let has_stale_holes = self.pool.can_punch() && exceeds(segment.stripes);
         let mut parts = Vec::new();
         if size.len > geometry.file_offset(segment.end) || exceeds(segment.end) || has_stale_holes {
             parts.push(Part::Tail(geometry.file_offset(segment.end)));
@@ -101,7 +110,7 @@ impl Store {
         loop {
             let Some((seat, id)) = self.lacking.lock().first().copied() else { return Ok(false) };
             let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
-            if let Some((segment, size)) = segment.zip(self.measure_column(seat, id))
+            if let Some((segment, size)) = segment.zip(self.measure_column(seat, id)?)
                 && self.is_lacking(seat, id, &segment, size)?
             {
                 return Ok(true);

@@ -54,6 +54,7 @@ impl Appender {
     pub fn finish(self, sync_name: bool) -> Task<()> {
         let held = self.file.clone();
         self.link.write(self.lane, move |link| {
+            // Without a file the writes have failed, and say why. This error faults nobody.
             let (file, is_new) = held.lock().take().ok_or(io::ErrorKind::StorageFull)?;
             if sync_name || is_new {
                 link.disk.sync(Area::Data)?;
@@ -67,7 +68,7 @@ impl Drop for Appender {
     /// Closing a file can block, so that is left to a worker.
     fn drop(&mut self) {
         let held = std::mem::take(&mut self.file);
-        drop(self.link.read(self.lane, move |_| {
+        drop(self.link.read(Lane::Check, move |_| {
             drop(held);
             Ok(())
         }));
@@ -77,6 +78,7 @@ impl Drop for Appender {
 /// Stripes on their way to the members. None is durable, or may get a row, before [`Batch::finish`].
 pub struct Batch<'a> {
     store: &'a Store,
+    lane: Lane,
     /// With the checksums of each stripe.
     leases: Vec<(Lease<'a>, Vec<Bytes>)>,
     /// The column files of each segment.
@@ -86,8 +88,8 @@ pub struct Batch<'a> {
 }
 
 impl Store {
-    pub fn batch(&self) -> Batch<'_> {
-        Batch { store: self, leases: Vec::new(), files: Vec::new(), in_flight: VecDeque::new(), result: Ok(()) }
+    pub fn batch(&self, lane: Lane) -> Batch<'_> {
+        Batch { store: self, lane, leases: Vec::new(), files: Vec::new(), in_flight: VecDeque::new(), result: Ok(()) }
     }
 }
 
@@ -114,10 +116,8 @@ impl<'a> Batch<'a> {
         let (geometry, id) = (lease.geometry(), lease.first.segment);
         if self.files.last().is_none_or(|(segment, _)| segment.id != id) {
             let links = self.store.column_links(geometry)?.into_iter();
-            self.files.push((
-                lease.segment.clone(),
-                links.map(|link| Appender::new(link, id.file(), Lane::Stream)).collect(),
-            ));
+            self.files
+                .push((lease.segment.clone(), links.map(|link| Appender::new(link, id.file(), self.lane)).collect()));
         }
         let appenders = &self.files[self.files.len() - 1].1;
         while (crcs.len() as u64) < lease.stripes {
@@ -135,7 +135,7 @@ impl<'a> Batch<'a> {
 
     /// Makes every stripe durable, and returns each lease with its stripes' checksums. On an error none counts.
     pub fn finish(self) -> Result<Vec<(Lease<'a>, Vec<Bytes>)>, StoreError> {
-        let Batch { store, leases, files, in_flight, result } = self;
+        let Batch { store, leases, files, in_flight, result, .. } = self;
         let mut tasks: Vec<Task<()>> = in_flight.into_iter().flatten().collect();
         if result.is_ok() && !store.tuning().has_planted(Bug::DroppedStripeSync) {
             for (segment, appenders) in files {

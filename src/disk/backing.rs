@@ -1,0 +1,83 @@
+//! The filesystem and the block device under a member: what they do differently, and what the kernel knows of them.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Filesystem {
+    /// There is no device behind its cache.
+    Tmpfs,
+    /// It frees an extent only when all of it is dead, and only once its transaction has been committed.
+    Btrfs,
+    /// ext4 or XFS.
+    Journalled,
+    Other,
+}
+
+impl Filesystem {
+    pub fn of(directory: &File) -> io::Result<Filesystem> {
+        // The type is signed on some machines, and no magic number is longer than this.
+        Ok(match fs::fstatfs(directory)?.f_type as u32 {
+            0x0102_1994 => Filesystem::Tmpfs,
+            0x9123_683e => Filesystem::Btrfs,
+            0x0000_ef53 | 0x5846_5342 => Filesystem::Journalled,
+            _ => Filesystem::Other,
+        })
+    }
+
+    /// Whether opening a file is known to cost no I/O, and to fail once the filesystem has shut down.
+    pub fn reports_shutdown(self) -> bool {
+        matches!(self, Filesystem::Btrfs | Filesystem::Journalled)
+    }
+}
+
+/// Waits for btrfs to commit its transaction. Unlike `syncfs`, this does not write other programs' dirty files.
+pub(super) fn commit_btrfs(directory: &File) -> io::Result<()> {
+    const START_SYNC: rustix::ioctl::Opcode = rustix::ioctl::opcode::read::<u64>(0x94, 24);
+    const WAIT_SYNC: rustix::ioctl::Opcode = rustix::ioctl::opcode::write::<u64>(0x94, 22);
+    // SAFETY: the first call writes a transaction's number, as one u64, and the second reads one.
+    unsafe {
+        let transaction = rustix::ioctl::ioctl(directory, rustix::ioctl::Getter::<START_SYNC, u64>::new())?;
+        Ok(rustix::ioctl::ioctl(directory, rustix::ioctl::Setter::<WAIT_SYNC, u64>::new(transaction))?)
+    }
+}
+
+/// A block device, by its directory in sysfs.
+pub(super) struct BlockDevice(PathBuf);
+
+impl BlockDevice {
+    pub fn under(directory: &File, filesystem: Filesystem) -> Option<BlockDevice> {
+        let number = match filesystem {
+            // Its files have a made-up device number.
+            Filesystem::Btrfs => mount_source(directory)?.metadata().ok()?.rdev(),
+            _ => directory.metadata().ok()?.dev(),
+        };
+        let link = format!("/sys/dev/block/{}:{}", fs::major(number), fs::minor(number));
+        Path::new(&link).canonicalize().ok().map(BlockDevice)
+    }
+
+    pub fn is_gone(&self) -> bool {
+        let read = |name: &str| std::fs::read_to_string(self.0.join(name));
+        let has_no_sectors = match read("size") {
+            Ok(sectors) => sectors.trim() == "0",
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        };
+        // A partition's state is its disk's.
+        let state = read("device/state").or_else(|_| read("../device/state")).unwrap_or_default();
+        has_no_sectors || state.contains("offline") || state.trim() == "dead"
+    }
+}
+
+fn mount_source(directory: &File) -> Option<PathBuf> {
+    let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd())).ok()?;
+    let id = info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
+    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
+    let mounts = String::from_utf8_lossy(&mounts);
+    let line = mounts.lines().find(|line| line.split(' ').next() == Some(id))?;
+    line.split_once(" - ")?.1.split(' ').nth(1).map(PathBuf::from)
+}
