@@ -65,7 +65,7 @@ lint:
 	shellcheck .ci/run scripts/*.sh scripts/boot/*.sh packaging/xcodefs-generator
 	ruff check --no-cache
 	ruff format --no-cache --check
-	mypy benches integration/reader.py
+	mypy benches integration/disks.py integration/reader.py
 
 bench: $(RELEASE)
 	scripts/need.sh bench

@@ -42,8 +42,8 @@ for purpose; do
             ;;
         run) has fusermount3 || packages fuse3 ;;
         test)
-            packages acl bindfs e2fsprogs fuse3 git libacl1-dev man-db openssh-sftp-server prometheus rsync samba \
-                smbclient sqlite3 sshfs stress-ng systemd xz-utils
+            packages acl bindfs btrfs-progs e2fsprogs fuse3 git libacl1-dev man-db openssh-sftp-server prometheus \
+                rsync samba smbclient sqlite3 sshfs stress-ng systemd xfsprogs xz-utils
             python_packages 'pytest==8.*' 'pytest-xdist==3.*' 'xxhash==4.*'
             crate pjdfstest 0.2.2
             crate fsx 0.3.2
