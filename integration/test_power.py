@@ -1,0 +1,139 @@
+"""Power cuts under the real binary, on real filesystems, on disks that lose what was not flushed.
+
+`make soak` raises CUTS. SEED chooses other operations and other moments.
+"""
+
+import contextlib
+import json
+import os
+import random
+import subprocess
+import time
+
+import pytest
+from disks import Costs, Spindles
+from model import Clock, Violation
+from rig import BINARY, run, xcodefs
+from workload import Workload
+
+CUTS = int(os.environ.get("CUTS", "5"))
+SEED = int(os.environ.get("SEED", "0"))
+MEMBERS = 5
+# Enough that the members' flushes end at different moments, so that a cut can fall between them.
+COSTS = Costs(seek_ms=0.5, mb_per_s=500)
+OPTIONS = "io_timeout=600"
+
+
+class Machine:
+    """A pool on disks that share one power supply, and a workload on it."""
+
+    def __init__(self, lab, disks):
+        self.lab = lab
+        self.disks = disks
+        self.random = random.Random(f"{SEED} {disks.filesystem}")
+        self.harmed_writes = 0
+        members = [path / "member" for path in disks.paths]
+        for member in members:
+            member.mkdir()
+        run("sync", *disks.paths)
+        self.pool = lab.pool(members, options=OPTIONS)
+        self.load = Workload(self.pool.at, Clock(), self, threads=4, archive_mib=8, seed=SEED)
+
+    def has_crashed(self):
+        return not self.disks.is_on()
+
+    def was_past_tolerance(self, since):
+        return False
+
+    def work_until_cut(self):
+        """Half of the cuts fall in a flush, when most is at stake, and the others anywhere."""
+        self.load.start()
+        self.load.go_on(self.random.randrange(50, 500))
+        job = self.random.choice([None, "scrub", "rebalance"])
+        command = job and self.lab.spawn(BINARY, job, self.pool.at, stdout=subprocess.DEVNULL)
+        if self.random.random() < 0.5:
+            self.disks.cut_after(self.random.randrange(80))
+            self.load.wait_until("the cut", self.has_crashed)
+        else:
+            self.load.go_on(self.random.randrange(100))
+            self.disks.cut()
+        # The daemon outlives the disks for a moment, and whatever it still acknowledges counts too.
+        time.sleep(self.random.choice([0, 0.1]))
+        self.pool.kill()
+        self.load.stop()
+        if command:
+            command.wait()
+
+    def boot(self, drops_all=False):
+        self.harmed_writes += self.disks.restart(self.random.getrandbits(64), drops_all)
+
+    def cut_during_recovery(self):
+        self.disks.cut_after(self.random.randrange(40))
+        daemon = self.lab.spawn(BINARY, "mount", "-f", "-o", OPTIONS, *self.pool.members, self.pool.at)
+        self.load.wait_until("the mount", lambda: self.has_crashed() or self.pool.is_served())
+        self.disks.cut()
+        daemon.kill()
+        daemon.wait()
+
+    def verify_without_two(self):
+        """Read-only, so that the recovery that follows still finds what the cut left."""
+        self.pool.mount(f"ro,{OPTIONS}", self.random.sample(self.pool.members, MEMBERS - 2))
+        self.load.verify_after_crash()
+        self.pool.unmount()
+
+    def recover(self):
+        """One time in three, two members turn up only after the others have settled what survived."""
+        late = self.random.sample(range(MEMBERS), self.random.choice([0, 0, 2]))
+        self.pool.unplug(*late)
+        self.pool.mount(OPTIONS)
+        self.load.recover()
+        self.pool.plug(*late)
+        # Or else the next cut could undo the renames that plugged them in.
+        run("sync", *self.disks.paths)
+        self.load.wait_until("a healthy pool", lambda: self.pool.status()["state"] == "healthy")
+
+    def check(self):
+        report = json.loads(xcodefs("check", "--json", *self.pool.members).stdout)
+        assert (report["problems"], report["corrupt"], report["losses_tolerated"]) == ([], 0, 2), report
+
+
+@contextlib.contextmanager
+def machine_on(lab, filesystem):
+    with Spindles([1024] * MEMBERS, filesystem, costs=COSTS, volatile=True) as disks:
+        machine = Machine(lab, disks)
+        try:
+            with machine.load:
+                yield machine
+        finally:
+            machine.pool.kill()
+
+
+@pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
+def test_what_was_acknowledged_outlives_power_cuts_and_the_loss_of_two_members(lab, filesystem):
+    with machine_on(lab, filesystem) as machine:
+        for cut in range(CUTS):
+            machine.work_until_cut()
+            machine.boot()
+            if cut % 3 == 1:
+                machine.cut_during_recovery()
+                machine.boot()
+            machine.check()
+            machine.verify_without_two()
+            machine.recover()
+        machine.pool.unmount()
+        machine.check()
+        print(f"{CUTS} cuts under load, {machine.harmed_writes} writes dropped or torn, {dict(machine.load.counts())}")
+
+
+def test_disks_that_ignore_flushes_are_caught(lab):
+    with machine_on(lab, "ext4") as machine:
+        machine.disks.ignore_flushes()
+        machine.load.start()
+        machine.load.go_on(100)
+        machine.load.stop()
+        machine.load.sync()
+        machine.disks.cut()
+        machine.pool.kill()
+        machine.boot(drops_all=True)
+        with pytest.raises(Violation, match="since the last acknowledgement"):
+            machine.recover()
