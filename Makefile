@@ -9,7 +9,10 @@ DEB ?= target/xcodefs_$(VERSION)_$(shell dpkg --print-architecture).deb
 SHARE := $(DESTDIR)$(PREFIX)/share
 SYSTEMD := $(DESTDIR)$(PREFIX)/lib/systemd
 SEEDS ?= 0..3000
+CUTS ?= 200
+CHECKER_ROUNDS ?= 240
 FUZZ_SECONDS ?= 60
+TYPED := disks model operations outages reader workload
 
 export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 export PYTHONDONTWRITEBYTECODE := 1
@@ -50,6 +53,9 @@ soak: $(RELEASE)
 	scripts/need.sh test
 	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
 	$(AS_ROOT) ROUNDS=40 SCALE=16 pytest -rP -k 'concurrent or test_space'
+	cargo build --locked --example spindle
+	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$${SEED:-$$(date +%s)} \
+		pytest -rP integration/test_power.py integration/test_checker.py
 
 fuzz:
 	scripts/need.sh build fuzz
@@ -65,7 +71,7 @@ lint:
 	shellcheck .ci/run scripts/*.sh scripts/boot/*.sh packaging/xcodefs-generator
 	ruff check --no-cache
 	ruff format --no-cache --check
-	mypy benches integration/disks.py integration/reader.py
+	mypy benches $(TYPED:%=integration/%.py)
 
 bench: $(RELEASE)
 	scripts/need.sh bench
