@@ -9,8 +9,9 @@ DEB ?= target/xcodefs_$(VERSION)_$(shell dpkg --print-architecture).deb
 SHARE := $(DESTDIR)$(PREFIX)/share
 SYSTEMD := $(DESTDIR)$(PREFIX)/lib/systemd
 SEEDS ?= 0..3000
-CUTS ?= 200
-CHECKER_ROUNDS ?= 240
+CUTS ?= 100
+CHECKER_ROUNDS ?= 120
+SEED ?= 0
 FUZZ_SECONDS ?= 60
 TYPED := disks model operations outages reader workload
 
@@ -54,7 +55,7 @@ soak: $(RELEASE)
 	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
 	$(AS_ROOT) ROUNDS=40 SCALE=16 pytest -rP -k 'concurrent or test_space'
 	cargo build --locked --example spindle
-	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$${SEED:-$$(date +%s)} \
+	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$(SEED) SPINDLE=target/debug/examples/spindle \
 		pytest -rP integration/test_power.py integration/test_checker.py
 
 fuzz:

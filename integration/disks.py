@@ -14,6 +14,7 @@ are sparse and in memory, so only what is written takes room.
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 import threading
@@ -237,6 +238,9 @@ class Spindles(Disks):
     def _attach(self, n: int) -> None:
         super()._attach(n)
         Path("/sys/block", self._loops[n][0].name, "queue/rotational").write_text("1")
+        # udev reads each new device, which must not be counted as the user's work.
+        if shutil.which("udevadm"):
+            subprocess.run(["udevadm", "settle"], capture_output=True, check=False)
 
     def _release(self) -> None:
         # With the power off, nothing has to be written back or waited for.

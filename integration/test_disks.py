@@ -2,10 +2,11 @@
 
 import mmap
 import os
+from pathlib import Path
 
 import pytest
 from disks import FILESYSTEMS, SPINNING, Disks, Spindles
-from rig import MIB, mounts_under, noise, put, run, wait_until
+from rig import MIB, mounts_under, noise, put, wait_until
 
 SECTOR = 4096
 
@@ -73,14 +74,16 @@ def test_a_filesystem_outlives_a_failing_disk_and_a_cut(filesystem):
 
 @pytest.mark.parametrize("kind", [Disks, Spindles])
 def test_nothing_is_left_behind_by_a_failure_with_a_file_open(kind):
-    def loops():
-        return run("losetup", "--list", "--noheadings", "--output", "NAME,BACK-MAJ:MIN").stdout.splitlines()
+    def attachments():
+        """The kernel counts on at each change of a device, so its next user is not mistaken for this one."""
+        return {Path("/sys/block", device.name, "diskseq").read_text() for device in devices}
 
     with pytest.raises(ZeroDivisionError), kind([32, 64]) as disks:
         held = (disks.paths[0] / "held").open("wb")
-        own = {tuple(line.split()) for line in loops() if line.split()[0] in map(str, disks.devices)}
+        devices = disks.devices
+        own = attachments()
         raise ZeroDivisionError
     held.close()
     top = disks.paths[0].parent
     assert len(own) == 2 and not mounts_under(top) and not top.exists()
-    wait_until(lambda: own.isdisjoint(tuple(line.split()) for line in loops()))
+    wait_until(lambda: own.isdisjoint(attachments()))
