@@ -4,11 +4,13 @@
 """
 
 import contextlib
+import itertools
 import json
 import os
 import random
 import subprocess
 import time
+from collections import Counter
 
 import pytest
 from disks import Costs, Spindles
@@ -31,7 +33,7 @@ class Machine:
         self.lab = lab
         self.disks = disks
         self.random = random.Random(f"{SEED} {disks.filesystem}")
-        self.harmed_writes = 0
+        self.counts = Counter()
         members = [path / "member" for path in disks.paths]
         for member in members:
             member.mkdir()
@@ -65,7 +67,8 @@ class Machine:
             command.wait()
 
     def boot(self, drops_all=False):
-        self.harmed_writes += self.disks.restart(self.random.getrandbits(64), drops_all)
+        self.counts["cuts"] += 1
+        self.counts["writes dropped or torn"] += self.disks.restart(self.random.getrandbits(64), drops_all)
 
     def cut_during_recovery(self):
         self.disks.cut_after(self.random.randrange(40))
@@ -76,10 +79,19 @@ class Machine:
         daemon.wait()
 
     def verify_without_two(self):
-        """Read-only, so that the recovery that follows still finds what the cut left."""
-        self.pool.mount(f"ro,{OPTIONS}", self.random.sample(self.pool.members, MEMBERS - 2))
-        self.load.verify_after_crash()
-        self.pool.unmount()
+        """Read-only, so that the recovery that follows still finds what the cut left.
+
+        A cut among the commit records can leave the newest on one or two members. `check` then promises fewer losses,
+        but nothing acknowledged may depend on those members, so every pair is tried.
+        """
+        choices = list(itertools.combinations(self.pool.members, MEMBERS - 2))
+        if self.check()["losses_tolerated"] == 2:
+            choices = [self.random.choice(choices)]
+        for members in choices:
+            self.pool.mount(f"ro,{OPTIONS}", members)
+            self.load.verify_after_crash()
+            self.pool.unmount()
+            self.counts["pairs left out"] += 1
 
     def recover(self):
         """One time in three, two members turn up only after the others have settled what survived."""
@@ -93,8 +105,12 @@ class Machine:
         self.load.wait_until("a healthy pool", lambda: self.pool.status()["state"] == "healthy")
 
     def check(self):
-        report = json.loads(xcodefs("check", "--json", *self.pool.members).stdout)
-        assert (report["problems"], report["corrupt"], report["losses_tolerated"]) == ([], 0, 2), report
+        done = xcodefs("check", "--json", *self.pool.members, code=None)
+        assert done.returncode in (0, 3), done
+        report = json.loads(done.stdout)
+        assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0)
+        assert [member["state"] for member in report["members"]] == ["online"] * MEMBERS
+        return report
 
 
 @contextlib.contextmanager
@@ -117,12 +133,11 @@ def test_what_was_acknowledged_outlives_power_cuts_and_the_loss_of_two_members(l
             if cut % 3 == 1:
                 machine.cut_during_recovery()
                 machine.boot()
-            machine.check()
             machine.verify_without_two()
             machine.recover()
         machine.pool.unmount()
-        machine.check()
-        print(f"{CUTS} cuts under load, {machine.harmed_writes} writes dropped or torn, {dict(machine.load.counts())}")
+        assert machine.check()["state"] == "healthy"
+        print(dict(machine.counts + machine.load.counts()))
 
 
 def test_disks_that_ignore_flushes_are_caught(lab):
