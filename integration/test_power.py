@@ -108,7 +108,7 @@ class Machine:
         done = xcodefs("check", "--json", *self.pool.members, code=None)
         assert done.returncode in (0, 3), done
         report = json.loads(done.stdout)
-        assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0)
+        assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0), report["members"]
         assert [member["state"] for member in report["members"]] == ["online"] * MEMBERS
         return report
 

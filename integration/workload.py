@@ -98,6 +98,7 @@ class Workload:
         for worker in self.workers:
             for directory in DIRECTORIES:
                 (worker.chooser.top / directory).mkdir(parents=True)
+        self._copy_alone()
         self.sync()
         return self
 
@@ -154,6 +155,14 @@ class Workload:
         """Verifies what a crash has left, and goes on from there. No later crash may take any of it back."""
         for worker, tree in zip(self.workers, self.verify_after_crash(), strict=True):
             worker.history = History(worker.history.name, self.clock, tree)
+        self._copy_alone()
+
+    def _copy_alone(self) -> None:
+        """If a mount's first two `copy_file_range` calls overlap, Linux 6.18 can stop passing any on to the daemon. It
+        then copies by reading and writing, and a clone is no longer one operation.
+        """
+        with next(iter(self.archive)).open("rb") as reader, (self.top / "first copy").open("wb") as writer:
+            os.copy_file_range(reader.fileno(), writer.fileno(), 1)
 
     def _read(self) -> list[Tree]:
         assert not self._threads
