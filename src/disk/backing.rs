@@ -36,17 +36,6 @@ impl Filesystem {
     }
 }
 
-/// Waits for btrfs to commit its transaction. Unlike `syncfs`, this does not write other programs' dirty files.
-pub(super) fn commit_btrfs(directory: &File) -> io::Result<()> {
-    const START_SYNC: rustix::ioctl::Opcode = rustix::ioctl::opcode::read::<u64>(0x94, 24);
-    const WAIT_SYNC: rustix::ioctl::Opcode = rustix::ioctl::opcode::write::<u64>(0x94, 22);
-    // SAFETY: the first call writes a transaction's number, as one u64, and the second reads one.
-    unsafe {
-        let transaction = rustix::ioctl::ioctl(directory, rustix::ioctl::Getter::<START_SYNC, u64>::new())?;
-        Ok(rustix::ioctl::ioctl(directory, rustix::ioctl::Setter::<WAIT_SYNC, u64>::new(transaction))?)
-    }
-}
-
 /// A block device, by its directory in sysfs.
 pub(super) struct BlockDevice(PathBuf);
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::backing::{self, BlockDevice, Filesystem};
+use super::backing::{BlockDevice, Filesystem};
 use super::{Access, Area, BLOCK_BYTES, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -169,8 +169,8 @@ impl Disk for RealDisk {
     fn settle_space(&self) -> io::Result<()> {
         if self.filesystem == Filesystem::Btrfs {
             self.unsettled_bytes.store(0, Ordering::Relaxed);
-            // It only makes the figures exact. A filesystem that cannot commit fails the next write.
-            let _ = backing::commit_btrfs(&self.top.fd);
+            // Its own ioctl for a commit can sleep for 30 s. A filesystem that cannot commit fails the next write.
+            let _ = fs::syncfs(&self.top.fd);
         }
         Ok(())
     }

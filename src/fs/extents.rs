@@ -96,6 +96,27 @@ fn visit_pages(
     Ok(())
 }
 
+/// Neighbouring pages of a file's extents, or those in its inode.
+#[derive(Default)]
+pub(super) struct Pages {
+    fences: Vec<u64>,
+    extents: Vec<Extent>,
+    /// The file has no other extents in this range.
+    covered: Range<u64>,
+}
+
+impl Pages {
+    pub fn cover(&self, range: &Range<u64>) -> bool {
+        self.covered.start <= range.start && range.end <= self.covered.end
+    }
+
+    /// The stored parts of `range`, in order.
+    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
+        let first = self.extents.partition_point(|extent| extent.range().end <= range.start);
+        self.extents[first..].iter().map_while(move |extent| extent.within(&range))
+    }
+}
+
 impl File {
     /// The stored parts of `range`, in order: all of them, or the first `limit`.
     pub fn extents_in(
@@ -117,6 +138,29 @@ impl File {
         Ok(found)
     }
 
+    /// The whole pages around `range`. `None` if the range has more than `limit` extents.
+    pub fn pages_around(
+        &self,
+        rows: &Rows,
+        inode: Inode,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<Option<Pages>, MetaError> {
+        let extents = self.extents.clone().unwrap_or_default();
+        let mut pages = Pages { fences: Vec::new(), extents, covered: range.start..LAST_FENCE };
+        let mut count = 0;
+        if self.extents.is_none() {
+            visit_pages(rows, inode, range.start, |fence, mut page| {
+                count += page.iter().filter(|extent| extent.within(range).is_some()).count();
+                pages.fences.push(fence);
+                pages.extents.append(&mut page);
+                fence < range.end && count <= limit
+            })?;
+        }
+        pages.covered.end = pages.fences.last().copied().filter(|&fence| fence >= range.end).unwrap_or(LAST_FENCE);
+        Ok((count <= limit).then_some(pages))
+    }
+
     /// Makes `new`, which lie inside `range`, the only extents there, and releases the old ones.
     pub fn replace_extents(
         &mut self,
@@ -125,15 +169,32 @@ impl File {
         range: &Range<u64>,
         new: &[Extent],
     ) -> Result<(), MetaError> {
-        let (mut fences, mut old) = (Vec::new(), self.extents.clone().unwrap_or_default());
-        if self.extents.is_none() {
-            visit_pages(rows, inode, range.start, |fence, page| {
-                fences.push(fence);
-                old.extend(page);
-                fence < range.end
-            })?;
+        let pages = self.pages_around(rows, inode, range, usize::MAX)?.unwrap_or_default();
+        self.splice(rows, inode, pages, std::slice::from_ref(range), new)
+    }
+
+    /// Puts each of `new`, which are in order, in place of what is at its range. Neighbours share the work on a page.
+    pub fn overlay_extents(&mut self, rows: &mut Rows, inode: Inode, mut new: &[Extent]) -> Result<(), MetaError> {
+        while let Some(first) = new.first() {
+            let pages = self.pages_around(rows, inode, &first.range(), usize::MAX)?.unwrap_or_default();
+            let (near, rest) =
+                new.split_at(new.partition_point(|extent| extent.range().end <= pages.covered.end).max(1));
+            self.splice(rows, inode, pages, &near.iter().map(Extent::range).collect::<Vec<_>>(), near)?;
+            new = rest;
         }
-        let released: Vec<Extent> = old.iter().filter_map(|extent| extent.within(range)).collect();
+        Ok(())
+    }
+
+    /// Releases what lies in `cuts`, and enters `new` there. The cuts are in order, and `pages` cover them.
+    pub fn splice(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        pages: Pages,
+        cuts: &[Range<u64>],
+        new: &[Extent],
+    ) -> Result<(), MetaError> {
+        let released: Vec<Extent> = cuts.iter().flat_map(|cut| pages.within(cut.clone())).collect();
         if released.is_empty() && new.is_empty() {
             return Ok(());
         }
@@ -143,21 +204,22 @@ impl File {
         let bytes = |extents: &[Extent]| extents.iter().map(|extent| extent.len).sum::<u64>();
         self.held_bytes = (self.held_bytes + bytes(new)).saturating_sub(bytes(&released));
 
-        let outside = |side: Range<u64>| old.iter().filter_map(move |extent| extent.within(&side));
-        let mut extents: Vec<Extent> =
-            outside(0..range.start).chain(new.iter().copied()).chain(outside(range.end..u64::MAX)).collect();
+        let starts = [0].into_iter().chain(cuts.iter().map(|cut| cut.end));
+        let between = starts.zip(cuts.iter().map(|cut| cut.start).chain([u64::MAX]));
+        let mut extents: Vec<Extent> = between.flat_map(|(start, end)| pages.within(start..end)).collect();
+        extents.extend(new);
+        extents.sort_by_key(|extent| extent.offset);
         runs::join(&mut extents, Extent::joined);
-        fences.iter().for_each(|&fence| rows.delete(inode.key(Table::Extents).number(fence)));
-        if extents.len() <= MAX_IN_INODE && (self.extents.is_some() || *range == WHOLE) {
+        let fits_in_inode = extents.len() <= MAX_IN_INODE && (self.extents.is_some() || cuts == [WHOLE]);
+        let is_written_again = |fence: u64| fence == pages.covered.end && !fits_in_inode && !extents.is_empty();
+        for &fence in pages.fences.iter().filter(|&&fence| !is_written_again(fence)) {
+            rows.delete(inode.key(Table::Extents).number(fence));
+        }
+        if fits_in_inode {
             self.extents = Some(extents);
         } else {
             self.extents = None;
-            save_pages(
-                rows,
-                inode,
-                &extents,
-                fences.last().copied().filter(|&fence| fence >= range.end).unwrap_or(LAST_FENCE),
-            );
+            save_pages(rows, inode, &extents, pages.covered.end);
         }
         Ok(())
     }

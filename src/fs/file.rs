@@ -48,11 +48,23 @@ impl File {
         inode: Inode,
         range: &Range<u64>,
     ) -> std::result::Result<(), MetaError> {
+        self.punch_at_most(rows, inode, range, usize::MAX).map(drop)
+    }
+
+    /// False if `range` has more than `limit` extents, and nothing has changed.
+    fn punch_at_most(
+        &mut self,
+        rows: &mut Rows,
+        inode: Inode,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> std::result::Result<bool, MetaError> {
         if range.start >= self.size || range.is_empty() {
-            return Ok(());
+            return Ok(true);
         }
+        let Some(pages) = self.pages_around(rows, inode, range, limit)? else { return Ok(false) };
         self.cut_inline(rows, inode, range, true);
-        self.replace_extents(rows, inode, range, &[])
+        self.splice(rows, inode, pages, std::slice::from_ref(range), &[]).map(|()| true)
     }
 
     pub(super) fn resize(&mut self, rows: &mut Rows, inode: Inode, size: u64) -> Result<()> {
@@ -116,12 +128,11 @@ impl Fs {
         fill: impl Fn(&mut Rows, &mut File, &Range<u64>),
     ) -> Result<()> {
         let is_done = self.edit_file(inode, need, privileges, |rows, file| {
-            if self.takes_steps(rows, inode, file, &range)? {
-                return Ok(false);
+            let is_punched = file.punch_at_most(rows, inode, &range, self.tuning().extents_in_step)?;
+            if is_punched {
+                fill(rows, file, &range);
             }
-            file.punch(rows, inode, &range)?;
-            fill(rows, file, &range);
-            Ok(true)
+            Ok(is_punched)
         })?;
         if is_done {
             return Ok(());

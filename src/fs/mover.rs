@@ -338,10 +338,9 @@ fn enter(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: &Bytes, slots
     for owners in owners.chunk_by(|a, b| a.inode == b.inode) {
         let inode = Inode(owners[0].inode);
         let mut node = Node::load(rows, inode)?;
-        for owner in owners {
-            let extent = Extent::plain(owner.file_offset, owner.len, geometry.address(id, owner.stripe_offset));
-            node.file()?.replace_extents(rows, inode, &extent.range(), &[extent])?;
-        }
+        let extent =
+            |owner: &Owner| Extent::plain(owner.file_offset, owner.len, geometry.address(id, owner.stripe_offset));
+        node.file()?.overlay_extents(rows, inode, &owners.iter().map(extent).collect::<Vec<_>>())?;
         node.save(rows, inode);
     }
     Ok(ledger::add_stripe(rows, id, crcs.clone(), owners)?)

@@ -137,10 +137,9 @@ fn adopt(rows: &mut Rows, geometry: &Geometry, id: StripeId, crcs: Bytes, slots:
         runs::join(&mut extents, Extent::joined);
         if !extents.is_empty() {
             let mut node = Node::load(rows, inode)?;
-            for extent in extents {
-                node.file()?.cut_inline(rows, inode, &extent.range(), false);
-                node.file()?.replace_extents(rows, inode, &extent.range(), &[extent])?;
-            }
+            let file = node.file()?;
+            extents.iter().for_each(|extent| file.cut_inline(rows, inode, &extent.range(), false));
+            file.overlay_extents(rows, inode, &extents)?;
             node.save(rows, inode);
         }
     }

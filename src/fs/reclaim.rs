@@ -1,6 +1,6 @@
 //! Deletes the files that nobody can reach any more, and finds which parts of stripes are still in use.
 
-use super::extents::WHOLE;
+use super::extents::{Pages, WHOLE};
 use super::node::{Body, Census, Node};
 use super::steps::Budget;
 use super::{Attributes, Fs, FsError, Inode, Result};
@@ -129,10 +129,13 @@ pub(super) fn live_parts(
     for owners in owners.chunk_by(|a, b| a.inode == b.inode) {
         let inode = Inode(owners[0].inode);
         let Some(Node { body: Body::File(file), .. }) = Node::find(rows, inode)? else { continue };
+        let mut pages = Pages::default();
         for owner in owners {
-            for extent in
-                file.extents_in(rows, inode, &(owner.file_offset..owner.file_offset + owner.len), usize::MAX)?
-            {
+            let range = owner.file_offset..owner.file_offset + owner.len;
+            if !pages.cover(&range) {
+                pages = file.pages_around(rows, inode, &range, usize::MAX)?.unwrap_or_default();
+            }
+            for extent in pages.within(range) {
                 let stripe_offset = owner.stripe_offset + (extent.offset - owner.file_offset);
                 if extent.address == geometry.address(id, stripe_offset) {
                     live.push(Owner { inode: inode.0, file_offset: extent.offset, stripe_offset, len: extent.len });

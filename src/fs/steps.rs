@@ -82,11 +82,6 @@ impl File {
 }
 
 impl Fs {
-    /// Whether `range` of a file has too many extents to be sure of fitting in one operation.
-    pub(super) fn takes_steps(&self, rows: &Rows, inode: Inode, file: &File, range: &Range<u64>) -> Result<bool> {
-        Ok(file.end_of_extents(rows, inode, range, self.tuning().extents_in_step)? < range.end)
-    }
-
     /// Calls `edit` until it is done, each time with the number of extents that it may touch.
     pub(super) fn edit_in_steps(
         &self,
@@ -125,7 +120,8 @@ impl Fs {
     /// Takes a file most of the way to `size`, if that is too much for one operation.
     pub(super) fn shorten_in_steps(&self, inode: Inode, size: u64, privileges: Privileges) -> Result<()> {
         let rows = self.meta.rows();
-        if !self.takes_steps(&rows, inode, Node::load(&rows, inode)?.file()?, &(size..u64::MAX))? {
+        let limit = self.tuning().extents_in_step;
+        if Node::load(&rows, inode)?.file()?.end_of_extents(&rows, inode, &(size..u64::MAX), limit)? == u64::MAX {
             return Ok(());
         }
         drop(rows);

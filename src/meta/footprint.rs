@@ -5,6 +5,8 @@
 
 use std::collections::HashSet;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::sums::PAGE_BYTES;
 use super::{Key, Table};
 
@@ -63,9 +65,9 @@ fn neighbourhood(key: &Key) -> u64 {
     match key.fields().split_last() {
         // Names that are almost the same can have any number of others between them.
         Some((last, front)) if !matches!(key.table(), Some(Table::Names | Table::Xattrs)) => {
-            xxhash_rust::xxh3::xxh3_64_with_seed(front, table << 8 | u64::from(last & !NEIGHBOUR_BITS))
+            xxh3_64(front) ^ (table << 8 | u64::from(last & !NEIGHBOUR_BITS))
         }
-        _ => xxhash_rust::xxh3::xxh3_64_with_seed(key.fields(), table),
+        _ => xxh3_64(key.fields()) ^ table << 8,
     }
 }
 

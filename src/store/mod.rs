@@ -31,7 +31,7 @@ use crate::meta::{Meta, MetaError, Rows};
 use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
 pub use estimate::{LEAST_GARBAGE, Usage};
-pub use examine::{Examined, Findings, Survey};
+pub use examine::{Examined, Findings};
 pub use free::{Pace, Reaper};
 pub use geometry::{Geometry, StripeRef};
 pub use promise::{Admission, Lease, Purpose};

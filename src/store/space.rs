@@ -14,6 +14,9 @@ const SEGMENTS_IN_POOL: u64 = 64;
 /// A stripe's row, but for its checksums, with its key and one owner.
 const STRIPE_ROW_BYTES: u64 = 48;
 
+/// The unfinished stripe is kept in the metadata, in pages that are rounded up, beside the one of the commit before.
+const COPIES_OF_UNFINISHED_STRIPE: u64 = 3;
+
 /// One member's part of the free space on its disk.
 #[derive(Clone, Copy)]
 pub(super) struct Share {
@@ -50,11 +53,13 @@ impl Store {
         rooms_after(&shares, self.rows_to_come_bytes(roster, &shares))
     }
 
-    /// How much the stripes' rows make the metadata grow until the whole pool is full. Every member has to keep that
+    /// How much storing data makes the metadata grow until the whole pool is full. Every member has to keep that
     /// much free, also one that is too small to hold a column of those stripes.
     pub(super) fn rows_to_come_bytes(&self, roster: &Roster, shares: &[Share]) -> u64 {
         let mut rooms = rooms_after(shares, 0);
         let total_bytes = capacity(roster, &rooms);
+        let stripe_bytes = self.next_geometry(roster, &rooms).map_or(0, |geometry| geometry.stripe_bytes());
+        let unfinished_bytes = (COPIES_OF_UNFINISHED_STRIPE * stripe_bytes).saturating_sub(self.meta.stored_bytes());
         let mut data_bytes = 0;
         let mut row_bytes = 0;
         // Each layer of stripes is as high as its smallest member allows, and the next one goes without that.
@@ -67,7 +72,8 @@ impl Store {
             row_bytes += stripes * (STRIPE_ROW_BYTES + 4 * geometry.code.cells() as u64) * 3 / 2;
             rooms.iter_mut().filter(|room| is_used(room)).for_each(|room| room.bytes -= height_bytes);
         }
-        (u128::from(row_bytes) * u128::from(total_bytes)).checked_div(data_bytes.into()).unwrap_or(0) as u64
+        let row_bytes = (u128::from(row_bytes) * u128::from(total_bytes)).checked_div(data_bytes.into()).unwrap_or(0);
+        unfinished_bytes + row_bytes as u64
     }
 
     /// The members that have less than half of what they should keep free for the metadata.
