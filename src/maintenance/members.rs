@@ -205,7 +205,8 @@ impl Maintenance {
         let (_commanding, fs, was_active) = (self.commanding.lock(), &self.fs, self.fs.meta.is_active());
         let old = self.find_member(names)?;
         self.check_quorum(force)?;
-        let is_online = fs.pool.is_online(old.id);
+        // One that is only too full for the metadata can be drained like any other.
+        let is_online = fs.pool.link(old.id).is_some_and(|link| link.can_shrink());
         if !old.votes() || old.role == Role::Leaving && !force {
             return Ok(());
         }

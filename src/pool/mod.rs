@@ -179,16 +179,20 @@ impl Pool {
             return Err(PoolError::InUse(found.name()));
         }
         let label = Label::new(self.id, MemberId(self.host.random()));
-        let link = self.attach_at_new_port(found, label);
-        let task = link.read(Lane::Prompt, move |link| {
-            let written = link.disk.make_areas().and_then(|()| label.restore(&*link.disk));
-            written.and_then(|_| link.disk.sync(Area::Top)).inspect_err(|_| drop(probe::wipe(&*link.disk)))
+        let disk = found.disk.clone();
+        let written = found.workers.submit(Lane::Prompt, move || {
+            let written = disk.make_areas().and_then(|()| label.restore(&*disk));
+            written.and_then(|_| disk.sync(Area::Top)).inspect_err(|_| drop(probe::wipe(&*disk)))
         });
-        task.wait().map_err(|cause| {
-            self.dismiss(&link, "it could not be labelled");
-            unusable(link.name(), cause)
-        })?;
-        Ok(link)
+        let no_answer = |_| Err(std::io::Error::new(std::io::ErrorKind::TimedOut, "it does not answer"));
+        if let Err(cause) = written.recv_timeout(self.options.io_timeout).unwrap_or_else(no_answer) {
+            let name = found.name();
+            // Closing the directory can block too.
+            drop(found.workers.clone().submit(Lane::Prompt, move || found.disk.unlock()));
+            return Err(unusable(name, cause));
+        }
+        // Only now, or a poll would take it for a member that has been emptied.
+        Ok(self.attach_at_new_port(found, label))
     }
 
     /// Undoes [`Pool::enlist`].

@@ -102,7 +102,9 @@ impl Store {
         let garbage_bytes = stored_bytes.saturating_sub(totals.live_bytes);
         let winnable_bytes = self.winnable_bytes(garbage_bytes, stored_bytes);
         let mut shares = self.online_shares(&roster);
-        shares.iter_mut().for_each(|share| share.free_bytes += dying_bytes.get(&share.seat).unwrap_or(&0));
+        // A disk that shows no room at all may be overdrawn, by root, and keep what it gets back.
+        let with_room = shares.iter_mut().filter(|share| share.free_bytes > 0);
+        with_room.for_each(|share| share.free_bytes += dying_bytes.get(&share.seat).unwrap_or(&0));
         let size_bytes = totals.live_bytes + self.writable_bytes(&roster, &shares, &totals, winnable_bytes);
         let measured = Measured { size_bytes, at: self.pool.host.uptime(), generation };
         let size_bytes = self.steady_size.judge(measured, shifts_ended, !self.has_segments_to_close());
