@@ -72,6 +72,8 @@ bench: $(RELEASE)
 	cargo bench --locked --bench kernels --bench spinning
 	$(AS_ROOT) python3 benches/compare.py $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)
+	$(AS_ROOT) python3 benches/shapes.py $(RELEASE)
+	$(AS_ROOT) python3 benches/busy.py $(RELEASE)
 
 install: $(BINARY)
 	install -D $(BINARY) "$(DESTDIR)$(BINDIR)/xcodefs"

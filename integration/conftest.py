@@ -35,6 +35,6 @@ def pool(lab):
 @pytest.fixture
 def degraded(lab):
     pool = lab.pool(7)
-    pool.unplug(1, 4)
+    pool.lose(1, 4)
     assert pool.status(code=3)["state"] == "degraded"
     return pool

@@ -1,5 +1,7 @@
 """Pools on real directories, driven through the real binary."""
 
+import contextlib
+import errno
 import hashlib
 import json
 import os
@@ -11,14 +13,22 @@ import subprocess
 import time
 from pathlib import Path
 
+from disks import Disks
+from gate import READS, Gate
+
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("XCODEFS", ROOT / "target/release/xcodefs"))
 MIB = 1 << 20
 CELL = 16 << 10
 KEEPS_THE_CRC = bytes.fromhex("410671db01")
+# More than each needs for itself, and no less than its smallest size.
+OVERHEAD_MIB = {"ext4": 64, "xfs": 300, "btrfs": 200}
+SCALE = int(os.environ.get("SCALE", "1"))
+# Seconds after which a wait counts as a hang. No test measures time, so on a very slow machine just raise it.
+DEADLINE = int(os.environ.get("DEADLINE", "200"))
 
 
-def run(*words, code=0, timeout=200, **options):
+def run(*words, code=0, timeout=DEADLINE, **options):
     """Runs a program, and checks its exit code unless `code` is None."""
     done = subprocess.run([os.fspath(w) for w in words], capture_output=True, timeout=timeout, check=False, **options)
     done.stdout, done.stderr = (text.decode(errors="replace") for text in (done.stdout, done.stderr))
@@ -30,12 +40,29 @@ def xcodefs(*words, **options):
     return run(BINARY, *words, **options)
 
 
-def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
+def wait_until(condition, explain=lambda: "", pause=0.05):
+    deadline = time.monotonic() + DEADLINE
     while not (value := condition()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.05)
+        assert time.monotonic() < deadline, f"it never happened\n{explain()}"
+        time.sleep(pause)
     return value
+
+
+def linger(seconds, unless=lambda: False):
+    """Gives a fault time to show. A sound program passes however long or short this turns out to be."""
+    end = time.monotonic() + seconds
+    while time.monotonic() < end and not unless():
+        time.sleep(0.05)
+
+
+@contextlib.contextmanager
+def until_full():
+    """Ends the block at ENOSPC. Any other error is a failure."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
 
 
 def noise(size, seed=0):
@@ -61,13 +88,11 @@ def fill_until_full(path, chunk_bytes=MIB):
     """Returns the hash and the size of what was accepted."""
     digest, size, chunk = hashlib.sha256(), 0, noise(chunk_bytes)
     with open(path, "wb", buffering=0) as file:
-        try:
+        with until_full():
             while True:
                 written = file.write(chunk)
                 digest.update(chunk[:written])
                 size += written
-        except OSError as error:
-            assert error.errno == 28, error
         os.fsync(file.fileno())
     return digest.hexdigest(), size
 
@@ -113,6 +138,8 @@ class Lab:
 
     def __init__(self, path):
         self.path, self.processes, self.pools, self.count = path, [], [], 0
+        self.gates = contextlib.ExitStack()
+        self.devices = contextlib.ExitStack()
 
     def directory(self, name=None, size_mib=None):
         """With a size, it is a small filesystem of its own."""
@@ -122,6 +149,23 @@ class Lab:
         if size_mib:
             run("mount", "-t", "tmpfs", "-o", f"size={size_mib}M", "tmpfs", path)
         return path
+
+    def member(self, size_mib=None):
+        """A directory inside a filesystem of that size. Unlike a mountpoint, it can be unplugged by renaming it."""
+        return self.directory(self.directory(size_mib=size_mib) / "member")
+
+    def members(self, filesystem, rooms_mib, exact=False):
+        """Directories on loop devices. Unless those are `exact`ly that size, a file takes up all but that room."""
+        sizes_mib = [room if exact else room + OVERHEAD_MIB[filesystem] for room in rooms_mib]
+        disks = self.devices.enter_context(Disks(sizes_mib, filesystem))
+        for path, room_mib in zip(disks.paths, rooms_mib, strict=True):
+            if not exact:
+                run("fallocate", "-l", str(available(path) - room_mib * MIB), path / "ballast")
+                run("sync", "-f", path)
+        return [self.directory(path / "member") for path in disks.paths]
+
+    def gate(self, directories, accesses=READS):
+        return self.gates.enter_context(Gate(directories, accesses))
 
     def spawn(self, *words, **options):
         self.processes.append(subprocess.Popen([os.fspath(word) for word in words], **options))
@@ -136,14 +180,16 @@ class Lab:
         return self.pools[-1]
 
     def close(self):
-        for process in self.processes:
-            process.kill()
-        for path in [*(m for pool in self.pools for m in mounts_under(pool.at)), *mounts_under(self.path)]:
-            xcodefs("unmount", path, code=None)
-            run("umount", "-l", path, code=None)
-        for process in self.processes:
-            process.wait()
-        shutil.rmtree(self.path)
+        with self.devices:
+            for process in self.processes:
+                process.kill()
+            self.gates.close()
+            for path in [*(m for pool in self.pools for m in mounts_under(pool.at)), *mounts_under(self.path)]:
+                xcodefs("unmount", path, code=None)
+                run("umount", "-l", path, code=None)
+            for process in self.processes:
+                process.wait()
+            shutil.rmtree(self.path)
 
 
 class Pool:
@@ -153,8 +199,10 @@ class Pool:
     def __truediv__(self, name):
         return self.at / name
 
-    def mount(self, options="", members=None):
-        self.daemon = self.lab.spawn(BINARY, "mount", "-f", "-o", options, *(members or self.members), self.at)
+    def mount(self, options="", members=None, through=()):
+        """`through` is a command that executes the daemon, such as `prlimit`."""
+        words = ["mount", "-f", "-o", options, *(members or self.members), self.at]
+        self.daemon = self.lab.spawn(*through, BINARY, *words)
         wait_until(lambda: self.daemon.poll() is not None or os.path.ismount(self.at) and self.is_served())
         assert self.daemon.poll() is None
 
@@ -167,6 +215,20 @@ class Pool:
     def remount(self, options=""):
         self.unmount()
         self.mount(options)
+
+    def remount_with_gate(self):
+        """Returns an open gate before all reads of the columns. No member is given up for standing at it."""
+        self.unmount()
+        gate = self.lab.gate([member / "data" for member in self.members])
+        self.mount(f"io_timeout={2 * DEADLINE}")
+        return gate
+
+    def start(self, verb, *words):
+        """Starts a command, and does not wait for it."""
+        return self.lab.spawn(BINARY, verb, self.at, *words)
+
+    def sync(self):
+        run("sync", self.at)
 
     def kill(self):
         self.daemon.send_signal(signal.SIGKILL)
@@ -186,7 +248,21 @@ class Pool:
             status = self.status()
             return status["state"] == state and not status["activities"]
 
-        wait_until(has_settled)
+        wait_until(has_settled, self.describe)
+
+    def wait_for_member(self, n, *states):
+        """It is found by its path, which outlasts a change of the members' order."""
+
+        def state():
+            return {member["path"]: member["state"] for member in self.status()["members"]}.get(str(self.members[n]))
+
+        wait_until(lambda: state() in states, self.describe)
+
+    def describe(self):
+        return self.command("status", code=None).stdout
+
+    def events(self):
+        return [event["event"] for event in self.status()["events"]]
 
     def states(self):
         return [member["state"] for member in self.status()["members"]]
@@ -194,6 +270,12 @@ class Pool:
     def unplug(self, *numbers):
         for n in numbers:
             self.members[n].rename(f"{self.members[n]}.away")
+
+    def lose(self, *numbers):
+        """Unplugs them, and waits until the daemon knows."""
+        self.unplug(*numbers)
+        for n in numbers:
+            self.wait_for_member(n, "missing")
 
     def plug(self, *numbers):
         for n in numbers:

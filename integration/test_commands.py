@@ -1,17 +1,20 @@
 """Mounting, unmounting, mistakes, and what the commands print."""
 
+import contextlib
 import json
 import os
 import pty
 import re
+import select
 import shutil
 import signal
 import socket
 import stat
 import subprocess
+import time
 
 import pytest
-from rig import BINARY, MIB, ROOT, flip, noise, put, run, snapshot, wait_until, xcodefs
+from rig import BINARY, DEADLINE, MIB, ROOT, flip, noise, put, run, snapshot, wait_until, xcodefs
 
 
 def test_after_a_kill_mount_clears_its_mountpoint_and_has_what_was_synced(pool):
@@ -126,23 +129,33 @@ def test_the_daemon_itself_refuses_other_users_and_nonsense(lab):
     assert not any(stat.S_IMODE(path.stat().st_mode) & 0o77 for path in pool.members[0].rglob("*"))
 
 
-def on_terminal(*words, **environment):
+def on_terminal(lab, *words, until=None, **environment):
+    """What the command prints up to its end, or up to `until`."""
     primary, secondary = pty.openpty()
-    environment = {"TERM": "xterm", **environment}
-    subprocess.run([BINARY, *words], stdout=secondary, stderr=secondary, env=environment, check=False)
-    output = os.read(primary, 1 << 16)
-    os.close(primary)
+    lab.spawn(BINARY, *words, stdout=secondary, stderr=secondary, env={"TERM": "xterm", **environment})
     os.close(secondary)
+    output, deadline = b"", time.monotonic() + DEADLINE
+    # A terminal whose other side has closed gives EIO.
+    with open(primary, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+        while not (until and until in output):
+            assert time.monotonic() < deadline and select.select([terminal], [], [], DEADLINE)[0], output
+            output += terminal.read(1 << 16)
     return output
+
+
+def test_a_terminal_gets_colour_and_a_progress_bar(lab, pool):
+    pool.fill()
+    gate = pool.remount_with_gate()
+    assert b"\x1b[32m" in on_terminal(lab, "status", pool.at)
+    plain = on_terminal(lab, "status", pool.at, NO_COLOR="1")
+    assert b"healthy" in plain and b"\x1b[" not in plain
+    gate.close()
+    assert b"%" in on_terminal(lab, "scrub", pool.at, until=b"%")
 
 
 def test_status_says_what_to_run_and_that_works(lab, pool):
     pool.fill()
-    assert b"\x1b[32m" in on_terminal("status", pool.at) and b"\x1b[" not in on_terminal(
-        "status", pool.at, NO_COLOR="1"
-    )
-    assert b"%" in on_terminal("scrub", pool.at)
-    pool.unplug(2)
+    pool.lose(2)
     pool.members[2].mkdir()
     command = wait_until(lambda: [c for c in pool.status(code=3)["commands"] if "NEW_DIRECTORY" not in c])[0]
     assert command in pool.command("status", code=3).stdout
@@ -180,11 +193,17 @@ def test_a_new_member_on_the_wrong_device_gets_a_warning(lab):
 
 
 def test_interrupting_a_long_command_leaves_its_job_running(lab, pool):
-    expected = pool.fill(large_mib=150)
-    command = lab.spawn(BINARY, "rebalance", "--code", "lexicode", pool.at)
-    wait_until(lambda: pool.status()["activities"] or command.poll() is not None)
+    expected = pool.fill()
+    gate = pool.remount_with_gate()
+    gate.close()
+    # A shell ignores this signal in what it starts in the background, and children inherit that.
+    command = lab.spawn("env", "--default-signal=INT", BINARY, "rebalance", "--code", "lexicode", pool.at)
+    wait_until(gate.is_holding)
     command.send_signal(signal.SIGINT)
+    assert command.wait(DEADLINE) != 0 and pool.status()["activities"][0]["job"] == "rebalance"
+    gate.open()
     pool.wait_for("healthy")
+    assert "rebalance_finished" in pool.events()
     pool.check(expected)
 
 
@@ -195,8 +214,8 @@ def test_events_reach_a_stuck_hook_as_data_and_survive_a_remount(lab):
     members = [lab.directory(name, size_mib=48) for name in ("a", "b", "c", "d")] + [lab.directory('"$(touch x)"')]
     pool = lab.pool(members, options=f"on_event={hook}")
     pool.fill()
-    pool.unplug(4)
-    pool.status(code=3)
+    log.touch()
+    pool.lose(4)
     pool.plug(4)
     pool.wait_for("healthy")
     for n, offset in [(0, 200_000), (0, 0), (1, 0), (2, 0)]:
@@ -211,7 +230,8 @@ def test_events_reach_a_stuck_hook_as_data_and_survive_a_remount(lab):
         return [json.loads(line) for line in log.read_text().splitlines()]
 
     wait_until(lambda: {event["event"] for event in events()} >= kinds | {"low_space"})
-    assert (events()[0]["path"], events()[0]["mountpoint"]) == (str(members[4]), str(pool.at))
+    lost = next(event for event in events() if event["event"] == "member_lost")
+    assert (lost["path"], lost["mountpoint"]) == (str(members[4]), str(pool.at))
     run("promtool", "check", "metrics", input=pool.command("status", "--prometheus").stdout.encode())
     pool.remount()
     status = pool.status()

@@ -6,7 +6,7 @@ import shutil
 import signal
 
 import pytest
-from rig import BINARY, CELL, KEEPS_THE_CRC, MIB, flip, noise, put, run, sha, snapshot, wait_until, xcodefs
+from rig import BINARY, CELL, KEEPS_THE_CRC, MIB, flip, linger, noise, put, run, sha, snapshot, wait_until, xcodefs
 
 
 def zero(path):
@@ -30,7 +30,7 @@ def test_a_damaged_column_is_repaired_on_read_and_by_scrub(pool, harm):
     whole = sha(first), sha(second)
     HARMS[harm](first)
     pool.check(expected)
-    assert pool.status()["members"][0]["errors"]["repaired"] > 0
+    wait_until(lambda: pool.status()["members"][0]["errors"]["repaired"] > 0)
     HARMS[harm](second)
     result = pool.scrub()
     assert result["repaired"] > 0 and result["bytes_checked"] > 20 * MIB
@@ -71,6 +71,7 @@ def test_a_paused_scrub_stays_paused_across_mounts_and_resumes(pool):
     pool.fill()
     pool.command("scrub", "--pause")
     pool.remount("scrub_interval=1s")
+    linger(2)
     assert pool.status()["scrub_paused"] and pool.status()["last_scrub"] is None
     pool.command("scrub", "--resume")
     wait_until(lambda: pool.status()["last_scrub"])

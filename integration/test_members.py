@@ -3,6 +3,7 @@
 import errno
 import itertools
 import json
+import mmap
 import os
 import shutil
 import signal
@@ -10,7 +11,7 @@ import threading
 import time
 
 import pytest
-from rig import BINARY, MIB, noise, put, run, sha, snapshot, wait_until, xcodefs
+from rig import DEADLINE, MIB, noise, put, run, sha, snapshot, wait_until, xcodefs
 
 
 class Load:
@@ -72,6 +73,7 @@ def test_two_members_go_under_load(lab, way):
         for n in (3, 0):
             WAYS[way](pool.members[n])
             load.goes_on()
+            pool.wait_for_member(n, "missing", "faulted")
     status = pool.status(code=3)
     assert (status["read_only"], status["losses_tolerated"], pool.states().count("online")) == (False, 0, 3)
     pool.remount()
@@ -105,8 +107,12 @@ def test_a_member_rejoins_by_itself_and_brings_nothing_old_back(pool):
 
 def test_one_too_many_turns_it_read_only_until_they_return(pool):
     expected = pool.fill()
+    put(pool / "mapped", b"....")
     (pool / "unsynced").write_bytes(b"held")
-    pool.unplug(0, 1, 2)
+    # A commit may come before the unplug, so only the write to the mapping is certain to be in memory alone.
+    with open(pool / "mapped", "r+b") as file, mmap.mmap(file.fileno(), 4) as mapping:
+        pool.lose(0, 1, 2)
+        mapping[:] = b"held"
     assert pool.status()["read_only"]
     with pytest.raises(OSError, match="Read-only"):
         (pool / "refused").touch()
@@ -114,7 +120,7 @@ def test_one_too_many_turns_it_read_only_until_they_return(pool):
     pool.plug(0, 1, 2)
     pool.wait_for("healthy")
     pool.remount()
-    pool.check(expected | {"unsynced": sha(pool / "unsynced")})
+    pool.check(expected | dict.fromkeys(["unsynced", "mapped"], sha(pool / "unsynced")))
     assert (pool / "unsynced").read_bytes() == b"held"
 
 
@@ -122,12 +128,16 @@ def test_two_are_replaced_at_once_under_load_and_the_old_ones_are_then_ignored(l
     pool = lab.pool(6)
     expected, new = pool.fill(large_mib=60), lab.directory()
     old_id, old = pool.status()["members"][1]["id"], pool.members[1]
-    pool.unplug(1, 4)
+    gate = pool.remount_with_gate()
+    old_ids = {pool.status()["members"][n]["id"] for n in (1, 4)}
+    pool.lose(1, 4)
     pool.members[4].mkdir()
     with Load(pool) as load:
-        first = lab.spawn(BINARY, "replace", pool.at, old_id, new)
-        pool.command("replace", pool.members[4], pool.members[4])
-        assert first.wait() == 0
+        gate.close()
+        commands = [pool.start("replace", old_id, new), pool.start("replace", pool.members[4], pool.members[4])]
+        wait_until(lambda: old_ids.isdisjoint(member["id"] for member in pool.status()["members"]))
+        gate.open()
+        assert [command.wait(DEADLINE) for command in commands] == [0, 0]
     pool.plug(1)
     pool.members[1] = new
     assert pool.status(code=0)["losses_tolerated"] == 2
@@ -138,11 +148,14 @@ def test_two_are_replaced_at_once_under_load_and_the_old_ones_are_then_ignored(l
 
 
 def test_a_rebuild_resumes_after_a_kill_and_another_unplug(lab, pool):
-    expected, new = pool.fill(large_mib=250), lab.directory()
+    expected, new = pool.fill(large_mib=100), lab.directory()
+    gate = pool.remount_with_gate()
     pool.unplug(0)
-    waiting = lab.spawn(BINARY, "replace", pool.at, pool.members[0], new)
-    wait_until(lambda: (new / "data").exists() and os.listdir(new / "data"))
+    gate.close_after_reading(pool.daemon, 60 * MIB)
+    waiting = pool.start("replace", pool.members[0], new)
+    wait_until(gate.is_holding)
     pool.kill()
+    gate.open()
     waiting.wait()
     pool.members[0] = new
     pool.unplug(2)
@@ -152,17 +165,18 @@ def test_a_rebuild_resumes_after_a_kill_and_another_unplug(lab, pool):
 
 
 def test_a_member_that_hangs_holds_nothing_up(lab):
-    backing, view = lab.directory(), lab.directory()
+    # All are in memory, where no sync can outlast the short timeout.
+    backing, view = lab.directory(size_mib=200), lab.directory()
     bindfs = lab.spawn("bindfs", "-f", backing, view)
     wait_until(lambda: os.path.ismount(view))
-    pool = lab.pool([view] + [lab.directory() for _ in range(4)], options="io_timeout=2")
+    pool = lab.pool([view] + [lab.directory(size_mib=200) for _ in range(4)], options="io_timeout=2")
     expected = pool.fill()
     for is_last in (False, True):
         pool.remount("io_timeout=2")
         bindfs.send_signal(signal.SIGSTOP)
         pool.check(expected)
         expected = pool.fill(f"while-hung-{is_last}")
-        assert pool.states()[0] == "faulted"
+        pool.wait_for_member(0, "faulted")
         if not is_last:
             bindfs.send_signal(signal.SIGCONT)
             pool.wait_for("healthy")
@@ -182,7 +196,8 @@ def test_a_member_that_turns_read_only_is_faulted_and_comes_back(lab):
     with open(f"/sys/fs/ext4/{loop}/trigger_fs_error", "w") as trigger:
         trigger.write("a test")
     expected = pool.fill("later")
-    assert pool.states()[0] == "faulted" and pool.status()["members"][0]["errors"]["write"] > 0
+    pool.wait_for_member(0, "faulted")
+    assert pool.status()["members"][0]["errors"]["write"] > 0
     run("umount", "-l", device)
     wait_until(lambda: not os.path.exists(f"/sys/fs/ext4/{loop}"))
     run("e2fsck", "-fy", image, code=None)
@@ -291,7 +306,11 @@ def test_a_member_from_a_copy_that_was_mounted_does_not_roll_the_pool_back(lab, 
 def test_a_copy_that_was_taken_while_mounted_is_never_mixed_with_the_original(lab, pool):
     pool.fill()
     pool.remount()
+    # As a snapshot would, this copies one moment.
+    pool.daemon.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, pool.daemon.pid, os.WSTOPPED)
     copies = [shutil.copytree(member, f"{member}.copy") for member in pool.members]
+    pool.daemon.send_signal(signal.SIGCONT)
     put(pool / "later", b"precious")
     pool.unmount()
     pool.mount(members=copies)
@@ -310,6 +329,8 @@ def test_a_member_restored_from_an_old_copy_does_not_count_until_it_is_filled_in
     old = shutil.copytree(pool.members[0], f"{pool.members[0]}.copy")
     pool.mount()
     expected = pool.fill()
+    # Or else the pool would fill it in by itself after a while.
+    pool.command("scrub", "--pause")
     pool.unmount()
     pool.members[0] = old
     pool.mount()

@@ -5,9 +5,7 @@ import random
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from rig import BINARY, MIB, available, disk_usage, fill_until_full, noise, put, run, sha, snapshot, wait_until
-
-SCALE = int(os.environ.get("SCALE", "1"))
+from rig import MIB, SCALE, available, disk_usage, fill_until_full, noise, put, run, sha, snapshot, wait_until
 
 
 def small_pool(lab, sizes):
@@ -124,7 +122,7 @@ def test_a_pool_grown_from_four_to_seven_gets_the_efficiency_of_seven(lab):
         pool.members.append(lab.directory())
         pool.command("add", pool.members[-1])
     pool.command("rebalance")
-    assert disk_usage(*(member / "data" for member in pool.members)) < 1.04 * 102 * MIB * 7 / 5
+    wait_until(lambda: disk_usage(*(member / "data" for member in pool.members)) < 1.04 * 102 * MIB * 7 / 5)
     pool.check_without([0, 5], expected)
 
 
@@ -143,11 +141,15 @@ def test_remove_drains_a_member_or_refuses_with_the_numbers(lab):
 @pytest.mark.parametrize("verb", ["remove", "rebalance"])
 def test_a_loss_and_a_kill_in_the_middle_of_a_move_lose_nothing(lab, verb):
     pool = lab.pool(7)
-    expected = pool.fill(large_mib=200)
-    waiting = lab.spawn(BINARY, verb, pool.at, *([pool.members[6]] if verb == "remove" else ["--code", "hexacode"]))
-    wait_until(lambda: pool.status()["moved_bytes"] > 0)
+    expected = pool.fill(large_mib=150)
+    gate = pool.remount_with_gate()
+    gate.close_after_reading(pool.daemon, 100 * MIB)
+    waiting = pool.start(verb, *([pool.members[6]] if verb == "remove" else ["--code", "hexacode"]))
+    wait_until(gate.is_holding)
+    assert pool.status()["moved_bytes"] > 0
     pool.unplug(2)
     pool.kill()
+    gate.open()
     waiting.wait()
     pool.mount()
     pool.check(expected)

@@ -7,7 +7,7 @@ import socket
 import subprocess
 
 import pytest
-from rig import BINARY, MIB, ROOT, noise, put, run, snapshot, wait_until, xcodefs
+from rig import BINARY, DEADLINE, MIB, ROOT, noise, put, run, snapshot, wait_until, xcodefs
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def test_disks_that_appear_late_are_waited_for_or_join_without_a_rebuild(lab):
     expected = pool.fill()
     pool.unmount()
     pool.unplug(*range(5))
-    mounting = lab.spawn(BINARY, "mount", "-o", "wait=30", lab.path / "disk*/pool", pool.at)
+    mounting = lab.spawn(BINARY, "mount", "-o", f"wait={DEADLINE}", lab.path / "disk*/pool", pool.at)
     with pytest.raises(subprocess.TimeoutExpired):
         mounting.wait(1)
     pool.plug(0)
@@ -109,7 +109,7 @@ def test_a_daemon_in_the_background_logs_to_syslog(lab):
     os.mknod(dev / "null", 0o20666, os.makedev(1, 3))
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as syslog:
         syslog.bind(str(dev / "log"))
-        syslog.settimeout(30)
+        syslog.settimeout(DEADLINE)
         script = f'mount --bind {dev} /dev; "$0" mount "$@" {at}; "$0" unmount {at}'
         run("unshare", "-m", "sh", "-ec", script, BINARY, *members)
         assert b"mounted pool" in syslog.recv(1000)
@@ -139,14 +139,28 @@ def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
     server = lab.spawn(
         "smbd", "-F", "--no-process-group", "-s", state / "smb.conf", stdin=subprocess.DEVNULL, start_new_session=True
     )
-    client = ["smbclient", "//127.0.0.1/pool", "-N", "-p", str(port), "-s", state / "smb.conf", "-c"]
+    client = [
+        "smbclient",
+        "//127.0.0.1/pool",
+        "-N",
+        "-t",
+        str(DEADLINE),
+        "-p",
+        str(port),
+        "-s",
+        state / "smb.conf",
+        "-c",
+    ]
     try:
         wait_until(lambda: run(*client, "ls", code=None).returncode == 0)
         source = shutil.copytree(ROOT / "src", lab.path / "source")
         (source / "large").write_bytes(noise(60 * MIB))
+        gate = lab.gate([source])
+        gate.close(lambda: (pool / "large").exists() and (pool / "large").stat().st_size > 10 * MIB)
         copying = lab.spawn(*client, "recurse; prompt; mput *", cwd=source, stderr=subprocess.DEVNULL)
-        wait_until(lambda: os.listdir(pool.at))
+        wait_until(gate.is_holding)
         pool.unplug(1)
+        gate.open()
         assert copying.wait() == 0
         run(*client, "recurse; prompt; mget *", cwd=back)
         assert snapshot(back) == snapshot(source)
@@ -167,14 +181,14 @@ def test_two_members_on_sshfs_lose_their_connection(lab):
 
     remote = [(lab.directory(), lab.directory()) for _ in range(2)]
     servers = [connect(*pair) for pair in remote]
-    pool = lab.pool([view for _, view in remote] + [lab.directory() for _ in range(3)], options="io_timeout=3")
+    pool = lab.pool([view for _, view in remote] + [lab.directory() for _ in range(3)])
     expected = pool.fill()
     pool.check_without([2, 3], expected)
     for server in servers:
         server.kill()
     expected = pool.fill("cut off")
     pool.check(expected)
-    assert pool.states()[:2] == ["missing", "missing"]
+    wait_until(lambda: pool.states()[:2] == ["missing", "missing"])
     for backing, view in remote:
         run("umount", "-l", view, code=None)
         connect(backing, view)
