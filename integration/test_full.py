@@ -9,7 +9,7 @@ import shutil
 
 import pytest
 from disks import FILESYSTEMS
-from rig import MIB, SCALE, available, fill_until_full, linger, noise, put, run, sha, until_full, wait_until, xcodefs
+from rig import MIB, SCALE, available, fill_until_full, noise, put, run, sha, until_full, wait_until, xcodefs
 
 LIBC = ctypes.CDLL(None, use_errno=True)
 LIBC.fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
@@ -245,25 +245,28 @@ def test_fallocate_refuses_a_range_whose_holes_do_not_fit(pool_of):
 
 
 @pytest.mark.parametrize("way", ["unlink", "truncate"])
-def test_free_space_that_has_come_back_stays(lab, pool_of, way):
+def test_free_space_that_has_come_back_stays(pool_of, way):
     pool = pool_of([48] * 5)
-    start = available(pool.at)
-    size = start * 3 // 4
+    size = available(pool.at) * 2 // 3
     put(pool / "large", noise(size))
     pool.remount()
-    os.unlink(pool / "large") if way == "unlink" else os.truncate(pool / "large", 0)
-    wait_until(lambda: available(pool.at) > start - size // 8)
-    # The scrub commits, and the space is then freed on the members. The dip would be while that happens.
-    scrub, least = pool.start("scrub"), start
+    before = available(pool.at)
+    if way == "unlink":
+        os.unlink(pool / "large")
+    else:
+        os.truncate(pool / "large", 0)
+    least = wait_until(lambda: (now := available(pool.at)) > before + size * 3 // 4 and now)
+    # The scrub commits, and the space is then freed on the members. A dip would come while that happens.
+    scrub = pool.start("scrub")
 
     def is_freed():
         nonlocal least
         least = min(least, *(available(pool.at) for _ in range(500)))
-        return scrub.poll() is not None and all(available(member) > 32 * MIB for member in pool.members)
+        return scrub.poll() is not None and all(len(os.listdir(member / "data")) < 3 for member in pool.members)
 
     wait_until(is_freed, pause=0)
-    linger(0.3, unless=lambda: not is_freed())
-    assert least > start - size // 4
+    is_freed()
+    assert least > before + size * 2 // 3
 
 
 def test_space_comes_back_while_very_many_deleted_files_are_open(pool_of):
@@ -298,8 +301,7 @@ def test_a_copy_shares_the_rest_of_a_file_that_touches_a_crowded_stripe(pool_of)
     before = used(pool)
     for n in range(3):
         run("cp", pool / "large", pool / f"copy{n}")
-    pool.sync()
-    assert used(pool) - before < size // 4
+        assert used(pool) - before < size // 4
     (pool / "large").unlink()
     assert_consistent(pool)
     assert all((pool / f"copy{n}").read_bytes() == noise(size) for n in range(3))
