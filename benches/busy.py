@@ -133,8 +133,7 @@ class Job:
     def prepare(self) -> None:
         """Leaves the pool at rest, with cold caches and the job's work to do."""
         pool = self.pool
-        pool.command("unmount")
-        pool.process.wait()
+        pool.unmount()
         if self.name == "rebuild":
             shutil.rmtree(pool.members[0])
             pool.members[0].mkdir()

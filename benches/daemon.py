@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import time
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,9 @@ class Daemon:
         self.at = top / "mount"
         self.log = top / "log"
         self.options = options
+        # Of the daemons of earlier mounts.
+        self.earlier_seconds = 0.0
+        self.earlier_peak_mib = 0.0
 
     def mount(self) -> None:
         with self.log.open("ab") as log:
@@ -29,9 +33,19 @@ class Daemon:
                 raise SystemExit(f"the mount failed: {self.log.read_text()}")
             time.sleep(0.02)
 
-    def remount(self) -> None:
+    def unmount(self) -> None:
+        peak_mib = self.memory_mib("VmHWM")
         self.command("unmount")
-        self.process.wait()
+        _, _, usage = os.wait4(self.process.pid, 0)
+        self.process.returncode = 0
+        self.earlier_seconds += usage.ru_utime + usage.ru_stime
+        # A child starts with its parent's peak, so only a higher one is its own.
+        if usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:
+            peak_mib = usage.ru_maxrss / 1024
+        self.earlier_peak_mib = max(self.earlier_peak_mib, peak_mib)
+
+    def remount(self) -> None:
+        self.unmount()
         self.mount()
 
     def kill(self) -> None:
@@ -50,15 +64,19 @@ class Daemon:
 
     def processor_seconds(self) -> float:
         """Of all its threads, in the kernel too. The clock's number is what clock_getcpuclockid(3) gives."""
-        return time.clock_gettime(~self.process.pid << 3 | 2)
+        return self.earlier_seconds + time.clock_gettime(~self.process.pid << 3 | 2)
 
     def memory_mib(self, field: str) -> float:
         """`field` is VmRSS for now, and VmHWM for the peak. A daemon that has ended has none."""
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), 0)
 
-    def reset_peak(self) -> None:
+    def take_peak_mib(self) -> float:
+        """The peak since the last call."""
+        peak_mib = max(self.earlier_peak_mib, self.memory_mib("VmHWM"))
+        self.earlier_peak_mib = 0
         Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+        return peak_mib
 
 
 @contextmanager

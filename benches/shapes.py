@@ -24,14 +24,16 @@ MEMBERS = 5
 BOUND_MIB = 256
 # A daemon that passes this is killed, to spare the machine.
 KILL_MIB = 8 * BOUND_MIB
-# Ten times the work may take this many times as long. Below the least time, a ratio is noise.
+# Ten times the work may take this many times as long. If even that takes less than the least time, a ratio is noise.
 MAX_GROWTH = 20
-LEAST_SECONDS = 0.05
+LEAST_SECONDS = 0.3
 NOISE = os.urandom(1 << 20)
 Steps = Iterator[str]
 
 
 def add_and_rebalance(pool: Daemon) -> None:
+    """The remount puts the last bytes into stripes, where the mover finds them."""
+    pool.remount()
     new = pool.members[0].with_name(f"member{len(pool.members)}")
     new.mkdir()
     pool.command("add", new)
@@ -257,15 +259,10 @@ def measure(name: str, count: int, arguments: argparse.Namespace) -> tuple[dict[
         undo.callback(guard.join)
         undo.callback(guard.is_over.set)
         try:
-            process = pool.process
             start = pool.processor_seconds()
             for step in SHAPES[name][0](pool, count):
                 wait_for_rest(pool)
-                # A step that remounts counts from the new mount.
-                seconds = pool.processor_seconds() - (start if pool.process is process else 0)
-                costs[step] = Cost(seconds, pool.memory_mib("VmHWM"), pool.memory_mib("VmRSS"))
-                pool.reset_peak()
-                process = pool.process
+                costs[step] = Cost(pool.processor_seconds() - start, pool.take_peak_mib(), pool.memory_mib("VmRSS"))
                 start = pool.processor_seconds()
         except (OSError, SystemExit):
             if not guard.verdict:
@@ -284,7 +281,7 @@ def compare_sizes(name: str, arguments: argparse.Namespace) -> None:
     label = f"{name}, {count:,} / {10 * count:,}"
     for step in (step for step in small if step in large):
         both = small[step], large[step]
-        growth = both[1].seconds / max(both[0].seconds, LEAST_SECONDS)
+        growth = both[1].seconds / both[0].seconds
         cells = [
             label,
             step,

@@ -68,7 +68,7 @@ def test_a_rebuild_waits_for_members_that_blink(lab, size_mib, replaced, away):
     gate.close()
     new = [lab.member(size_mib) for _ in replaced]
     commands = [pool.start("replace", pool.members[n], path) for n, path in zip(replaced, new, strict=True)]
-    wait_until(lambda: has_joined(pool, *new) and gate.is_holding())
+    wait_until(lambda: has_joined(pool, *new) and gate.is_holding(), pool.describe)
     gate.close(lambda: all(column_bytes(path) > 4 * MIB for path in new))
     pool.members += new
     blink(pool, gate, away)
