@@ -152,6 +152,18 @@ def test_monitoring_lets_a_disk_sleep_and_plain_status_does_not(lab, options):
     assert not watched.is_untouched_by(lambda: pool.command("status"))
 
 
+def test_a_new_member_joins_while_status_polls(lab):
+    """It must not be taken for an emptied member while its label is being written, which this disk draws out."""
+    disks = lab.devices.enter_context(Spindles([64], "ext4"))
+    pool = lab.pool([lab.member(48) for _ in range(3)])
+    new = lab.directory(disks.paths[0] / "member")
+    disks.remount()
+    disks.slow(0, 0.05)
+    command = pool.start("add", new)
+    wait_until(lambda: pool.status() and command.poll() is not None, pause=0)
+    assert command.returncode == 0 and pool.states() == ["online"] * 4
+
+
 def assert_nobody_was_blamed(pool):
     status = pool.status(code=0)
     assert {"member_lost", "data_lost"}.isdisjoint(pool.events()), pool.describe()
