@@ -52,7 +52,7 @@ test-boot: deb
 soak: $(RELEASE)
 	scripts/need.sh test
 	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
-	$(AS_ROOT) ROUNDS=40 SCALE=16 pytest -rP -k 'concurrent or test_space'
+	$(AS_ROOT) ROUNDS=40 SCALE=16 pytest -rP -k 'concurrent or test_space or test_full'
 	cargo build --locked --example spindle
 	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$${SEED:-$$(date +%s)} \
 		pytest -rP integration/test_power.py integration/test_checker.py
@@ -75,6 +75,7 @@ lint:
 
 bench: $(RELEASE)
 	scripts/need.sh bench
+	cargo build --release --locked --example spindle
 	cargo bench --locked --bench kernels --bench spinning
 	$(AS_ROOT) python3 benches/compare.py $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)

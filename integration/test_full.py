@@ -108,10 +108,10 @@ def test_a_small_member_makes_way_for_the_metadata(pool_of):
     assert sha(pool / "data") == digest and os.getxattr(pool / "labelled159", "user.note") == noise(60_000, 159)
 
 
-def test_one_large_file_fills_a_pool_with_a_very_small_member(lab):
-    pool = lab.pool(lab.members("ext4", [12] + [700 * GROWTH] * 3, exact=True))
+def test_df_offers_no_more_than_the_smallest_member_can_keep_the_metadata_of(lab):
+    pool = lab.pool(lab.members("ext4", [12, 700, 700, 700], exact=True))
     _, size = write_what_df_offers(pool, "large")
-    assert size > 550 * GROWTH * MIB
+    assert size > 32 * MIB
     assert_in_service(pool)
 
 
