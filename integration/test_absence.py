@@ -128,6 +128,7 @@ def test_a_sweep_that_was_queued_for_the_old_member_spares_its_successor(lab):
     pool = lab.pool([lab.member(48) for _ in range(5)])
     expected = pool.fill(large_mib=60)
     pool.unmount()
+    columns = set(os.listdir(pool.members[4] / "data"))
     # A mount sweeps the members in turn. Stray files on the first keep the last one's turn several steps away.
     for n in range(300):
         (pool.members[0] / f"data/00000001-{0x1000 + n:08x}").touch()
@@ -143,10 +144,16 @@ def test_a_sweep_that_was_queued_for_the_old_member_spares_its_successor(lab):
     wait_until(lambda: has_joined(pool, new))
     pool.members[4] = new
     sweep.open()
-    blink(pool, rebuild, [4])
+    wait_until(rebuild.is_holding)
+    pool.lose(4)
+    # The loss is committed at once. What the sweep finds after that is freed by the commit for the return.
+    linger(1)
+    rebuild.open()
+    linger(1)
+    pool.plug(4)
     command.wait(DEADLINE)
     wait_until(lambda: not pool.status()["activities"])
-    assert set(os.listdir(pool.members[1] / "data")) <= set(os.listdir(new / "data"))
+    assert columns - set(os.listdir(new / "data")) == set()
     assert_unharmed(pool, expected)
 
 

@@ -108,11 +108,15 @@ def test_a_small_member_makes_way_for_the_metadata(pool_of):
     assert sha(pool / "data") == digest and os.getxattr(pool / "labelled159", "user.note") == noise(60_000, 159)
 
 
-def test_df_offers_no_more_than_the_smallest_member_can_keep_the_metadata_of(lab):
+def test_a_member_that_is_too_small_even_for_the_metadata_stops_nothing_and_status_says_so(lab):
     pool = lab.pool(lab.members("ext4", [12, 700, 700, 700], exact=True))
     _, size = write_what_df_offers(pool, "large")
-    assert size > 32 * MIB
-    assert_in_service(pool)
+    status = pool.status(code=3)
+    assert size > 550 * MIB and (status["read_only"], status["losses_tolerated"]) == (False, 2)
+    assert "too full" in status["members"][0]["problem"] and str(pool.members[0]) in status["commands"][0]
+    (pool / "large").unlink()
+    pool.command("remove", pool.members.pop(0))
+    pool.wait_for("healthy")
 
 
 class Renames:

@@ -173,7 +173,7 @@ def assert_nobody_was_blamed(pool):
 @pytest.mark.parametrize(("members", "limit"), [(10, 1024), (5, 160)])
 def test_a_low_limit_on_open_files_is_enough_for_any_number_of_segments(lab, members, limit):
     # Small members have small segments. On ext4 each column takes a second descriptor, for direct I/O.
-    disk = lab.members("ext4", [24 * members], exact=True)[0]
+    disk = lab.members("ext4", [40 * members], exact=True)[0]
     pool = lab.pool([lab.directory(disk / str(n)) for n in range(members)])
     pool.unmount()
     pool.mount(through=["prlimit", f"--nofile={limit}:{limit}"])
