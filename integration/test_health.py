@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 from disks import FILESYSTEMS, Spindles
-from rig import BINARY, DEADLINE, MIB, linger, noise, put, run, wait_until, xcodefs
+from rig import BINARY, DEADLINE, MIB, available, linger, noise, put, run, wait_until, xcodefs
 
 FS_IOC_SHUTDOWN = 0x8004587D
 SHUTDOWN_WITHOUT_FLUSH = 2
@@ -173,11 +173,11 @@ def assert_nobody_was_blamed(pool):
 @pytest.mark.parametrize(("members", "limit"), [(10, 1024), (5, 160)])
 def test_a_low_limit_on_open_files_is_enough_for_any_number_of_segments(lab, members, limit):
     # Small members have small segments. On ext4 each column takes a second descriptor, for direct I/O.
-    disk = lab.members("ext4", [40 * members], exact=True)[0]
+    disk = lab.members("ext4", [32 * members], exact=True)[0]
     pool = lab.pool([lab.directory(disk / str(n)) for n in range(members)])
     pool.unmount()
     pool.mount(through=["prlimit", f"--nofile={limit}:{limit}"])
-    put(pool / "large", noise(9 * members * MIB))
+    put(pool / "large", noise(available(pool.at) * 4 // 5))
     expected = pool.fill(large_mib=1)
     assert 2 * members * len(pool.columns(0)) > limit * 3 / 4
     pool.check(expected)
