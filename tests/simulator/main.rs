@@ -2,6 +2,7 @@
 
 mod chaos;
 mod exhaustive;
+mod history;
 mod hostile;
 mod model;
 mod recovery;

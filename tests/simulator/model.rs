@@ -1,6 +1,6 @@
 //! The reference tree, and the same view of a real filesystem.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
 use xcodefs::internals::fs::{Fs, FsError, Inode, Kind, Seek};
@@ -27,9 +27,6 @@ impl std::fmt::Debug for Node {
     }
 }
 
-/// Every path, with its node and the first path that leads to the same one.
-pub type View = BTreeMap<String, (Rc<Node>, String)>;
-
 /// Paths start with a slash. The root is the empty path, and is not listed.
 #[derive(Clone, Default)]
 pub struct Tree {
@@ -46,19 +43,25 @@ fn is_under(path: &str, top: &str) -> bool {
 }
 
 impl Tree {
-    pub fn of(view: &View) -> Tree {
-        let mut tree = Tree::default();
-        for (path, (node, first)) in view {
-            let id = tree.names.get(first).copied().unwrap_or(tree.nodes.len());
-            tree.names.insert(path.clone(), id);
-            tree.nodes.insert(id, node.clone());
+    /// A path at which the trees differ: in its being there, in its node, or in which other paths share that.
+    pub fn difference(&self, other: &Tree) -> Option<String> {
+        let mut own_to_other = HashMap::new();
+        let mut other_to_own = HashMap::new();
+        for (path, own_id) in &self.names {
+            let is_same = other.names.get(path).is_some_and(|other_id| {
+                *own_to_other.entry(own_id).or_insert(other_id) == other_id
+                    && *other_to_own.entry(other_id).or_insert(own_id) == own_id
+                    && self.nodes[own_id] == other.nodes[other_id]
+            });
+            if !is_same {
+                return Some(path.clone());
+            }
         }
-        tree
+        other.names.keys().find(|path| !self.names.contains_key(*path)).cloned()
     }
 
-    pub fn view(&self) -> View {
-        let first = |id: &usize| self.names.iter().find(|name| name.1 == id).unwrap().0.clone();
-        self.names.iter().map(|(path, id)| (path.clone(), (self.nodes[id].clone(), first(id)))).collect()
+    pub fn get(&self, path: &str) -> Option<&Node> {
+        self.names.contains_key(path).then(|| self.node(path))
     }
 
     pub fn node(&self, path: &str) -> &Node {
@@ -70,7 +73,7 @@ impl Tree {
     }
 
     pub fn paths(&self, kind: Kind) -> Vec<&String> {
-        self.names.keys().filter(|path| self.node(path).kind == kind).collect()
+        self.names.iter().filter(|(_, id)| self.nodes[id].kind == kind).map(|name| name.0).collect()
     }
 
     pub fn make(&mut self, path: &str, node: Node) -> Result<(), FsError> {
@@ -93,9 +96,7 @@ impl Tree {
         match (self.nodes[&id].kind == Kind::Directory, as_directory) {
             (true, false) => return Err(FsError::IsDirectory),
             (false, true) => return Err(FsError::NotDirectory),
-            _ if self.names.keys().any(|other| other != path && is_under(other, path)) => {
-                return Err(FsError::NotEmpty);
-            }
+            _ if self.below(path).next().is_some() => return Err(FsError::NotEmpty),
             _ => self.names.remove(path),
         };
         if self.names.values().all(|&other| other != id) {
@@ -114,13 +115,20 @@ impl Tree {
         if is_under(to, from) || is_under(from, to) {
             return Err(FsError::Invalid);
         }
-        let moved = |path: String| match (is_under(&path, from), is_under(&path, to)) {
-            (true, _) => format!("{to}{}", &path[from.len()..]),
-            (_, true) => format!("{from}{}", &path[to.len()..]),
-            _ => path,
-        };
-        self.names = std::mem::take(&mut self.names).into_iter().map(|(path, id)| (moved(path), id)).collect();
+        let mut moved = Vec::new();
+        for (old, new) in [(from, to), (to, from)] {
+            let paths: Vec<String> = self.below(old).cloned().chain([old.to_owned()]).collect();
+            for path in paths {
+                moved.extend(self.names.remove(&path).map(|id| (format!("{new}{}", &path[old.len()..]), id)));
+            }
+        }
+        self.names.extend(moved);
         Ok(())
+    }
+
+    fn below(&self, top: &str) -> impl Iterator<Item = &String> {
+        // The digit follows the slash in ASCII.
+        self.names.range(format!("{top}/")..format!("{top}0")).map(|name| name.0)
     }
 }
 
@@ -140,15 +148,21 @@ pub fn read_all(fs: &Fs, inode: Inode) -> Result<Vec<u8>, FsError> {
     }
     // Whatever SEEK_HOLE calls a hole must be zeros.
     let mut offset = 0;
-    while let Ok(hole) = fs.seek(inode, offset, Seek::Hole) {
-        offset = fs.seek(inode, hole, Seek::Data).unwrap_or(data.len() as u64);
+    let seek = |offset, to| match fs.seek(inode, offset, to) {
+        Err(FsError::PastEnd) => Ok(None),
+        found => found.map(Some),
+    };
+    while let Some(hole) = seek(offset, Seek::Hole)? {
+        offset = seek(hole, Seek::Data)?.unwrap_or(data.len() as u64);
         assert!(data[hole as usize..offset as usize].iter().all(|&byte| byte == 0));
     }
     Ok(data)
 }
 
-pub fn view_of(fs: &Fs) -> Result<View, FsError> {
-    let (mut found, mut directories) = (BTreeMap::new(), vec![(String::new(), Inode::ROOT)]);
+/// Reads every name, attribute and byte.
+pub fn tree_of(fs: &Fs) -> Result<Tree, FsError> {
+    let mut tree = Tree::default();
+    let mut directories = vec![(String::new(), Inode::ROOT)];
     while let Some((parent, directory)) = directories.pop() {
         for (_, entry) in fs.list(directory, 2, usize::MAX)? {
             let (path, inode) = (format!("{parent}/{}", str::from_utf8(&entry.name).unwrap()), entry.inode);
@@ -169,9 +183,9 @@ pub fn view_of(fs: &Fs) -> Result<View, FsError> {
                 xattrs: xattrs.collect::<Result<_, _>>()?,
             };
             directories.extend((attributes.kind == Kind::Directory).then(|| (path.clone(), inode)));
-            found.insert(path, (Rc::new(node), inode));
+            tree.names.insert(path, inode.0 as usize);
+            tree.nodes.insert(inode.0 as usize, Rc::new(node));
         }
     }
-    let first = |inode: &Inode| found.iter().find(|other| other.1.1 == *inode).unwrap().0.clone();
-    Ok(found.iter().map(|(path, (node, inode))| (path.clone(), (node.clone(), first(inode)))).collect())
+    Ok(tree)
 }

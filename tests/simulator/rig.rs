@@ -1,7 +1,6 @@
 //! A simulated pool with its reference tree, and the checks of the promises.
 
 use std::collections::BTreeMap;
-use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +14,8 @@ use xcodefs::internals::pool::{Pool, PoolOptions};
 use xcodefs::internals::store::{Findings, Geometry};
 use xcodefs::internals::tuning::Tuning;
 
-use crate::model::{Tree, View, view_of};
+use crate::history::History;
+use crate::model::{Tree, tree_of};
 use crate::workload::Operation;
 
 pub const DRIVE_BYTES: u64 = 4 << 20;
@@ -41,14 +41,8 @@ pub struct Rig {
     pub tuning: Tuning,
     pub mounted: Option<Arc<Maintenance>>,
     pub tree: Tree,
-    /// The states that a crash may leave: the last that was acknowledged, and each one since.
-    pub history: Vec<View>,
-    pub has_lying_drives: bool,
+    pub history: History,
 }
-
-/// Ends a run. A drive that drops writes, while others fail theirs, can leave an epoch that a majority never
-/// heard of. That looks just like a member of a copy, and the mount rightly asks the user to choose.
-pub struct Refused;
 
 impl Rig {
     pub fn new(seed: u64, code: &str, sizes: &[u64], tuning: Tuning) -> Rig {
@@ -57,14 +51,7 @@ impl Rig {
         let pool = Pool::create(Arc::new(machine.clone()), &paths, code).unwrap();
         Fs::format(pool.clone(), tuning.clone(), Caller::default()).unwrap();
         pool.release();
-        let mut rig = Rig {
-            machine,
-            tuning,
-            mounted: None,
-            tree: Tree::default(),
-            history: vec![View::new()],
-            has_lying_drives: false,
-        };
+        let mut rig = Rig { machine, tuning, mounted: None, tree: Tree::default(), history: History::default() };
         assert!(rig.mount(false));
         rig
     }
@@ -82,7 +69,6 @@ impl Rig {
             mounted: None,
             tree: self.tree.clone(),
             history: self.history.clone(),
-            has_lying_drives: self.has_lying_drives,
         }
     }
 
@@ -116,38 +102,40 @@ impl Rig {
     /// False if the machine halted on the way.
     pub fn mount(&mut self, read_only: bool) -> bool {
         match self.open(read_only) {
-            Err(error) if self.has_lying_drives && error.contains("written apart") => resume_unwind(Box::new(Refused)),
             Err(error) => assert!(self.is_halted(), "the pool does not mount: {error}"),
             Ok(()) => self.check_recovered(),
         }
         !self.is_halted()
     }
 
-    /// The mount must show a state that existed, with all that was acknowledged. An active one then keeps it.
     pub fn check_recovered(&mut self) {
-        let view = view_of(self.fs());
-        if self.is_halted() {
-            return;
+        let found = tree_of(self.fs());
+        if !self.is_halted() {
+            self.adopt(found.expect("a file cannot be read"));
         }
-        let view = view.expect("a file cannot be read");
-        assert!(
-            self.history.contains(&view),
-            "this state never existed:\n{view:#?}\nacknowledged:\n{:#?}",
-            self.history[0]
-        );
-        self.tree = Tree::of(&view);
-        if self.fs().meta.check_writable().is_ok() {
-            self.history = vec![view];
+    }
+
+    /// A mount must show a state that existed, with all that was acknowledged. A writable one then keeps it.
+    pub fn adopt(&mut self, found: Tree) {
+        self.history.check_includes(&found);
+        self.tree = found;
+        match self.fs().meta.check_writable() {
+            Ok(()) => self.acknowledge(),
+            Err(_) => self.history.go_on_from(self.tree.clone()),
         }
     }
 
     pub fn check_current(&self) {
-        let view = view_of(self.fs());
-        assert!(
-            self.is_halted() || view.as_ref() == Ok(&self.tree.view()),
-            "found {view:#?}\nexpected {:#?}",
-            self.tree.view()
-        );
+        let found = tree_of(self.fs());
+        if !self.is_halted() {
+            self.check_same(&found.expect("a file cannot be read"));
+        }
+    }
+
+    pub fn check_same(&self, found: &Tree) {
+        if let Some(path) = found.difference(&self.tree) {
+            panic!("{path} is {:?}, and should be {:?}", found.get(&path), self.tree.get(&path));
+        }
     }
 
     pub fn cut_power(&mut self) {
@@ -164,19 +152,19 @@ impl Rig {
 
     /// Storage may refuse an operation, which then has no effect. Any other outcome must be the model's.
     pub fn apply(&mut self, operation: &Operation) -> Result<(), FsError> {
-        let (mut tree, result) = (self.tree.clone(), operation.apply(self.fs()));
-        let expected = operation.apply_to_tree(&mut tree);
+        let result = operation.apply(self.fs());
         match &result {
-            Err(FsError::Store(_)) => {}
-            // Where several errors apply, any of them is right.
-            Err(_) if matches!(operation, Operation::Rename(..)) => {
-                assert!(expected.is_err(), "{operation:?}: {result:?}")
+            Ok(()) => {
+                assert_eq!(operation.apply_to_tree(&mut self.tree), Ok(()), "{operation:?} succeeded");
+                self.history.push(operation.clone());
             }
-            _ => assert_eq!(result, expected, "{operation:?}"),
-        }
-        if result.is_ok() {
-            self.history.push(tree.view());
-            self.tree = tree;
+            Err(FsError::Store(_)) => {}
+            Err(error) => {
+                let expected = operation.apply_to_tree(&mut self.tree.clone()).err();
+                // Where several errors apply, any of them is right.
+                let is_rename = matches!(operation, Operation::Rename(..));
+                assert!(expected.is_some_and(|expected| is_rename || expected == *error), "{operation:?}: {error:?}");
+            }
         }
         result
     }
@@ -198,9 +186,14 @@ impl Rig {
         let has_changes = self.fs().has_unsynced_changes() || self.fs().meta.check_writable().is_ok();
         let is_synced = is_wanted && self.fs().sync().is_ok();
         if is_synced && has_changes {
-            self.history = vec![self.tree.view()];
+            self.acknowledge();
         }
         is_synced
+    }
+
+    /// From now on no crash may leave an earlier state than the present one.
+    pub fn acknowledge(&mut self) {
+        self.history = History::from(self.tree.clone());
     }
 
     pub fn pass_time(&self, seconds: f64) {

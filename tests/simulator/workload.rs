@@ -1,11 +1,12 @@
 //! Random operations, each applied to the reference tree and to the filesystem.
 
 use fastrand::Rng;
-use xcodefs::internals::fs::{Allocation, Changes, Fs, FsError, Kind, Privileges, Rename, Source, Template, XattrMode};
+use xcodefs::internals::fs::{
+    Allocation, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, Source, Template, XattrMode,
+};
 
 use crate::model::{Node, Tree, resolve, split};
 
-const MAX_NAMES: usize = 14;
 const MAX_FILE_BYTES: usize = 60_000;
 
 #[derive(Clone, Debug)]
@@ -46,12 +47,14 @@ fn put(data: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 }
 
 impl Operation {
-    pub fn random(rng: &mut Rng, tree: &Tree) -> Operation {
+    /// At `most_names` it removes where it would make.
+    pub fn random(rng: &mut Rng, tree: &Tree, most_names: usize) -> Operation {
         let parent = rng.choice(tree.paths(Kind::Directory)).filter(|_| rng.bool()).cloned().unwrap_or_default();
-        let new = format!("{parent}/{}", rng.char('a'..='h'));
-        let (Some(file), Some(other)) =
-            (rng.choice(tree.paths(Kind::File)).cloned(), rng.choice(tree.paths(Kind::File)).cloned())
-        else {
+        let width = if rng.u8(..8) == 0 { MAX_NAME_BYTES } else { 1 };
+        let new = format!("{parent}/{:_<width$}", rng.usize(..most_names / 2));
+        let files = tree.paths(Kind::File);
+        let mut any_file = || rng.choice(&files).map(|&path| path.clone());
+        let (Some(file), Some(other)) = (any_file(), any_file()) else {
             return if tree.names.contains_key(&new) {
                 Operation::Remove(new, rng.bool())
             } else {
@@ -63,7 +66,7 @@ impl Operation {
         let len = rng.usize(1..most);
         let offset = [size, rng.usize(..=size), rng.usize(..MAX_FILE_BYTES)][rng.usize(..3)].min(MAX_FILE_BYTES - len);
         match rng.u8(..40) {
-            0..6 if tree.names.len() >= MAX_NAMES => {
+            0..6 if tree.names.len() >= most_names => {
                 Operation::Remove(any.clone(), tree.node(&any).kind == Kind::Directory)
             }
             0..3 => Operation::Make(new, Kind::File),

@@ -8,15 +8,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use fastrand::Rng;
 
 use super::file::SimFile;
-use super::{Drive, Machine};
+use super::{Drive, Incident, Machine, strike};
 use crate::disk::{Access, Area, BLOCK_BYTES, Disk, DiskFile, FileSize, LABEL, Route, Space};
 
 fn eio() -> io::Error {
     io::Error::from_raw_os_error(libc::EIO)
-}
-
-fn strike(rng: &mut Rng, chance: f64) -> bool {
-    chance > 0.0 && rng.f64() < chance
 }
 
 #[derive(Clone)]
@@ -29,13 +25,22 @@ struct Connection {
 impl Connection {
     fn call<T>(&self, is_change: bool, call: impl FnOnce(&mut Drive, &mut Rng) -> io::Result<T>) -> io::Result<T> {
         let world = &mut *self.machine.world();
+        world.begin_call();
         if world.is_halted() || world.drives[self.drive].connection != self.number {
             return Err(eio());
         }
         world.changes += u64::from(is_change);
         let drive = &mut world.drives[self.drive];
         drive.writes += u64::from(is_change);
-        call(drive, &mut world.rng)
+        let result = call(drive, &mut world.rng);
+        if result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EIO)) {
+            world.incidents.push(Incident::Failed(self.drive));
+        }
+        result
+    }
+
+    fn take_descriptor(&self) -> io::Result<()> {
+        self.machine.world().take_descriptor()
     }
 
     fn change<T>(&self, call: impl FnOnce(&mut Drive, &mut Rng) -> io::Result<T>) -> io::Result<T> {
@@ -104,6 +109,7 @@ impl Disk for SimDisk {
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<OsString>> {
+        self.connection.take_descriptor()?;
         self.connection.call(false, |drive, _| {
             check_area(drive, area)?;
             let areas = ["meta", "data"].into_iter().filter(|_| area == Area::Top && drive.has_areas.0);
@@ -119,6 +125,7 @@ impl Disk for SimDisk {
     }
 
     fn open(&self, area: Area, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
+        self.connection.take_descriptor()?;
         let name = (area, name.to_owned());
         let file = match self
             .connection

@@ -29,6 +29,22 @@ pub struct Faults {
     pub misdirected_write: f64,
 }
 
+/// Something that went wrong, and for which drive. A test takes these as the reasons that an error may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Incident {
+    Unplugged(usize),
+    /// A call got an injected EIO.
+    Failed(usize),
+    /// A call got EMFILE or ENOMEM, which says nothing about any drive.
+    Shortage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cable {
+    Pull(usize),
+    Plug(usize),
+}
+
 type Name = (Area, String);
 
 /// One member's filesystem. Files are numbered, and live on while open.
@@ -54,6 +70,11 @@ pub struct Drive {
 }
 
 impl Drive {
+    /// Whether a process has taken hold of it since it was last plugged in.
+    pub fn is_locked(&self) -> bool {
+        self.is_locked
+    }
+
     pub fn used_bytes(&self) -> u64 {
         self.names.values().map(|file| self.files[file].allocated_bytes()).sum()
     }
@@ -116,6 +137,13 @@ pub struct World {
     pub changes: u64,
     /// From this change on, every call fails.
     pub halts_at: Option<u64>,
+    /// Counts every call, reads too.
+    calls: u64,
+    /// What happens to the cables just before the call with each number.
+    schedule: BTreeMap<u64, Vec<Cable>>,
+    /// The chance that opening a file or a directory finds no descriptor, or no memory.
+    pub shortage: f64,
+    pub incidents: Vec<Incident>,
 }
 
 impl World {
@@ -147,6 +175,38 @@ impl World {
     pub fn unplug(&mut self, drive: usize) {
         self.paths.remove(&World::path(drive));
         self.drives[drive].lose_power(&mut self.rng);
+        self.incidents.push(Incident::Unplugged(drive));
+    }
+
+    /// Moves a cable once `calls` more calls have been made, whatever the caller is in the middle of.
+    pub fn schedule(&mut self, calls: u64, cable: Cable) {
+        self.schedule.entry(self.calls + calls).or_default().push(cable);
+    }
+
+    pub fn has_schedule(&self) -> bool {
+        !self.schedule.is_empty()
+    }
+
+    pub fn clear_schedule(&mut self) {
+        self.schedule.clear();
+    }
+
+    fn begin_call(&mut self) {
+        for cable in self.schedule.remove(&self.calls).unwrap_or_default() {
+            match cable {
+                Cable::Pull(drive) => self.unplug(drive),
+                Cable::Plug(drive) => self.plug(drive),
+            }
+        }
+        self.calls += 1;
+    }
+
+    fn take_descriptor(&mut self) -> io::Result<()> {
+        if !strike(&mut self.rng, self.shortage) {
+            return Ok(());
+        }
+        self.incidents.push(Incident::Shortage);
+        Err(io::Error::from_raw_os_error(if self.rng.bool() { libc::EMFILE } else { libc::ENOMEM }))
     }
 
     pub fn cut_power(&mut self) {
@@ -161,19 +221,26 @@ impl World {
     }
 }
 
+fn strike(rng: &mut Rng, chance: f64) -> bool {
+    chance > 0.0 && rng.f64() < chance
+}
+
 #[derive(Clone)]
 pub struct Machine(Arc<Mutex<World>>);
 
 impl Machine {
     pub fn new(seed: u64) -> Machine {
-        let (drives, paths) = Default::default();
         Machine::of(World {
             rng: Rng::with_seed(seed),
             clock: Duration::ZERO,
-            drives,
-            paths,
+            drives: Vec::new(),
+            paths: BTreeMap::new(),
             changes: 0,
             halts_at: None,
+            calls: 0,
+            schedule: BTreeMap::new(),
+            shortage: 0.0,
+            incidents: Vec::new(),
         })
     }
 
@@ -188,7 +255,9 @@ impl Machine {
 
 impl Host for Machine {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        let world = self.world();
+        let mut world = self.world();
+        world.begin_call();
+        world.take_descriptor()?;
         let drive = *world.paths.get(path).ok_or(io::ErrorKind::NotFound)?;
         Ok(Arc::new(handles::SimDisk::new(self.clone(), drive, world.drives[drive].connection)))
     }

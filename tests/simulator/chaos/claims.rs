@@ -1,0 +1,160 @@
+//! Puts what the pool says of itself to the test.
+
+use xcodefs::internals::control::{MemberState, Report, State};
+use xcodefs::internals::disk::sim::Faults;
+use xcodefs::internals::store::Findings;
+
+use super::Chaos;
+use super::oracle::{Drives, TOLERANCE};
+use super::tally::Count;
+
+impl Chaos {
+    /// `None` if something went wrong while the pool was looking.
+    fn status(&mut self) -> Option<Report> {
+        let report = self.call(|rig| {
+            rig.maintenance().watch();
+            rig.report()
+        });
+        if self.rig.is_halted() {
+            return None;
+        }
+        self.oracle.check_state(&self.rig, report.state);
+        self.oracle.recent.is_empty().then_some(report)
+    }
+
+    /// Cuts the power of a copy of the machine, takes `lost` away, and reads all that was acknowledged.
+    fn check_survives(&mut self, lost: &Drives) {
+        log::debug!("a copy loses {lost:?}");
+        let mut copy = self.rig.copy();
+        copy.cut_power();
+        let mut world = copy.machine.world();
+        world.clear_schedule();
+        world.shortage = 0.0;
+        world.drives.iter_mut().for_each(|drive| drive.faults = Faults::default());
+        lost.iter().for_each(|&drive| world.unplug(drive));
+        let changes = world.changes;
+        drop(world);
+        assert!(copy.mount(true));
+        assert_eq!(copy.machine.world().changes, changes, "a read-only mount wrote");
+        self.tally.count(Count::LossClaimsTested);
+    }
+
+    /// Adds members of `from` to `lost` until it has `count`.
+    fn lose_more(&mut self, lost: &mut Drives, from: &Drives, count: usize) {
+        let mut others: Vec<usize> = from.difference(lost).copied().collect();
+        self.rng.shuffle(&mut others);
+        lost.extend(others.into_iter().take(count.saturating_sub(lost.len())));
+    }
+
+    /// Loses as many members as `status` says can be lost. The pool cannot know of wrong bytes that it has not read,
+    /// so the drives that hold them go first.
+    pub(super) fn test_loss_claim(&mut self) {
+        let Some(report) = self.status() else { return };
+        let roster = self.rig.fs().pool.roster();
+        let pool = self.rig.fs().pool.clone();
+        let present = self.oracle.drives(roster.members.iter().filter(|member| pool.seated(member.seat).is_some()));
+        let mut lost = &self.oracle.tainted & &present;
+        // A mount that has not found the newest state speaks of an older one.
+        let is_stale = !self.rig.fs().meta.is_active() && self.oracle.may_lack_metadata(&self.rig);
+        if report.state == State::Damaged || report.losses_tolerated < lost.len().max(1) || is_stale {
+            return;
+        }
+        log::debug!("it claims {}", report.losses_tolerated);
+        self.lose_more(&mut lost, &present, report.losses_tolerated);
+        lost.extend(&self.oracle.drives(&roster.members) - &present);
+        self.check_survives(&lost);
+    }
+
+    /// Whatever the pool was doing when it stopped, any two members can be lost.
+    pub(super) fn test_promise_after_crash(&mut self) {
+        self.call(|_| ());
+        let drives: Drives = self.drives.iter().copied().collect();
+        let mut lost = &(&self.oracle.excused() & &drives) | &self.oracle.tainted;
+        if lost.len() <= TOLERANCE {
+            self.lose_more(&mut lost, &drives, TOLERANCE);
+            self.check_survives(&lost);
+        }
+    }
+
+    /// Writes as much as `df` offers, less what the new files' own metadata takes.
+    pub(super) fn test_space_claim(&mut self) {
+        self.end_errors();
+        self.rig.machine.world().clear_schedule();
+        self.rig.machine.world().halts_at = None;
+        self.rejoin();
+        assert!(self.is_calm());
+        if !self.can_operate() || self.oracle.lacks_quorum(&self.rig, 0) || self.oracle.is_past_tolerance(&self.rig) {
+            return;
+        }
+        let Some(usage) = self.attempt("df", |rig| rig.fs().usage()) else { return };
+        let offered_bytes = usage.available_bytes;
+        let written_bytes = self.fill(offered_bytes);
+        log::debug!("df offered {offered_bytes}, and {written_bytes} fit: {usage:?}");
+        let slack_bytes = offered_bytes / 32 + self.rig.tuning.reserve_bytes;
+        assert!(
+            written_bytes + slack_bytes >= offered_bytes,
+            "df offered {offered_bytes} bytes, and {written_bytes} fit. Before: {usage:?}, after: {:?}. {}",
+            self.rig.fs().usage(),
+            self.oracle
+        );
+        self.sync();
+        self.tally.count(Count::SpaceClaimsTested);
+        if self.rng.bool() {
+            self.make_room(0.5);
+        }
+    }
+
+    /// Ends every fault. With no job's help, every file can then be read, and `status` speaks of no loss.
+    pub(super) fn bring_all_back(&mut self) {
+        if self.rig.is_halted() {
+            self.crash();
+        }
+        self.end_faults();
+        self.rejoin();
+        let report = self.status().expect("no fault is left");
+        for (member, drive) in report.members.iter().zip(self.rig.member_drives()) {
+            let is_back = matches!(member.state, MemberState::Online | MemberState::Rebuilding);
+            assert!(is_back || self.oracle.is_nearly_full(&self.rig, drive), "{member:?}: {}", self.oracle);
+        }
+        assert!(report.state != State::Damaged && !report.metadata_damaged, "{}: {report:#?}", self.oracle);
+        assert!(self.can_operate(), "the mount is not active: {report:#?}");
+        self.call(|rig| rig.check_current());
+    }
+
+    fn scrub(&mut self) -> Findings {
+        self.call(|rig| rig.maintenance().restart_scrub()).unwrap();
+        self.settle();
+        let record = self.rig.maintenance().scrub_record();
+        assert_eq!(record.running, None, "the scrub does not end");
+        record.last.unwrap().findings
+    }
+
+    /// Ends every fault, and checks that the pool heals in full and has leaked nothing.
+    pub(super) fn repair(&mut self) {
+        self.bring_all_back();
+        if self.shape.fills_up() {
+            // A job may rightly wait for room.
+            self.make_room(0.0);
+        }
+        self.settle();
+        self.test_loss_claim();
+        let first = self.scrub();
+        assert_eq!(first.unrepairable, 0);
+        assert!(first.corrupt == 0 || self.oracle.expects_corruption(), "nothing was corrupted: {first:?}");
+        // Space that a silent fault has taken is found by the sweep of the next mount.
+        if !self.oracle.tainted.is_empty() {
+            self.unmount();
+            assert!(self.mount());
+            self.settle();
+        }
+        if self.oracle.expects_corruption() {
+            assert_eq!(self.scrub().corrupt, 0, "the first scrub left something");
+        }
+        self.call(|rig| rig.check_healthy());
+        self.sync();
+        self.attempt("committing", |rig| rig.fs().commit());
+        self.oracle.forget_faults(&self.rig);
+        self.drives = self.rig.member_drives();
+        self.tally.count(Count::Repairs);
+    }
+}

@@ -1,0 +1,226 @@
+//! The commands, and the steps of the background work.
+
+use std::path::PathBuf;
+
+use xcodefs::internals::disk::sim::World;
+use xcodefs::internals::fs::{Compaction, FsError};
+use xcodefs::internals::maintenance::{Refusal, ScrubAction};
+use xcodefs::internals::meta::MetaError;
+use xcodefs::internals::pool::PoolError;
+use xcodefs::internals::store::StoreError;
+
+use super::Chaos;
+use super::tally::Count;
+
+impl Chaos {
+    pub(super) fn tend_members(&mut self) {
+        self.call(|rig| rig.maintenance().watch());
+        self.call(|rig| rig.maintenance().join());
+        self.learn_tree();
+    }
+
+    /// True if it has more to do.
+    pub(super) fn flush(&mut self) -> bool {
+        self.attempt("flushing", |rig| rig.maintenance().flush()) == Some(true)
+    }
+
+    /// True if it did something.
+    pub(super) fn keep(&mut self) -> bool {
+        self.attempt("a job's step", |rig| rig.maintenance().keep()) == Some(true)
+    }
+
+    pub(super) fn background(&mut self) {
+        self.rig.pass_time(self.rng.f64() * 4.0);
+        for _ in 0..self.rng.u8(1..6) {
+            match self.rng.u8(..7) {
+                0..2 => self.tend_members(),
+                2..4 => drop(self.flush()),
+                4..6 => drop(self.keep()),
+                _ if self.rig.fs().meta.is_active() => {
+                    self.attempt("compacting", |rig| rig.fs().compact(Compaction::THOROUGH));
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Runs the background work until there is none.
+    pub(super) fn settle(&mut self) {
+        let mut quiet_rounds = 0;
+        for _ in 0..5000 {
+            self.rig.pass_time(if quiet_rounds > 0 { 61.0 } else { 0.01 });
+            self.tend_members();
+            let has_worked = self.flush() | self.keep();
+            quiet_rounds = if has_worked { 0 } else { quiet_rounds + 1 };
+            if quiet_rounds > 4 {
+                return;
+            }
+        }
+        panic!("the background work never ends: {:?}", self.rig.maintenance().activities());
+    }
+
+    /// Follows one to three commands step by step, while drives come and go. Single random steps would seldom get
+    /// this far into a job between two crashes.
+    pub(super) fn job_under_outages(&mut self) {
+        self.bring_all_back();
+        if self.rng.bool() {
+            // A mount has every member to sweep, and the job begins before that is done.
+            self.unmount();
+            assert!(self.mount());
+            self.keep();
+        }
+        for _ in 0..self.rng.u8(1..4) {
+            self.command();
+        }
+        for _ in 0..self.rng.u8(1..5) {
+            self.work();
+            self.outage();
+            self.work();
+            self.plug_all();
+            self.rejoin();
+            if self.rng.bool() {
+                self.attempt("committing", |rig| rig.fs().commit_and_free());
+            }
+        }
+        if self.rng.bool() {
+            self.repair();
+        }
+    }
+
+    fn work(&mut self) {
+        let most_steps = [3, 12, 40][self.rng.usize(..3)];
+        for _ in 0..self.rng.u8(..most_steps) {
+            self.rig.pass_time(self.rng.f64() / 2.0);
+            match self.rng.u8(..16) {
+                0..2 => self.tend_members(),
+                2..4 => drop(self.flush()),
+                4 => self.random_operation(),
+                _ => drop(self.keep()),
+            }
+        }
+    }
+
+    /// Gives the pool the time to notice who has gone, and to take back who has come.
+    pub(super) fn rejoin(&mut self) {
+        for seconds in [1.0, 1.0, 61.0, 61.0] {
+            self.rig.pass_time(seconds);
+            self.tend_members();
+        }
+    }
+
+    /// Commands may be refused or cut short. Whatever they began, the pool must finish.
+    pub(super) fn command(&mut self) {
+        let may_grow = self.drives.len() < self.shape.most_drives;
+        let command = self.rng.u8(..10);
+        log::debug!("command {command}");
+        let result = match command {
+            0 if may_grow => {
+                let new = self.new_drive();
+                self.call(|rig| rig.maintenance().add(&new)).map(drop)
+            }
+            1..4 if may_grow => self.replace(),
+            4 => self.undo_replace(),
+            5 => {
+                let old = World::path(self.any_drive());
+                self.call(|rig| rig.maintenance().remove(&[&old], false))
+            }
+            6 => self.call(|rig| rig.maintenance().start_rebalance(None)),
+            7 => {
+                let code = self.rng.choice(["xcode", "xcode:3", "lexicode:4", "hexacode"]);
+                self.call(|rig| rig.maintenance().start_rebalance(code))
+            }
+            _ => self.call(|rig| rig.maintenance().command_scrub(ScrubAction::Start)).map_err(Refusal::from),
+        };
+        match result {
+            Ok(()) => self.tally.count(Count::Jobs),
+            Err(refusal) => {
+                log::debug!("refused: {refusal}");
+                assert!(self.has_reason(&refusal), "no reason for {refusal:?}: {}", self.oracle);
+                self.tally.count(Count::ErrorsExplained);
+            }
+        }
+    }
+
+    fn new_drive(&mut self) -> PathBuf {
+        let mut world = self.rig.machine.world();
+        let drive = world.add_drive(self.shape.drive_bytes(&mut self.rng));
+        world.drives[drive].cannot_punch = self.shape.cannot_punch;
+        self.drives.push(drive);
+        World::path(drive)
+    }
+
+    fn replace(&mut self) -> Result<(), Refusal> {
+        let unplugged = self.unplugged();
+        let any = self.any_drive();
+        let old = self.rng.choice(self.drives.iter().filter(|drive| unplugged.contains(drive)).collect::<Vec<_>>());
+        let old = old.copied().unwrap_or(any);
+        let new = self.new_drive();
+        log::debug!("replace {old} with {new:?}");
+        self.call(|rig| rig.maintenance().replace(&[&World::path(old)], &new, false))?;
+        self.maybe_die(old);
+        Ok(())
+    }
+
+    /// A drive that is away, and that the pool has given up, may stay away.
+    fn maybe_die(&mut self, drive: usize) {
+        let is_voter = self.oracle.drives(self.rig.fs().pool.roster().voters()).contains(&drive);
+        let is_away = self.unplugged().contains(&drive) && !self.rig.machine.world().has_schedule();
+        if is_away && !is_voter && self.can_taint(drive) && self.rng.bool() {
+            log::debug!("{drive} is dead");
+            self.oracle.tainted.insert(drive);
+            self.dead.insert(drive);
+        }
+    }
+
+    /// Puts a member that is being replaced back in service, perhaps because the new drive has failed.
+    fn undo_replace(&mut self) -> Result<(), Refusal> {
+        let roster = self.rig.fs().pool.roster();
+        let pairs = roster.members.iter().filter_map(|old| {
+            let new = roster.by_seat(roster.successor(old.seat)?)?;
+            Some((self.oracle.drive(old)?, self.oracle.drive(new)?))
+        });
+        let excused = self.oracle.excused();
+        let Some((old, new)) = pairs.into_iter().find(|(old, _)| !excused.contains(old)) else {
+            return self.call(|rig| rig.maintenance().start_rebalance(None));
+        };
+        if self.rng.bool() {
+            self.unplug(new);
+        }
+        log::debug!("go back from {new} to {old}");
+        self.call(|rig| rig.maintenance().replace(&[&World::path(new)], &World::path(old), false))?;
+        let voters = self.oracle.drives(self.rig.fs().pool.roster().voters());
+        assert!(voters.contains(&old) && !voters.contains(&new) || self.oracle.was_disturbed(&self.rig));
+        self.tally.count(Count::ReplacesUndone);
+        self.maybe_die(new);
+        Ok(())
+    }
+
+    fn has_reason(&self, refusal: &Refusal) -> bool {
+        let rig = &self.rig;
+        let oracle = &self.oracle;
+        let roster = rig.fs().pool.roster();
+        let is_in = |name: &str, drives: &super::Drives| drives.iter().any(|drive| name == format!("/d{drive}"));
+        // A new roster needs a majority of its own, in which the new member may be lacking.
+        let lacks_quorum = (-1..=1).any(|more| oracle.lacks_quorum(rig, more));
+        let cannot_join = oracle.was_disturbed(rig) || oracle.may_lack_metadata(rig) || !oracle.untrusted.is_empty();
+        match refusal {
+            _ if rig.is_halted() || oracle.had_shortage() => true,
+            Refusal::Fs(FsError::Store(StoreError::Meta(MetaError::NoQuorum { .. }))) => lacks_quorum,
+            Refusal::Fs(FsError::Store(StoreError::Meta(MetaError::CannotJoin(..)))) => {
+                cannot_join || self.shape.fills_up()
+            }
+            Refusal::Fs(error) => oracle.explains(rig, error),
+            Refusal::NeedsForce(error) => oracle.explains(rig, &error.clone().into()),
+            Refusal::NotOnline(name) => is_in(name, &oracle.excused()),
+            Refusal::NotAMember(name) => {
+                !is_in(name, &oracle.drives(&roster.members)) || is_in(name, &oracle.excused())
+            }
+            Refusal::NoRoom { .. } => self.shape.fills_up() || oracle.is_full(rig) || !oracle.excused().is_empty(),
+            Refusal::TooFewLeft => roster.active().count() <= 3,
+            Refusal::CodeNeedsMembers(_, needed) => roster.active().count() <= *needed,
+            Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.active().count() < 6,
+            Refusal::Pool(PoolError::Unusable { .. }) => oracle.was_disturbed(rig),
+            _ => false,
+        }
+    }
+}

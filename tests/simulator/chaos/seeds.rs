@@ -1,0 +1,89 @@
+//! The tests that run many seeds.
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fastrand::Rng;
+use xcodefs::internals::fs::FsError;
+use xcodefs::internals::tuning::Bug;
+
+use super::Chaos;
+use super::mounts::Refused;
+use super::tally::{Count, Tally};
+use crate::rig::Rig;
+use crate::workload::Operation;
+
+const USUAL_SEEDS: Range<u64> = 0..100;
+
+/// `None` if a check failed.
+fn run(seed: u64, planted: Option<Bug>) -> Option<Tally> {
+    let mut chaos = Chaos::new(seed, planted);
+    match catch_unwind(AssertUnwindSafe(|| chaos.run())) {
+        Ok(()) => {}
+        Err(panic) if panic.is::<Refused>() => chaos.tally.count(Count::RefusedMounts),
+        Err(_) => {
+            eprintln!("seed {seed} failed: {:?}, {} on {}", chaos.shape.load, chaos.shape.code, chaos.shape.members);
+            return None;
+        }
+    }
+    Some(chaos.tally)
+}
+
+/// `SEEDS=FIRST..END` runs others than the usual ones, and `RUST_LOG=debug` tells each step.
+#[test]
+fn random_faults_lose_nothing() {
+    let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
+    let seeds = std::env::var("SEEDS").map_or(USUAL_SEEDS, |seeds| {
+        let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    let mut total = Tally::default();
+    let mut failed = Vec::new();
+    for seed in seeds.clone() {
+        match run(seed, None) {
+            Some(tally) => total.add(&tally),
+            None => failed.push(seed),
+        }
+    }
+    println!("seeds {seeds:?}:\n{total}");
+    assert_eq!(failed, [0; 0]);
+    assert!(total.get(Count::RefusedMounts) <= 1 + total.get(Count::Runs) / 100, "mounts are refused too readily");
+}
+
+#[test]
+fn one_seed_gives_one_run() {
+    let outcome = || {
+        let mut chaos = Chaos::new(7, None);
+        chaos.run();
+        let world = chaos.rig.machine.world();
+        (world.changes, world.rng.get_seed(), chaos.tally.clone())
+    };
+    assert_eq!(outcome(), outcome());
+}
+
+#[test]
+fn every_planted_bug_is_caught() {
+    use Bug::*;
+    for bug in [DroppedStripeSync, DroppedPageSync, DroppedLogSync, EarlyFree, SkippedChecksum, SkippedSweep] {
+        assert!(USUAL_SEEDS.clone().any(|seed| run(seed, Some(bug)).is_none()), "{bug:?} went unnoticed");
+    }
+}
+
+#[test]
+fn random_operations_match_the_reference_tree() {
+    for seed in 0..8 {
+        let mut rig = Rig::xcode(3 + seed as usize % 5);
+        let mut rng = Rng::with_seed(seed);
+        for step in 0..2000 {
+            let operation = Operation::random(&mut rng, &rig.tree, 14);
+            assert!(!matches!(rig.apply(&operation), Err(FsError::Store(_))));
+            if step % 50 == 0 {
+                rig.check_current();
+                assert!(rig.sync());
+                assert_eq!(rig.fs().verify(), Vec::<String>::new());
+            }
+        }
+        rig.settle();
+        rig.check_healthy();
+    }
+}
