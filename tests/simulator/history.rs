@@ -6,6 +6,8 @@ use crate::workload::Operation;
 #[derive(Clone)]
 enum Entry {
     Operation(Operation),
+    /// An edit that goes in steps was begun, and a crash may leave any first part of it.
+    Steps(Operation),
     /// A mount went on from this state, without vouching for it.
     Recovery(Tree),
 }
@@ -23,9 +25,22 @@ impl From<Tree> for History {
     }
 }
 
+fn is_part_way(before: &Tree, operation: &Operation, found: &Tree) -> bool {
+    before.names.len() == found.names.len()
+        && operation.part_towards(before, found).is_some_and(|part| {
+            let mut state = before.clone();
+            part.apply_to_tree(&mut state).unwrap();
+            state.difference(found).is_none()
+        })
+}
+
 impl History {
     pub fn push(&mut self, operation: Operation) {
         self.since.push(Entry::Operation(operation));
+    }
+
+    pub fn push_steps(&mut self, operation: Operation) {
+        self.since.push(Entry::Steps(operation));
     }
 
     pub fn go_on_from(&mut self, tree: Tree) {
@@ -38,6 +53,8 @@ impl History {
         for entry in &self.since {
             match entry {
                 Entry::Operation(operation) => operation.apply_to_tree(&mut state).unwrap(),
+                Entry::Steps(operation) if is_part_way(&state, operation, found) => return,
+                Entry::Steps(_) => {}
                 Entry::Recovery(tree) => state = tree.clone(),
             }
             // Most states still differ where the one before did.

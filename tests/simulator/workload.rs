@@ -33,9 +33,11 @@ pub enum Operation {
     Xattr(String, u8, Option<usize>),
 }
 
+/// With one seed, the shorter is the beginning of the longer.
 pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len];
+    let mut bytes = vec![0; len.next_multiple_of(8)];
     Rng::with_seed(seed).fill(&mut bytes);
+    bytes.truncate(len);
     bytes
 }
 
@@ -85,6 +87,33 @@ impl Operation {
             20..22 => Operation::Xattr(any, rng.u8(..3), rng.bool().then_some(len % 900)),
             _ => Operation::Write { path: file, offset, len, seed: rng.u64(..) },
         }
+    }
+
+    /// The first part of this operation that would best turn `before` into `found`. An edit of many extents goes in
+    /// steps: a truncation from the end, and the others from the front.
+    pub fn part_towards(&self, before: &Tree, found: &Tree) -> Option<Operation> {
+        let matching = |path: &str, offset: usize, new: &[u8]| {
+            let data = found.get(path)?.data.get(offset..)?;
+            Some(data.iter().zip(new).take_while(|(a, b)| a == b).count())
+        };
+        let mut part = self.clone();
+        match &mut part {
+            Operation::Truncate(path, size) => {
+                let old_size = before.node(path).data.len();
+                *size = Some(found.get(path)?.data.len()).filter(|found| (*size..old_size).contains(found))?;
+            }
+            Operation::Write { path, offset, len, seed } => *len = matching(path, *offset, &bytes(*len, *seed))?,
+            Operation::Punch(path, offset, len) => *len = matching(path, *offset, &vec![0; *len])?,
+            Operation::Copy { from, to, len } => {
+                *len = matching(&to.0, to.1, &before.node(&from.0).data[from.1..])?.min(*len)
+            }
+            _ => return None,
+        }
+        Some(part)
+    }
+
+    pub fn edits_data(&self) -> bool {
+        matches!(self, Operation::Write { .. } | Operation::Truncate(..) | Operation::Punch(..) | Operation::Copy { .. })
     }
 
     /// On an error the tree may be half changed.
@@ -153,7 +182,13 @@ impl Operation {
             ),
             Operation::Copy { from, to, len } => {
                 let (from, to) = ((resolve(fs, &from.0)?, from.1 as u64), (resolve(fs, &to.0)?, to.1 as u64));
-                fs.copy(from, to, *len as u64, Privileges::Keep).map(drop)
+                let mut done = 0;
+                loop {
+                    match fs.copy((from.0, from.1 + done), (to.0, to.1 + done), *len as u64 - done, Privileges::Keep)? {
+                        0 => return Ok(()),
+                        copied => done += copied,
+                    }
+                }
             }
             Operation::Chmod(path, permissions) => {
                 set(path, Changes { permissions: Some(*permissions), ..Changes::default() })

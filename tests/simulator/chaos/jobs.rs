@@ -21,12 +21,28 @@ impl Chaos {
 
     /// True if it has more to do.
     pub(super) fn flush(&mut self) -> bool {
-        self.attempt("flushing", |rig| rig.maintenance().flush()) == Some(true)
+        let result = self.call(|rig| rig.maintenance().flush());
+        self.explain_job("flushing", result) == Some(true)
     }
 
     /// True if it did something.
     pub(super) fn keep(&mut self) -> bool {
-        self.attempt("a job's step", |rig| rig.maintenance().keep()) == Some(true)
+        let may_run = self.rig.fs().meta.check_committable().is_ok();
+        let had_news = self.has_news_for_jobs;
+        self.has_news_for_jobs &= !may_run;
+        match self.call(|rig| rig.maintenance().keep()) {
+            // A rebuild takes many steps, and begins a segment again if its members changed between two.
+            Err(FsError::Store(StoreError::Interrupted)) if had_news => false,
+            result => self.explain_job("a job's step", result) == Some(true),
+        }
+    }
+
+    /// A job does not leave a full member behind, as a writer would, and so may have to wait for room on any.
+    fn explain_job<T>(&mut self, what: &str, result: Result<T, FsError>) -> Option<T> {
+        match result {
+            Err(FsError::FULL) if self.oracle.has_full_drive(&self.rig) => None,
+            result => self.explain(what, result),
+        }
     }
 
     pub(super) fn background(&mut self) {
@@ -37,7 +53,8 @@ impl Chaos {
                 2..4 => drop(self.flush()),
                 4..6 => drop(self.keep()),
                 _ if self.rig.fs().meta.is_active() => {
-                    self.attempt("compacting", |rig| rig.fs().compact(Compaction::THOROUGH));
+                    let result = self.call(|rig| rig.fs().compact(Compaction::THOROUGH));
+                    self.explain_job("compacting", result);
                 }
                 _ => {}
             }
@@ -131,6 +148,7 @@ impl Chaos {
             }
             _ => self.call(|rig| rig.maintenance().command_scrub(ScrubAction::Start)).map_err(Refusal::from),
         };
+        self.has_news_for_jobs = true;
         match result {
             Ok(()) => self.tally.count(Count::Jobs),
             Err(refusal) => {
@@ -209,17 +227,18 @@ impl Chaos {
             Refusal::Fs(FsError::Store(StoreError::Meta(MetaError::CannotJoin(..)))) => {
                 cannot_join || self.shape.fills_up()
             }
+            Refusal::Fs(FsError::FULL) => oracle.has_full_drive(rig),
             Refusal::Fs(error) => oracle.explains(rig, error),
             Refusal::NeedsForce(error) => oracle.explains(rig, &error.clone().into()),
             Refusal::NotOnline(name) => is_in(name, &oracle.excused()),
             Refusal::NotAMember(name) => {
                 !is_in(name, &oracle.drives(&roster.members)) || is_in(name, &oracle.excused())
             }
-            Refusal::NoRoom { .. } => self.shape.fills_up() || oracle.is_full(rig) || !oracle.excused().is_empty(),
+            Refusal::NoRoom { .. } => self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty(),
             Refusal::TooFewLeft => roster.active().count() <= 3,
             Refusal::CodeNeedsMembers(_, needed) => roster.active().count() <= *needed,
             Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.active().count() < 6,
-            Refusal::Pool(PoolError::Unusable { .. }) => oracle.was_disturbed(rig),
+            Refusal::Pool(PoolError::Unusable { .. }) | Refusal::Changed => oracle.was_disturbed(rig),
             _ => false,
         }
     }

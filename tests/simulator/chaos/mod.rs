@@ -21,6 +21,7 @@ use xcodefs::internals::fs::FsError;
 use xcodefs::internals::tuning::Bug;
 
 use crate::rig::Rig;
+use crate::workload::Operation;
 use oracle::{Drives, Oracle};
 use shape::Shape;
 use tally::{Count, Tally};
@@ -37,6 +38,10 @@ struct Chaos {
     dead: Drives,
     /// False from a mount until its files have been read, and the mount can no longer change its mind.
     is_tree_known: bool,
+    /// An edit in steps that was refused on the way, and whose effect has yet to be read.
+    unfinished: Option<Operation>,
+    /// Whether drives or the roster have changed since the jobs last had the chance to notice.
+    has_news_for_jobs: bool,
     /// Numbers the files that are made in bulk.
     next_name: usize,
 }
@@ -60,6 +65,8 @@ impl Chaos {
             tally: Tally::default(),
             dead: Drives::new(),
             is_tree_known: true,
+            unfinished: None,
+            has_news_for_jobs: false,
             next_name: 0,
         }
     }
@@ -105,6 +112,7 @@ impl Chaos {
         self.oracle.before_call(&self.rig);
         let result = call(&mut self.rig);
         self.oracle.after_call(&self.rig);
+        self.has_news_for_jobs |= self.oracle.was_disturbed(&self.rig);
         for incident in &self.oracle.recent {
             self.tally.count(match incident {
                 Incident::Unplugged(_) => Count::AbsencesWithinCalls,

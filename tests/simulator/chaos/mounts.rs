@@ -51,7 +51,7 @@ impl Chaos {
         let mounted = self.rig.mounted.take();
         self.oracle.after_call(&self.rig);
         self.rig.mounted = mounted;
-        if self.explain("unmount", result).is_some() && has_changes && !self.rig.fs().has_unsynced_changes() {
+        if self.explain("unmount", result).is_some() && has_changes && self.unfinished.is_none() {
             self.rig.acknowledge();
         }
         self.rig.mounted = None;
@@ -82,6 +82,7 @@ impl Chaos {
     pub(super) fn mount(&mut self) -> bool {
         log::debug!("mount: {}", self.oracle);
         self.is_tree_known = false;
+        self.unfinished = None;
         let Err(error) = self.call(|rig| rig.open(false)) else {
             self.learn_tree();
             return true;

@@ -95,8 +95,7 @@ impl Oracle {
         for member in &fs.pool.roster().members {
             let Some(drive) = self.drive(member).filter(|_| !fs.pool.is_online(member.id)) else { continue };
             let condition = fs.pool.link(member.id).map(|link| link.condition());
-            let is_crowded = rig.machine.world().drives[drive].foreign_bytes > 0;
-            if condition == Some(Condition::Faulted) && (is_crowded || self.tainted.contains(&drive)) {
+            if condition == Some(Condition::Faulted) && (self.tainted.contains(&drive) || self.is_crowded(rig, drive)) {
                 self.failing.insert(drive);
             }
             if !self.was_active && (!self.recent.is_empty() || !self.untrusted.is_empty()) {
@@ -172,14 +171,19 @@ impl Oracle {
 
     /// Whether the last call met a fault, or found out about an earlier one.
     pub fn was_disturbed(&self, rig: &Rig) -> bool {
-        !self.recent.is_empty() || self.online_before.iter().any(|&id| !rig.fs().pool.is_online(id))
+        let is_out = |&id: &MemberId| rig.mounted.is_some() && !rig.fs().pool.is_online(id);
+        !self.recent.is_empty() || self.online_before.iter().any(is_out)
     }
 
     /// Whether too few members are left for users to write, with `more` voters than the roster has.
     pub fn lacks_quorum(&self, rig: &Rig, more: isize) -> bool {
+        self.lacks_quorum_without(rig, &self.excused(), more)
+    }
+
+    fn lacks_quorum_without(&self, rig: &Rig, out: &Drives, more: isize) -> bool {
         let roster = rig.fs().pool.roster();
         let voters = roster.voters().count().saturating_add_signed(more);
-        let present = voters.saturating_sub(self.count_out(roster.voters(), &self.excused()));
+        let present = voters.saturating_sub(self.count_out(roster.voters(), out));
         present < 3 || 2 * present <= voters || voters - present > roster.tolerance()
     }
 
@@ -208,8 +212,27 @@ impl Oracle {
         world.drives[drive].free_bytes() < 2 * rig.tuning.reserve_bytes + pages_bytes.unwrap_or(0) + largest_bytes / 16
     }
 
-    /// Whether too few drives have room for a stripe, or some drive lacks it for the metadata.
+    /// Whether a drive may be left behind for lack of room: another program has filled it, or it is so small that it
+    /// is full while enough others are not.
+    fn is_crowded(&self, rig: &Rig, drive: usize) -> bool {
+        let has_lodger = rig.machine.world().drives[drive].foreign_bytes > 0;
+        let capacity_bytes = |drive: usize| rig.machine.world().drives[drive].capacity_bytes;
+        let voters = self.drives(rig.fs().pool.roster().voters());
+        let larger = voters.into_iter().filter(|&other| capacity_bytes(other) > capacity_bytes(drive));
+        has_lodger || self.is_nearly_full(rig, drive) && larger.count() >= 3
+    }
+
+    /// Whether too few drives have room for the pool to go on with them alone.
     pub fn is_full(&self, rig: &Rig) -> bool {
+        let roster = rig.fs().pool.roster();
+        let mut out = self.excused();
+        out.extend(self.drives(roster.voters()).into_iter().filter(|&drive| self.is_nearly_full(rig, drive)));
+        let width = roster.fixed_code().map_or(3, |code| code.columns());
+        let is_too_narrow = roster.active().count() - self.count_out(roster.active(), &out) < width;
+        self.has_full_drive(rig) && (is_too_narrow || self.lacks_quorum_without(rig, &out, 0))
+    }
+
+    pub fn has_full_drive(&self, rig: &Rig) -> bool {
         self.drives(rig.fs().pool.roster().voters()).into_iter().any(|drive| self.is_nearly_full(rig, drive))
     }
 
@@ -224,9 +247,10 @@ impl Oracle {
             _ if self.had_shortage() => true,
             StoreError::TooFewMembers => roster.active().count() - self.count_out(roster.active(), &self.excused()) < 3,
             StoreError::Interrupted => self.was_disturbed(rig),
-            StoreError::Unreadable => self.is_past_tolerance(rig),
+            StoreError::Unreadable | StoreError::OutOfReach => self.is_past_tolerance(rig),
             StoreError::Meta(MetaError::NoQuorum { .. }) => self.lacks_quorum(rig, 0),
             StoreError::Meta(MetaError::Unreadable | MetaError::NoLog(_)) => self.may_lack_metadata(rig),
+            StoreError::Meta(MetaError::Shortage) => false,
             StoreError::Meta(_) => !rig.fs().meta.is_active() && self.may_lack_metadata(rig),
         }
     }

@@ -61,12 +61,24 @@ fn one_seed_gives_one_run() {
     assert_eq!(outcome(), outcome());
 }
 
-#[test]
-fn every_planted_bug_is_caught() {
-    use Bug::*;
-    for bug in [DroppedStripeSync, DroppedPageSync, DroppedLogSync, EarlyFree, SkippedChecksum, SkippedSweep] {
-        assert!(USUAL_SEEDS.clone().any(|seed| run(seed, Some(bug)).is_none()), "{bug:?} went unnoticed");
+/// The same seeds pass without the bug, as the test above shows.
+fn check_caught(bugs: &[Bug]) {
+    for &bug in bugs {
+        let seed = USUAL_SEEDS.clone().find(|&seed| run(seed, Some(bug)).is_none());
+        println!("{bug:?} is caught by seed {}", seed.unwrap_or_else(|| panic!("{bug:?} went unnoticed")));
     }
+}
+
+#[test]
+fn planted_bugs_in_writing_and_freeing_are_caught() {
+    use Bug::*;
+    check_caught(&[DroppedStripeSync, DroppedPageSync, DroppedLogSync, EarlyFree, SkippedChecksum, SkippedSweep]);
+}
+
+#[test]
+fn planted_bugs_in_jobs_and_full_pools_are_caught() {
+    use Bug::*;
+    check_caught(&[RebuildsAroundAbsence, SweepFreesSuccessor, ScrubEndsUnseen, UnreservedRenames]);
 }
 
 #[test]

@@ -72,6 +72,9 @@ impl Shape {
             planted,
             rebuild_fewest_reads: rng.bool(),
             cache_bytes: [32 * KIB, MIB][rng.usize(..2)],
+            // Every operation is then atomic, unless the steps are made tiny.
+            extents_in_step: if rng.u8(..4) == 0 { 2 } else { 1 << 20 },
+            step_bytes: [KIB, 64 * KIB][rng.usize(..2)],
             ..small_tuning()
         };
         // Smaller cells leave padding in each column, which no real pool has and `df` does not count.
@@ -126,6 +129,10 @@ impl Shape {
             Load::Full => 3 * MIB,
             Load::Unequal => MIB << rng.u8(..4),
         }
+    }
+
+    pub fn edits_in_steps(&self) -> bool {
+        self.tuning.extents_in_step < Tuning::default().extents_in_step
     }
 
     /// Whether the pool is ever filled, and `df` put to the test.

@@ -15,16 +15,37 @@ impl Chaos {
     /// Operations are made for the reference tree, so that must be the one that the mount shows.
     pub(super) fn can_operate(&mut self) -> bool {
         self.learn_tree();
-        self.is_tree_known && !self.rig.is_halted()
+        if self.unfinished.is_some() {
+            self.learn_how_far();
+        }
+        self.is_tree_known && self.unfinished.is_none() && !self.rig.is_halted()
+    }
+
+    fn learn_how_far(&mut self) {
+        let Some(found) = self.attempt("reading", |rig| tree_of(rig.fs())) else { return };
+        let part = self.unfinished.take().and_then(|operation| operation.part_towards(&self.rig.tree, &found));
+        if let Some(part) = part.filter(|_| found.difference(&self.rig.tree).is_some()) {
+            part.apply_to_tree(&mut self.rig.tree).unwrap();
+            self.rig.history.push(part);
+        }
+        self.rig.check_same(&found);
     }
 
     /// False if storage refused it.
     fn operate(&mut self, operation: &Operation) -> bool {
+        if self.unfinished.is_some() && !self.can_operate() {
+            return false;
+        }
         self.tally.count(Count::Operations);
+        let takes_steps = self.shape.edits_in_steps() && operation.edits_data();
+        if takes_steps {
+            self.rig.history.push_steps(operation.clone());
+        }
         let Err(error @ FsError::Store(_)) = self.call(|rig| rig.apply(operation)) else { return true };
         if error == FsError::FULL && matches!(operation, Operation::Remove(..)) {
             assert!(self.has_lost_room(), "{operation:?} needs room: {}", self.oracle);
         }
+        self.unfinished = takes_steps.then(|| operation.clone());
         self.explain(operation, Err::<(), _>(error));
         false
     }
