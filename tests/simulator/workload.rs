@@ -113,7 +113,10 @@ impl Operation {
     }
 
     pub fn edits_data(&self) -> bool {
-        matches!(self, Operation::Write { .. } | Operation::Truncate(..) | Operation::Punch(..) | Operation::Copy { .. })
+        matches!(
+            self,
+            Operation::Write { .. } | Operation::Truncate(..) | Operation::Punch(..) | Operation::Copy { .. }
+        )
     }
 
     /// On an error the tree may be half changed.

@@ -234,7 +234,9 @@ impl Chaos {
             Refusal::NotAMember(name) => {
                 !is_in(name, &oracle.drives(&roster.members)) || is_in(name, &oracle.excused())
             }
-            Refusal::NoRoom { .. } => self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty(),
+            Refusal::NoRoom { .. } => {
+                self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty()
+            }
             Refusal::TooFewLeft => roster.active().count() <= 3,
             Refusal::CodeNeedsMembers(_, needed) => roster.active().count() <= *needed,
             Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.active().count() < 6,
