@@ -115,6 +115,7 @@ impl Maintenance {
     }
 
     fn after_command(&self, was_active: bool) {
+        self.fs.meta.restore_reserve();
         if !was_active {
             self.to_sweep.lock().extend(self.fs.pool.links().iter().map(|link| link.id()));
         }

@@ -69,9 +69,13 @@ impl Meta {
     pub(super) fn heal_reported(&self) {
         let mirror = self.journal.lock().mirror.clone();
         let mut audit = Audit::default();
-        for leaf in std::mem::take(&mut *mirror.to_heal.lock()) {
+        let (leaves, culprits): (BTreeSet<u64>, BTreeSet<MemberId>) =
+            std::mem::take(&mut *mirror.to_heal.lock()).into_iter().unzip();
+        for leaf in leaves {
             let _ = self.verify_leaf(leaf, &self.online(), true, &mut audit);
         }
+        // What differs on the others may be free pages, and finding that out would mean reading every table.
+        audit.doubtful.retain(|(id, _)| culprits.contains(id));
         audit.settle_doubts(&BTreeSet::new());
         self.count_findings(&audit, true);
     }

@@ -61,6 +61,9 @@ impl Meta {
         for link in &joined {
             self.pool.health.event(EventKind::MemberBack, Some(link.id()), format!("{} is back", link.name()));
         }
+        if !joined.is_empty() {
+            self.restore_reserve();
+        }
         self.heal_reported();
         self.verify_newcomers();
         joined

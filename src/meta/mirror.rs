@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use super::sums::{self, FANOUT, PAGE_BYTES, Sums};
 use super::{MetaError, reserve};
-use crate::disk::{Access, Buffer, Route};
-use crate::pool::{FileName, Lane, Link, Pool, Task};
+use crate::disk::{self, Access, Buffer, Route};
+use crate::pool::{FileName, Lane, Link, MemberId, Pool, Task};
 
 pub const PAGES: FileName = FileName::Meta("pages");
 pub const SUMS: FileName = FileName::Meta("sums");
@@ -24,9 +24,9 @@ pub struct Mirror {
     pub pool: Arc<Pool>,
     sums: Mutex<Sums>,
     staged: Mutex<Blocks>,
-    /// The leaves under which a reader met a bad copy. Healing waits for the journal's lock, so that it
-    /// cannot overwrite a newer page.
-    pub to_heal: Mutex<BTreeSet<u64>>,
+    /// The leaves under which a reader met a bad copy, each with the member that had it. Healing waits for the
+    /// journal's lock, so that it cannot overwrite a newer page.
+    pub to_heal: Mutex<BTreeSet<(u64, MemberId)>>,
 }
 
 /// What a commit has to write.
@@ -85,9 +85,10 @@ impl Mirror {
         links.sort_by_cached_key(|link| (link.is_slow(), !link.is_online()));
         let mut late = Vec::new();
         let accept = |link: &Link, copy: io::Result<Buffer>, out: &mut [u8]| {
+            let ran_short = copy.as_ref().is_err_and(disk::is_shortage);
             let copy = copy.ok().filter(|copy| sums::matches(copy, pointer));
-            if copy.is_none() && link.is_online() {
-                self.to_heal.lock().insert(leaf);
+            if copy.is_none() && link.is_online() && !ran_short {
+                self.to_heal.lock().insert((leaf, link.id()));
             }
             copy.map(|copy| out.copy_from_slice(&copy)).is_some()
         };

@@ -147,6 +147,8 @@ impl Meta {
         let obstacle = obstacle.or_else(|| self.activate(Terms::default()).err());
         if obstacle.is_some() {
             self.journal.lock().examined = self.pool.health.disturbances();
+        } else {
+            self.restore_reserve();
         }
         self.summary.lock().obstacle = obstacle;
     }

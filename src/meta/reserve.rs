@@ -131,6 +131,12 @@ impl Meta {
         self.grow_reserve(growth_bytes + extra_bytes + self.floor_bytes(floor))
     }
 
+    /// Makes the reserve on members that have come without it: it is never synced, and so may not outlast a power cut.
+    /// `df` would offer its space otherwise.
+    pub fn restore_reserve(&self) {
+        self.reserve_for_commit(0, Floor::Adding);
+    }
+
     /// Whether one more deletion can join the changes so far. If not, those have to be committed first.
     pub fn reserve_for_deleting(&self) -> bool {
         self.has_room_for_deleting() || self.reserve_for_commit(0, Floor::Adding) || self.has_room_for_deleting()
