@@ -1,12 +1,15 @@
 //! Puts what the pool says of itself to the test.
 
 use xcodefs::internals::control::{MemberState, Report, State};
+use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::Faults;
+use xcodefs::internals::fs::Fs;
 use xcodefs::internals::store::Findings;
 
 use super::Chaos;
 use super::oracle::{Drives, TOLERANCE};
 use super::tally::Count;
+use super::users::WRITE_BYTES;
 
 impl Chaos {
     /// `None` if something went wrong while the pool was looking.
@@ -49,6 +52,11 @@ impl Chaos {
     /// Loses as many members as `status` says can be lost. The pool cannot know of wrong bytes that it has not read,
     /// so the drives that hold them go first.
     pub(super) fn test_loss_claim(&mut self) {
+        // A power cut would bring back files that are already deleted, of which `status` says nothing.
+        let is_live = self.is_calm() && self.oracle.untrusted.is_empty() && self.rng.bool() && self.can_operate();
+        if !is_live && !self.make_durable() {
+            return;
+        }
         let Some(report) = self.status() else { return };
         let roster = self.rig.fs().pool.roster();
         let pool = self.rig.fs().pool.clone();
@@ -61,8 +69,29 @@ impl Chaos {
         }
         log::debug!("it claims {}", report.losses_tolerated);
         self.lose_more(&mut lost, &present, report.losses_tolerated);
-        lost.extend(&self.oracle.drives(&roster.members) - &present);
-        self.check_survives(&lost);
+        if is_live {
+            lost.iter().for_each(|&drive| self.unplug(drive));
+            self.call(|rig| rig.check_current());
+            lost.iter().for_each(|&drive| self.rig.machine.world().plug(drive));
+            self.rejoin();
+            self.tally.count(Count::LossClaimsTested);
+        } else {
+            lost.extend(&self.oracle.drives(&roster.members) - &present);
+            self.check_survives(&lost);
+        }
+    }
+
+    /// Whether all that the pool has changed, jobs included, would now outlast a power cut.
+    fn make_durable(&mut self) -> bool {
+        let is_durable = |fs: &Fs| {
+            let operations = fs.meta.rows().operations();
+            fs.meta.is_durable(operations)
+        };
+        self.sync();
+        if !is_durable(self.rig.fs()) {
+            self.attempt("committing", |rig| rig.fs().commit());
+        }
+        is_durable(self.rig.fs())
     }
 
     /// Whatever the pool was doing when it stopped, any two members can be lost.
@@ -76,7 +105,8 @@ impl Chaos {
         }
     }
 
-    /// Writes as much as `df` offers, less what the new files' own metadata takes.
+    /// Writes as much as `df` offers. A hundredth may be lacking, the last stripe, and what the new files' metadata
+    /// has taken, up to half the reserve on each member: that is little in a real pool, and much in one of a few megabytes.
     pub(super) fn test_space_claim(&mut self) {
         self.end_errors();
         self.rig.machine.world().clear_schedule();
@@ -88,9 +118,13 @@ impl Chaos {
         }
         let Some(usage) = self.attempt("df", |rig| rig.fs().usage()) else { return };
         let offered_bytes = usage.available_bytes;
+        let stripe_bytes = self.rig.fs().store.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
+        let pages_before = self.pages_bytes();
         let written_bytes = self.fill(offered_bytes);
-        log::debug!("df offered {offered_bytes}, and {written_bytes} fit: {usage:?}");
-        let slack_bytes = offered_bytes / 32 + self.rig.tuning.reserve_bytes;
+        let growth_bytes = self.pages_bytes().saturating_sub(pages_before).min(self.rig.tuning.reserve_bytes / 2);
+        let data_members = self.rig.fs().pool.roster().active().count() - TOLERANCE;
+        let slack_bytes = offered_bytes / 100 + growth_bytes * data_members as u64 + stripe_bytes + WRITE_BYTES;
+        log::info!("df offered {offered_bytes}, and {written_bytes} fit, with a slack of {slack_bytes}");
         assert!(
             written_bytes + slack_bytes >= offered_bytes,
             "df offered {offered_bytes} bytes, and {written_bytes} fit. Before: {usage:?}, after: {:?}. {}",
@@ -102,6 +136,12 @@ impl Chaos {
         if self.rng.bool() {
             self.make_room(0.5);
         }
+    }
+
+    /// The most that the tables take on any drive.
+    fn pages_bytes(&self) -> u64 {
+        let world = self.rig.machine.world();
+        world.drives.iter().filter_map(|drive| Some(drive.listing(Area::Meta).get("pages")?.1)).max().unwrap()
     }
 
     /// Ends every fault. With no job's help, every file can then be read, and `status` speaks of no loss.

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use fastrand::Rng;
 use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{Compaction, FsError};
 use xcodefs::internals::maintenance::{Refusal, ScrubAction};
@@ -11,6 +12,31 @@ use xcodefs::internals::store::StoreError;
 
 use super::Chaos;
 use super::tally::Count;
+
+#[derive(Clone, Copy, Debug)]
+enum Command {
+    Add,
+    Replace,
+    UndoReplace,
+    Remove,
+    Rebalance,
+    Recode,
+    Scrub,
+}
+
+impl Command {
+    fn random(rng: &mut Rng) -> Command {
+        match rng.u8(..12) {
+            0 => Command::Add,
+            1..6 => Command::Replace,
+            6 => Command::UndoReplace,
+            7 => Command::Remove,
+            8 => Command::Rebalance,
+            9 => Command::Recode,
+            _ => Command::Scrub,
+        }
+    }
+}
 
 impl Chaos {
     pub(super) fn tend_members(&mut self) {
@@ -86,8 +112,10 @@ impl Chaos {
             assert!(self.mount());
             self.keep();
         }
-        for _ in 0..self.rng.u8(1..4) {
-            self.command();
+        let first = Command::random(&mut self.rng);
+        for n in 0..self.rng.u8(1..4) {
+            let command = if n > 0 && self.rng.bool() { Command::random(&mut self.rng) } else { first };
+            self.give_command(command);
         }
         for _ in 0..self.rng.u8(1..5) {
             self.work();
@@ -95,6 +123,9 @@ impl Chaos {
             self.work();
             self.plug_all();
             self.rejoin();
+            if self.rng.u8(..4) == 0 && self.rig.fs().pool.roster().members.iter().any(|member| !member.votes()) {
+                self.give_command(Command::UndoReplace);
+            }
             if self.rng.bool() {
                 self.attempt("committing", |rig| rig.fs().commit_and_free());
             }
@@ -125,28 +156,34 @@ impl Chaos {
         }
     }
 
-    /// Commands may be refused or cut short. Whatever they began, the pool must finish.
     pub(super) fn command(&mut self) {
+        let command = Command::random(&mut self.rng);
+        self.give_command(command);
+    }
+
+    /// Commands may be refused or cut short. Whatever they began, the pool must finish.
+    fn give_command(&mut self, command: Command) {
         let may_grow = self.drives.len() < self.shape.most_drives;
-        let command = self.rng.u8(..10);
-        log::debug!("command {command}");
+        log::debug!("command {command:?}");
         let result = match command {
-            0 if may_grow => {
+            Command::Add if may_grow => {
                 let new = self.new_drive();
                 self.call(|rig| rig.maintenance().add(&new)).map(drop)
             }
-            1..4 if may_grow => self.replace(),
-            4 => self.undo_replace(),
-            5 => {
+            Command::Replace if may_grow => self.replace(),
+            Command::UndoReplace => self.undo_replace(),
+            Command::Remove => {
                 let old = World::path(self.any_drive());
                 self.call(|rig| rig.maintenance().remove(&[&old], false))
             }
-            6 => self.call(|rig| rig.maintenance().start_rebalance(None)),
-            7 => {
+            Command::Rebalance => self.call(|rig| rig.maintenance().start_rebalance(None)),
+            Command::Recode => {
                 let code = self.rng.choice(["xcode", "xcode:3", "lexicode:4", "hexacode"]);
                 self.call(|rig| rig.maintenance().start_rebalance(code))
             }
-            _ => self.call(|rig| rig.maintenance().command_scrub(ScrubAction::Start)).map_err(Refusal::from),
+            Command::Scrub | Command::Add | Command::Replace => {
+                self.call(|rig| rig.maintenance().command_scrub(ScrubAction::Start)).map_err(Refusal::from)
+            }
         };
         self.has_news_for_jobs = true;
         match result {

@@ -41,8 +41,9 @@ pub struct Oracle {
     online_before: Vec<MemberId>,
     was_active: bool,
     drive_of: BTreeMap<MemberId, usize>,
-    /// Each member's counters, and the time, at the last full repair.
-    errors_before: BTreeMap<MemberId, Errors>,
+    /// The highest that each member's counters have been while it had a reason.
+    errors_allowed: BTreeMap<MemberId, Errors>,
+    /// The time of the last full repair.
     repaired_at: u64,
 }
 
@@ -128,18 +129,21 @@ impl Oracle {
     }
 
     /// No member is blamed for what it did not do, and only wrong bytes make the pool speak of loss.
-    fn check_alarms(&self, rig: &Rig) {
+    fn check_alarms(&mut self, rig: &Rig) {
         let record = rig.fs().pool.health.record();
         for (id, history) in &record.members {
             let Some(drive) = self.drive_of.get(id) else { continue };
-            if !self.tainted.contains(drive) && !self.blamable.contains(drive) {
-                let now = history.errors;
-                let before = self.errors_before.get(id).copied().unwrap_or_default();
-                assert!(
-                    now.read <= before.read && now.write <= before.write && now.checksum <= before.checksum,
-                    "drive {drive} is sound, and its errors rose from {before:?} to {now:?}. {self}"
-                );
-            }
+            let now = history.errors;
+            let before = self.errors_allowed.get(id).copied().unwrap_or_default();
+            let highest = Errors {
+                read: now.read.max(before.read),
+                write: now.write.max(before.write),
+                checksum: now.checksum.max(before.checksum),
+                repaired: 0,
+            };
+            let has_reason = self.tainted.contains(drive) || self.blamable.contains(drive);
+            assert!(has_reason || highest == before, "drive {drive} is sound, and has {now:?}, not {before:?}. {self}");
+            self.errors_allowed.insert(*id, highest);
         }
         if self.tainted.is_empty() {
             let mut events = record.events.iter().filter(|event| event.time > self.repaired_at);
@@ -157,9 +161,7 @@ impl Oracle {
 
     /// The pool has just been found whole.
     pub fn forget_faults(&mut self, rig: &Rig) {
-        let health = &rig.fs().pool.health;
-        self.errors_before = health.record().members.into_iter().map(|(id, history)| (id, history.errors)).collect();
-        self.repaired_at = health.seconds();
+        self.repaired_at = rig.fs().pool.health.seconds();
         self.tainted.clear();
         self.untrusted.clear();
         self.blamable.clear();
@@ -212,14 +214,14 @@ impl Oracle {
         world.drives[drive].free_bytes() < 2 * rig.tuning.reserve_bytes + pages_bytes.unwrap_or(0) + largest_bytes / 16
     }
 
-    /// Whether a drive may be left behind for lack of room: another program has filled it, or it is so small that it
-    /// is full while enough others are not.
+    /// Whether a drive may be left behind for lack of room: another program has filled it, or it is full and is either
+    /// retired or smaller than enough others.
     fn is_crowded(&self, rig: &Rig, drive: usize) -> bool {
         let has_lodger = rig.machine.world().drives[drive].foreign_bytes > 0;
         let capacity_bytes = |drive: usize| rig.machine.world().drives[drive].capacity_bytes;
         let voters = self.drives(rig.fs().pool.roster().voters());
-        let larger = voters.into_iter().filter(|&other| capacity_bytes(other) > capacity_bytes(drive));
-        has_lodger || self.is_nearly_full(rig, drive) && larger.count() >= 3
+        let larger = voters.iter().filter(|&&other| capacity_bytes(other) > capacity_bytes(drive));
+        has_lodger || self.is_nearly_full(rig, drive) && (larger.count() >= 3 || !voters.contains(&drive))
     }
 
     /// Whether too few drives have room for the pool to go on with them alone.

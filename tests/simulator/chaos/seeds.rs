@@ -9,11 +9,20 @@ use xcodefs::internals::tuning::Bug;
 
 use super::Chaos;
 use super::mounts::Refused;
+use super::shape::{Load, Shape};
 use super::tally::{Count, Tally};
 use crate::rig::Rig;
 use crate::workload::Operation;
 
 const USUAL_SEEDS: Range<u64> = 0..100;
+
+/// `SEEDS=FIRST..END` runs others than the usual ones.
+fn seeds() -> Range<u64> {
+    std::env::var("SEEDS").map_or(USUAL_SEEDS, |seeds| {
+        let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}
 
 /// `None` if a check failed.
 fn run(seed: u64, planted: Option<Bug>) -> Option<Tally> {
@@ -29,23 +38,19 @@ fn run(seed: u64, planted: Option<Bug>) -> Option<Tally> {
     Some(chaos.tally)
 }
 
-/// `SEEDS=FIRST..END` runs others than the usual ones, and `RUST_LOG=debug` tells each step.
+/// `RUST_LOG=debug` tells each step.
 #[test]
 fn random_faults_lose_nothing() {
     let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
-    let seeds = std::env::var("SEEDS").map_or(USUAL_SEEDS, |seeds| {
-        let (first, end) = seeds.split_once("..").expect("SEEDS is FIRST..END");
-        first.parse().unwrap()..end.parse().unwrap()
-    });
     let mut total = Tally::default();
     let mut failed = Vec::new();
-    for seed in seeds.clone() {
+    for seed in seeds() {
         match run(seed, None) {
             Some(tally) => total.add(&tally),
             None => failed.push(seed),
         }
     }
-    println!("seeds {seeds:?}:\n{total}");
+    println!("seeds {:?}:\n{total}", seeds());
     assert_eq!(failed, [0; 0]);
     assert!(total.get(Count::RefusedMounts) <= 1 + total.get(Count::Runs) / 100, "mounts are refused too readily");
 }
@@ -61,24 +66,32 @@ fn one_seed_gives_one_run() {
     assert_eq!(outcome(), outcome());
 }
 
-/// The same seeds pass without the bug, as the test above shows.
-fn check_caught(bugs: &[Bug]) {
-    for &bug in bugs {
-        let seed = USUAL_SEEDS.clone().find(|&seed| run(seed, Some(bug)).is_none());
-        println!("{bug:?} is caught by seed {}", seed.unwrap_or_else(|| panic!("{bug:?} went unnoticed")));
-    }
+/// These seeds pass without the bug. To save time, only those with the `load` that can show it are run.
+fn check_caught(bug: Bug, load: Load) {
+    let has_load = |&seed: &u64| Shape::new(seed, &mut Rng::with_seed(seed), None).load == load;
+    let caught = seeds().filter(has_load).enumerate().find(|&(_, seed)| run(seed, Some(bug)).is_none());
+    let (passed, seed) = caught.unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+    println!("{bug:?} is caught by seed {seed}, after {passed} that missed it");
 }
 
 #[test]
 fn planted_bugs_in_writing_and_freeing_are_caught() {
     use Bug::*;
-    check_caught(&[DroppedStripeSync, DroppedPageSync, DroppedLogSync, EarlyFree, SkippedChecksum, SkippedSweep]);
+    for bug in [DroppedStripeSync, DroppedPageSync, DroppedLogSync, EarlyFree, SkippedChecksum, SkippedSweep] {
+        check_caught(bug, Load::FewFiles);
+    }
 }
 
 #[test]
-fn planted_bugs_in_jobs_and_full_pools_are_caught() {
-    use Bug::*;
-    check_caught(&[RebuildsAroundAbsence, SweepFreesSuccessor, ScrubEndsUnseen, UnreservedRenames]);
+fn planted_bugs_in_jobs_are_caught() {
+    for bug in [Bug::RebuildsAroundAbsence, Bug::SweepFreesSuccessor, Bug::ScrubEndsUnseen] {
+        check_caught(bug, Load::ManySegments);
+    }
+}
+
+#[test]
+fn a_planted_bug_on_full_pools_is_caught() {
+    check_caught(Bug::UnreservedRenames, Load::Full);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::workload::Operation;
 
 const FILLER: &str = "/filler";
 const FILLER_FILE_BYTES: u64 = 256 << 10;
-const WRITE_BYTES: u64 = 16 << 10;
+pub const WRITE_BYTES: u64 = 16 << 10;
 
 impl Chaos {
     /// Operations are made for the reference tree, so that must be the one that the mount shows.
