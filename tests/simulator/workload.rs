@@ -1,11 +1,12 @@
 //! Random operations, each applied to the reference tree and to the filesystem.
 
 use fastrand::Rng;
-use xcodefs::internals::fs::{Allocation, Changes, Fs, FsError, Kind, Privileges, Rename, Source, Template, XattrMode};
+use xcodefs::internals::fs::{
+    Allocation, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, Source, Template, XattrMode,
+};
 
 use crate::model::{Node, Tree, resolve, split};
 
-const MAX_NAMES: usize = 14;
 const MAX_FILE_BYTES: usize = 60_000;
 
 #[derive(Clone, Debug)]
@@ -32,9 +33,11 @@ pub enum Operation {
     Xattr(String, u8, Option<usize>),
 }
 
+/// With one seed, the shorter is the beginning of the longer.
 pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len];
+    let mut bytes = vec![0; len.next_multiple_of(8)];
     Rng::with_seed(seed).fill(&mut bytes);
+    bytes.truncate(len);
     bytes
 }
 
@@ -46,12 +49,14 @@ fn put(data: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 }
 
 impl Operation {
-    pub fn random(rng: &mut Rng, tree: &Tree) -> Operation {
+    /// At `most_names` it removes where it would make.
+    pub fn random(rng: &mut Rng, tree: &Tree, most_names: usize) -> Operation {
         let parent = rng.choice(tree.paths(Kind::Directory)).filter(|_| rng.bool()).cloned().unwrap_or_default();
-        let new = format!("{parent}/{}", rng.char('a'..='h'));
-        let (Some(file), Some(other)) =
-            (rng.choice(tree.paths(Kind::File)).cloned(), rng.choice(tree.paths(Kind::File)).cloned())
-        else {
+        let width = if rng.u8(..8) == 0 { MAX_NAME_BYTES } else { 1 };
+        let new = format!("{parent}/{:_<width$}", rng.usize(..most_names / 2));
+        let files = tree.paths(Kind::File);
+        let mut any_file = || rng.choice(&files).map(|&path| path.clone());
+        let (Some(file), Some(other)) = (any_file(), any_file()) else {
             return if tree.names.contains_key(&new) {
                 Operation::Remove(new, rng.bool())
             } else {
@@ -63,7 +68,7 @@ impl Operation {
         let len = rng.usize(1..most);
         let offset = [size, rng.usize(..=size), rng.usize(..MAX_FILE_BYTES)][rng.usize(..3)].min(MAX_FILE_BYTES - len);
         match rng.u8(..40) {
-            0..6 if tree.names.len() >= MAX_NAMES => {
+            0..6 if tree.names.len() >= most_names => {
                 Operation::Remove(any.clone(), tree.node(&any).kind == Kind::Directory)
             }
             0..3 => Operation::Make(new, Kind::File),
@@ -82,6 +87,36 @@ impl Operation {
             20..22 => Operation::Xattr(any, rng.u8(..3), rng.bool().then_some(len % 900)),
             _ => Operation::Write { path: file, offset, len, seed: rng.u64(..) },
         }
+    }
+
+    /// The first part of this operation that would best turn `before` into `found`. An edit of many extents goes in
+    /// steps: a truncation from the end, and the others from the front.
+    pub fn part_towards(&self, before: &Tree, found: &Tree) -> Option<Operation> {
+        let matching = |path: &str, offset: usize, new: &[u8]| {
+            let data = found.get(path)?.data.get(offset..)?;
+            Some(data.iter().zip(new).take_while(|(a, b)| a == b).count())
+        };
+        let mut part = self.clone();
+        match &mut part {
+            Operation::Truncate(path, size) => {
+                let old_size = before.node(path).data.len();
+                *size = Some(found.get(path)?.data.len()).filter(|found| (*size..old_size).contains(found))?;
+            }
+            Operation::Write { path, offset, len, seed } => *len = matching(path, *offset, &bytes(*len, *seed))?,
+            Operation::Punch(path, offset, len) => *len = matching(path, *offset, &vec![0; *len])?,
+            Operation::Copy { from, to, len } => {
+                *len = matching(&to.0, to.1, &before.node(&from.0).data[from.1..])?.min(*len)
+            }
+            _ => return None,
+        }
+        Some(part)
+    }
+
+    pub fn edits_data(&self) -> bool {
+        matches!(
+            self,
+            Operation::Write { .. } | Operation::Truncate(..) | Operation::Punch(..) | Operation::Copy { .. }
+        )
     }
 
     /// On an error the tree may be half changed.
@@ -150,7 +185,13 @@ impl Operation {
             ),
             Operation::Copy { from, to, len } => {
                 let (from, to) = ((resolve(fs, &from.0)?, from.1 as u64), (resolve(fs, &to.0)?, to.1 as u64));
-                fs.copy(from, to, *len as u64, Privileges::Keep).map(drop)
+                let mut done = 0;
+                loop {
+                    match fs.copy((from.0, from.1 + done), (to.0, to.1 + done), *len as u64 - done, Privileges::Keep)? {
+                        0 => return Ok(()),
+                        copied => done += copied,
+                    }
+                }
             }
             Operation::Chmod(path, permissions) => {
                 set(path, Changes { permissions: Some(*permissions), ..Changes::default() })
