@@ -147,8 +147,7 @@ impl Shelf {
         run();
         let seconds = start.elapsed().as_secs_f64();
         SLOWDOWN.store(1, Ordering::Relaxed);
-        let least_busy =
-            self.0[..MEMBERS].iter().map(|disk| disk.1.0.lock().busy).min().unwrap().as_secs_f64() / seconds;
+        let least_busy = self.0.iter().map(|disk| disk.1.0.lock().busy).min().unwrap().as_secs_f64() / seconds;
         let (speed, ideal) =
             ((FILE_MIB * MIB) as f64 * f64::from(SLOW_MOTION) / seconds, (MEMBERS - 2) as f64 * BYTES_PER_SECOND);
         println!(
@@ -160,29 +159,16 @@ impl Shelf {
     }
 }
 
-/// Of 4 KiB reads at random, one at a time, in milliseconds.
-fn p99(fs: &Fs, file: Inode) -> f64 {
-    let read = |_| {
-        let start = Instant::now();
-        fs.read(file, fastrand::u64(..(FILE_MIB * MIB / 4096) as u64) * 4096, &mut [0; 4096]).unwrap();
-        start.elapsed()
-    };
-    let mut latencies: Vec<Duration> = (0..1000).map(read).collect();
-    latencies.sort_unstable();
-    latencies[989].as_secs_f64() * 1e3
-}
-
 fn main() {
     let top = tempfile::tempdir_in("/dev/shm").unwrap();
-    let paths: Vec<PathBuf> = (0..=MEMBERS).map(|n| top.path().join(n.to_string())).collect();
+    let paths: Vec<PathBuf> = (0..MEMBERS).map(|n| top.path().join(n.to_string())).collect();
     paths.iter().for_each(|path| std::fs::create_dir(path).unwrap());
     let shelf =
         Arc::new(Shelf(paths.iter().map(|path| (path.clone(), Spindle::default())).collect(), RandomState::new()));
-    let pool = Pool::create(shelf.clone(), &paths[..MEMBERS], "xcode").unwrap();
+    let pool = Pool::create(shelf.clone(), &paths, "xcode").unwrap();
     Fs::format(pool.clone(), Tuning::default(), Caller::default()).unwrap();
     pool.release();
-    let fs = Fs::open(Pool::open(shelf.clone(), &paths[..MEMBERS], PoolOptions::default()).unwrap(), Tuning::default())
-        .unwrap();
+    let fs = Fs::open(Pool::open(shelf.clone(), &paths, PoolOptions::default()).unwrap(), Tuning::default()).unwrap();
     let maintenance = Maintenance::new(fs.clone(), None);
     let _threads = Threads::start(&maintenance).unwrap();
 
@@ -214,16 +200,4 @@ fn main() {
         maintenance.command_scrub(ScrubAction::Start).unwrap();
         wait_until_idle();
     });
-    let compare = |what: &str, start: &dyn Fn()| {
-        let alone = p99(&fs, large);
-        start();
-        let beside = p99(&fs, large);
-        assert!(!maintenance.activities().is_empty(), "the {what} ended before the measurement did");
-        println!("p99 of a random read: {alone:.1} ms alone, {beside:.1} ms during a {what}: {:.2} x", beside / alone);
-        wait_until_idle();
-    };
-    compare("scrub", &|| maintenance.command_scrub(ScrubAction::Start).unwrap());
-    std::fs::remove_dir_all(&paths[0]).unwrap();
-    fs.pool.poll();
-    compare("rebuild", &|| assert!(maintenance.replace(&[&paths[0]], &paths[MEMBERS], false).is_ok()));
 }

@@ -31,6 +31,8 @@ pub(super) struct Rebuilt {
 pub(super) struct Evacuation {
     /// The segments still to be rebuilt in this pass, the most exposed last.
     to_rebuild: Option<Vec<SegmentId>>,
+    /// The segments that cannot be decoded, and whose columns have not yet been looked for on the successors.
+    to_look_for: Option<Vec<SegmentId>>,
     /// The segments that did not fit on their successor, or have a stripe that cannot be restored.
     for_the_mover: BTreeSet<SegmentId>,
     migration: Option<Migration>,
@@ -76,7 +78,7 @@ impl Maintenance {
     }
 
     fn evacuation_step(&self, keeper: &mut Keeper, roster: &Roster, job: Job) -> Result<bool> {
-        if self.rebuild_step(keeper, roster)? {
+        if self.rebuild_step(keeper, roster)? || self.look_for_columns(&mut keeper.plans.evacuation, roster)? {
             return Ok(true);
         }
         let Plans { evacuation, obstacles, .. } = &mut keeper.plans;
@@ -172,6 +174,25 @@ impl Maintenance {
         let Some(id) = evacuation.to_rebuild.as_mut().and_then(Vec::pop) else { return Ok(false) };
         keeper.rebuild = store.begin_rebuild(id)?;
         Ok(keeper.rebuild.is_some() || evacuation.to_rebuild.as_ref().is_some_and(|rest| !rest.is_empty()))
+    }
+
+    /// False if there is nothing more to look for.
+    fn look_for_columns(&self, evacuation: &mut Evacuation, roster: &Roster) -> Result<bool> {
+        let store = &self.fs.store;
+        let is_lost = |_, segment: &Segment| {
+            departing(roster, segment).any(|member| roster.successor(member.seat).is_some())
+                && Geometry::of(&segment.layout).is_ok_and(|geometry| !store.is_decodable(&geometry))
+        };
+        let left = match &mut evacuation.to_look_for {
+            Some(left) => left,
+            none => none.insert(store.segments(is_lost)?.into_iter().map(|(id, _)| id).collect()),
+        };
+        let Some(&id) = left.last() else { return Ok(false) };
+        if store.adopt_columns(id)? {
+            evacuation.to_rebuild = None;
+        }
+        left.pop();
+        Ok(true)
     }
 
     /// Drops the members that no segment names, and says why the others have to wait.

@@ -169,9 +169,12 @@ impl Maintenance {
     fn is_misplaced(&self, segment: &Segment, may_even_out: bool) -> bool {
         let (store, roster) = (&self.fs.store, self.fs.pool.roster());
         let (Ok(old), Ok(new)) = (Geometry::of(&segment.layout), store.current_geometry()) else { return false };
-        if old.code.name() != new.code.name() {
-            return roster.fixed_code().is_some() || !old.code.is_xcode() || old.code.columns() < new.code.columns();
+        let is_outdated =
+            roster.fixed_code().is_some() || !old.code.is_xcode() || old.code.columns() < new.code.columns();
+        if old.code.name() != new.code.name() && is_outdated {
+            return true;
         }
+        // Evening out may go to a narrower code at first, which gives full members the room to take part again.
         let rooms = store.rooms(&roster);
         let least_room = |seats: &[_]| {
             rooms.iter().filter(|room| seats.contains(&room.seat)).map(|room| room.bytes).min().unwrap_or(0)

@@ -1,6 +1,7 @@
 //! The real filesystem, store and metadata over simulated disks, compared with a reference tree.
 
 mod chaos;
+mod cost;
 mod exhaustive;
 mod history;
 mod hostile;

@@ -4,7 +4,7 @@ use xcodefs::internals::control::{MemberState, State};
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{FsError, Privileges, Source};
-use xcodefs::internals::maintenance::Refusal;
+use xcodefs::internals::maintenance::{DEFAULT_SCRUB_INTERVAL, Maintenance, Refusal};
 use xcodefs::internals::meta::Table;
 use xcodefs::internals::pool::Lane;
 use xcodefs::internals::store::StripeId;
@@ -318,4 +318,48 @@ fn a_copy_of_a_much_copied_range_gets_bytes_of_its_own() {
     (0..4200).for_each(|n| assert_eq!(rig.fs().copy((from, 0), (to, 3 * n), 3, Privileges::Keep), Ok(3)));
     assert!(read_all(rig.fs(), to).unwrap() == rig.tree.node("/f01").data[..3].repeat(4200));
     assert_eq!(rig.fs().verify(), Vec::<String>::new());
+}
+
+#[test]
+fn the_pool_goes_back_to_three_old_disks_when_all_the_new_ones_die_in_mid_rebuild() {
+    let mut rig = filled("xcode", 7);
+    let new = [0, 1, 2].map(|old| replace(&mut rig, old, false).unwrap());
+    let on_new_disks = |rig: &Rig| rig.fs().store.segments(|_, segment| segment.layout.seats[0].0 >= 7).unwrap().len();
+    while on_new_disks(&rig) < 2 {
+        rig.maintenance().keep().unwrap();
+    }
+    rig.fs().commit().unwrap();
+    unplug(&mut rig, &new);
+    assert_eq!(rig.report().commands[0], "xcodefs replace /pool /d7 /d0");
+    for (old, new) in new.into_iter().enumerate() {
+        rig.maintenance().replace(&[&World::path(new)], &World::path(old), false).unwrap();
+    }
+    rig.settle();
+    rig.check_healthy();
+    assert_eq!((rig.member_drives(), rig.scrub().corrupt), ((0..7).collect(), 0));
+}
+
+#[test]
+fn an_old_disk_can_take_only_its_successors_place() {
+    let mut rig = filled("xcode", 5);
+    replace(&mut rig, 0, false).unwrap();
+    let elsewhere = rig.maintenance().replace(&[&World::path(1)], &World::path(0), false);
+    assert!(matches!(elsewhere, Err(Refusal::BeingReplaced(..))), "{elsewhere:?}");
+    assert!(matches!(rig.maintenance().add(&World::path(0)), Err(Refusal::BeingReplaced(..))));
+    rig.settle();
+    rig.check_healthy();
+}
+
+#[test]
+fn a_scrub_that_went_without_a_member_is_repeated_when_that_is_back() {
+    let mut rig = filled("xcode", 5);
+    let fs = rig.mounted.take().unwrap().fs.clone();
+    rig.mounted = Some(Maintenance::new(fs, Some(DEFAULT_SCRUB_INTERVAL)));
+    corrupt(&rig, 2, 3, &[1]);
+    unplug(&mut rig, &[2]);
+    assert_eq!(rig.scrub().corrupt, 0);
+    plug(&mut rig, &[2]);
+    let last = rig.maintenance().scrub_record().last.unwrap();
+    assert_eq!(last.findings.repaired, 1);
+    assert_eq!(rig.maintenance().next_scrub(), Some(last.time + DEFAULT_SCRUB_INTERVAL.as_secs()));
 }

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use xcodefs::internals::control::State;
+use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode};
 use xcodefs::internals::maintenance::Refusal;
@@ -170,4 +171,49 @@ fn a_member_that_left_full_rejoins_once_its_columns_have_died() {
     rig.settle();
     assert_eq!(rig.report().state, State::Healthy, "{:?}", rig.report().members[0]);
     assert_eq!(rig.scrub().corrupt, 0);
+}
+
+#[test]
+fn a_pool_that_is_full_of_names_takes_new_ones_after_some_are_deleted() {
+    let mut rig = pool(&[3; 4]);
+    let name = |n: usize| format!("{n:0200}");
+    let count = (0..).take_while(|&n| make(&rig, &name(n)).is_ok()).count();
+    assert_eq!(make(&rig, &name(count)), Err(FsError::FULL));
+    (0..count / 2).for_each(|n| rig.fs().remove(Inode::ROOT, name(n).as_bytes(), false).unwrap());
+    rig.fs().sync().unwrap();
+    remount(&mut rig);
+    let again = (count..).take_while(|&n| make(&rig, &name(n)).is_ok()).count();
+    assert!(again > count / 4, "{again} of {count}");
+    rig.fs().sync().unwrap();
+    assert_eq!(rig.report().state, State::Healthy);
+}
+
+#[test]
+fn a_small_member_gives_up_its_columns_when_the_pool_outgrows_its_room_for_metadata() {
+    let mut rig = pool(&[4, 8, 8, 8]);
+    let file = fill(&rig, "first", 7 * MIB);
+    let columns_bytes =
+        |rig: &Rig| rig.machine.world().drives[0].listing(Area::Data).values().map(|size| size.1).sum::<u64>();
+    let before = columns_bytes(&rig);
+    for _ in 0..3 {
+        let drive = rig.machine.world().add_drive(128 * MIB);
+        rig.maintenance().add(&World::path(drive)).unwrap();
+    }
+    rig.settle();
+    assert!(columns_bytes(&rig) < before, "it still holds {before} bytes");
+    let promised = available(&rig);
+    let second = fill(&rig, "second", u64::MAX);
+    assert!((second.1.len() * BLOCK) as u64 > promised / 100 * 98, "{} blocks of {promised} bytes", second.1.len());
+    assert_eq!(rig.report().state, State::Healthy);
+    check(&rig, &file);
+}
+
+#[test]
+fn only_the_holes_of_a_range_have_to_fit_for_fallocate() {
+    let rig = pool(&[5; 5]);
+    let (inode, seeds) = fill(&rig, "most", available(&rig) * 3 / 4);
+    let size = (seeds.len() * BLOCK) as u64;
+    assert_eq!(rig.fs().check_fits(inode, 0, size + size / 8), Ok(()));
+    assert_eq!(rig.fs().check_fits(inode, size / 2, size), Err(FsError::FULL));
+    assert_eq!(rig.fs().check_fits(inode, size, size / 2), Err(FsError::FULL));
 }

@@ -1,0 +1,176 @@
+//! What one operation may cost, for awkward shapes of files. It is counted in rows and bytes, and not timed.
+
+use xcodefs::internals::fs::{Allocation, Changes, FsError, Inode, Kind, Privileges, Source, Template};
+use xcodefs::internals::meta::{LEAST_PIECE_BYTES, Table};
+use xcodefs::internals::pool::Lane;
+use xcodefs::internals::store::{StripeHead, StripeId};
+use xcodefs::internals::tuning::Tuning;
+
+use crate::model::read_all;
+use crate::rig::{Rig, small_tuning};
+use crate::workload::bytes;
+
+const MIB: u64 = 1 << 20;
+const CALL: Source = Source::Call(Privileges::Keep);
+
+/// With stripes of the real size.
+fn roomy_pool() -> Rig {
+    Rig::new(1, "xcode", &[64 * MIB; 7], Tuning::default())
+}
+
+/// A few hundred extents take several steps here.
+fn pool_of_short_steps() -> Rig {
+    Rig::new(1, "xcode", &[16 * MIB; 5], Tuning { step_bytes: 16 << 10, ..small_tuning() })
+}
+
+fn make(rig: &Rig, name: &str) -> Inode {
+    let inode = rig.fs().make(Inode::ROOT, Some(name.as_bytes()), &Template::new(Kind::File, 0o600)).unwrap().inode;
+    rig.fs().forget(inode, 1);
+    inode
+}
+
+/// A file of `pieces` bytes that lie `gap` apart, with its contents.
+fn scattered(rig: &Rig, name: &str, pieces: usize, gap: usize) -> (Inode, Vec<u8>) {
+    let inode = make(rig, name);
+    let mut data = vec![0; (pieces - 1) * gap + 1];
+    for n in 0..pieces {
+        data[n * gap] = 1 + (n % 255) as u8;
+        rig.fs().write(inode, (n * gap) as u64, &data[n * gap..][..1], CALL).unwrap();
+    }
+    rig.fs().commit().unwrap();
+    (inode, data)
+}
+
+fn stripes(rig: &Rig) -> Vec<(StripeId, StripeHead)> {
+    let rows = rig.fs().meta.rows().page(&Table::Stripes.key(), &Table::Stripes.key(), usize::MAX).unwrap();
+    rows.into_iter().map(|(key, head)| (StripeId::from_key(&key).unwrap(), head)).collect()
+}
+
+fn changed_bytes(rig: &Rig) -> u64 {
+    rig.fs().meta.rows().footprint().bytes()
+}
+
+#[test]
+fn no_stripe_gets_more_owners_than_its_size_allows_and_compaction_leaves_the_padding_alone() {
+    let mut rig = roomy_pool();
+    let (inode, data) = scattered(&rig, "dense", 30_000, 2);
+    rig.maintenance().start_rebalance(Some("xcode:5")).unwrap();
+    rig.settle();
+    let stripe_bytes = rig.fs().store.current_geometry().unwrap().stripe_bytes();
+    let owners: Vec<u64> = stripes(&rig).iter().map(|(_, head)| head.owners).collect();
+    assert!(owners.len() > 2 && owners.iter().all(|owners| owners * LEAST_PIECE_BYTES <= stripe_bytes), "{owners:?}");
+    assert!(rig.report().moved_bytes < 2 * 30_000 * LEAST_PIECE_BYTES);
+    assert!(read_all(rig.fs(), inode).unwrap() == data);
+    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+}
+
+#[test]
+fn overwriting_one_piece_of_a_crowded_stripe_does_not_rewrite_its_row() {
+    let mut rig = roomy_pool();
+    let (inode, _) = scattered(&rig, "dense", 20_000, 100);
+    rig.fs().write(inode, 0, b"x", CALL).unwrap();
+    assert!(changed_bytes(&rig) < 2000, "{} bytes", changed_bytes(&rig));
+    let before = stripes(&rig).remove(0).1;
+    rig.settle();
+    let after = stripes(&rig).remove(0).1;
+    assert_eq!((after.owners, after.live_bytes), (before.owners - 1, before.live_bytes - 1));
+}
+
+#[test]
+fn the_mover_holds_a_bounded_number_of_pieces() {
+    let rig = roomy_pool();
+    scattered(&rig, "dense", 90_000, 2);
+    let ids: Vec<StripeId> = stripes(&rig).into_iter().map(|(id, _)| id).collect();
+    let mut mover = rig.fs().mover(Lane::Background);
+    let finished = mover.take_stripes(&ids).unwrap();
+    assert!(mover.is_full() && (1..ids.len()).contains(&finished), "{finished} of {}", ids.len());
+}
+
+/// Cuts the power at one write after another of `edit`, and returns the states that are left, each once.
+fn states_after_cuts(mut start: Rig, inode: Inode, edit: impl Fn(&Rig) -> Result<(), FsError>) -> Vec<Vec<u8>> {
+    start.fs().close().unwrap();
+    start.mounted = None;
+    let mut states = Vec::new();
+    for writes in (0..).step_by(29) {
+        let mut rig = start.copy();
+        rig.open(false).unwrap();
+        let changes = rig.machine.world().changes;
+        rig.machine.world().halts_at = Some(changes + writes);
+        let is_done = edit(&rig).and_then(|()| rig.fs().sync()).is_ok() && !rig.is_halted();
+        rig.cut_power();
+        rig.open(false).unwrap();
+        assert_eq!(rig.fs().verify(), Vec::<String>::new());
+        states.push(read_all(rig.fs(), inode).unwrap());
+        if is_done {
+            break;
+        }
+    }
+    states.dedup();
+    assert!(states.len() > 3, "the edit took no steps");
+    states
+}
+
+#[test]
+fn a_crash_in_a_long_truncation_leaves_a_shorter_file_and_no_hole() {
+    let rig = pool_of_short_steps();
+    let (inode, data) = scattered(&rig, "dense", 400, 7);
+    let shorten = Changes { size: Some(100), ..Changes::default() };
+    let states = states_after_cuts(rig, inode, |rig| rig.fs().set_attributes(inode, &shorten).map(drop));
+    assert!(states.iter().all(|state| data.starts_with(state)));
+    assert_eq!(states.last().unwrap().len(), 100);
+}
+
+#[test]
+fn a_crash_in_a_long_overwrite_or_hole_leaves_the_new_bytes_and_then_the_old() {
+    for is_hole in [false, true] {
+        let rig = pool_of_short_steps();
+        let (inode, old) = scattered(&rig, "dense", 400, 7);
+        let new = if is_hole { vec![0; old.len()] } else { bytes(old.len(), 1) };
+        let hole = Allocation { zero: true, keep_size: true };
+        let states = states_after_cuts(rig, inode, |rig| match is_hole {
+            true => rig.fs().allocate(inode, 0, old.len() as u64, hole, Privileges::Keep),
+            false => rig.fs().write(inode, 0, &new, CALL),
+        });
+        for state in &states {
+            let done = state.iter().zip(&new).take_while(|(found, new)| found == new).count();
+            assert!(state[done..] == old[done..]);
+        }
+        assert!(*states.last().unwrap() == new);
+    }
+}
+
+#[test]
+fn a_copy_of_very_many_extents_is_whole_and_shares_them() {
+    let rig = pool_of_short_steps();
+    let (from, data) = scattered(&rig, "from", 1500, 7);
+    let (to, _) = scattered(&rig, "to", 2000, 5);
+    assert_eq!(rig.fs().copy((from, 0), (to, 0), u64::MAX, Privileges::Keep), Ok(data.len() as u64));
+    assert!(read_all(rig.fs(), to).unwrap() == data);
+    assert!(stripes(&rig).iter().filter(|(_, head)| head.shared).count() > 10);
+    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+}
+
+#[test]
+fn open_orphans_cost_the_flusher_nothing_and_hold_up_no_other() {
+    let mut rig = roomy_pool();
+    let template = Template::new(Kind::File, 0o600);
+    let open: Vec<Inode> = (0..20_000).map(|_| rig.fs().make(Inode::ROOT, None, &template).unwrap().inode).collect();
+    make(&rig, "deleted");
+    rig.fs().remove(Inode::ROOT, b"deleted", false).unwrap();
+    rig.settle();
+    assert_eq!((rig.fs().reclaim(1), rig.fs().inodes()), (Ok(false), Ok(20_001)));
+    open.into_iter().for_each(|inode| rig.fs().forget(inode, 1));
+    rig.settle();
+    assert_eq!(rig.fs().inodes(), Ok(1));
+}
+
+#[test]
+fn changes_all_over_the_metadata_are_committed_before_their_pages_add_up() {
+    let tuning = Tuning { dirty_rows: 100_000, dirty_pages: 20, dirty_bytes: 8 * MIB, ..small_tuning() };
+    let rig = Rig::new(1, "xcode", &[16 * MIB; 5], tuning);
+    let inodes: Vec<Inode> = (0..4000).map(|n| make(&rig, &n.to_string())).collect();
+    for &inode in inodes.iter().step_by(40) {
+        rig.fs().set_attributes(inode, &Changes { permissions: Some(0o644), ..Changes::default() }).unwrap();
+        assert!(rig.fs().meta.rows().footprint().pages() <= 45);
+    }
+}
