@@ -18,6 +18,7 @@ pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     }
     drop(bar);
     let mut report = Report::new(&maintenance, None);
+    report.complete(&fs);
     fs.pool.release();
     let found = report.last_scrub.take().unwrap_or_default();
     report.metadata_damaged |= !problems.is_empty();

@@ -93,7 +93,7 @@ pub(super) fn scrub(arguments: &args::Scrub) -> Outcome {
     };
     client.ask(&Request::Scrub(action))?;
     if arguments.json {
-        say_json(&scrub_json(&client.status()?))?
+        say_json(&scrub_json(&client.complete(client.status()?)?))?
     } else {
         say(done)?
     }
@@ -122,6 +122,9 @@ fn scrub_and_wait(client: &Client, json: bool) -> Outcome {
         return Err(Failure::new("the scrub was paused: `xcodefs scrub --resume` carries on"));
     }
     let mut report = client.status()?;
+    if json {
+        report = client.complete(report)?;
+    }
     if let Some(activity) = unfinished {
         log::warn!("{}", halted(&activity));
         // The last pass says nothing about this one.

@@ -51,7 +51,7 @@ pub(super) fn render(report: &Report) -> String {
         report.losses_tolerated as u64,
     );
     metrics.one("losses_configured", "How many members a healthy pool can lose.", report.losses_configured as u64);
-    metrics.one("damaged_files", "Files that cannot be read in full.", report.damaged_files.len() as u64);
+    metrics.one("damaged_files", "Files that cannot be read in full.", report.damaged_count);
     metrics.one("used_bytes", "Space taken by files and metadata.", report.used_bytes);
     metrics.one("available_bytes", "Space left for files.", report.available_bytes);
     metrics.one("moved_bytes_total", "Data that the mover has rewritten since the mount.", report.moved_bytes);

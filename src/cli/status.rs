@@ -47,7 +47,8 @@ fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
         if !arguments.watch && !arguments.prometheus {
             let _ = client.ask(&Request::Probe);
         }
-        Ok(client.status()?)
+        let report = client.status()?;
+        Ok(if arguments.json { client.complete(report)? } else { report })
     };
     if let [path] = paths
         && mounts::around(path)
@@ -67,7 +68,10 @@ fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
         Err(error) => return Err(error.into()),
     };
     let fs = Fs::open(pool.clone(), Tuning::default())?;
-    let report = Report::new(&Maintenance::new(fs, Some(DEFAULT_SCRUB_INTERVAL)), None);
+    let mut report = Report::new(&Maintenance::new(fs.clone(), Some(DEFAULT_SCRUB_INTERVAL)), None);
+    if arguments.json {
+        report.complete(&fs);
+    }
     pool.release();
     Ok(report)
 }
@@ -174,7 +178,7 @@ pub(super) fn verdict(report: &Report) -> Vec<String> {
 pub(super) fn damaged_files(report: &Report) -> Vec<String> {
     let shown = report.damaged_files.iter().take(MAX_FILES_SHOWN).enumerate();
     let mut lines: Vec<String> = shown.map(|(n, path)| field(if n == 0 { "damaged" } else { "" }, path)).collect();
-    if let more @ 1.. = report.damaged_files.len().saturating_sub(MAX_FILES_SHOWN) {
+    if let more @ 1.. = report.damaged_count.saturating_sub(lines.len() as u64) {
         lines.push(field("", format!("and {more} more: --json lists them all")));
     }
     lines

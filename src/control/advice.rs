@@ -49,7 +49,7 @@ impl Report {
             }
             State::Damaged => format!(
                 "{away}{} cannot be read in full{meanwhile}. Every other file can.",
-                count(self.damaged_files.len(), "file")
+                count(self.damaged_count as usize, "file")
             ),
             _ => format!("{away}Every file can be read, and {margin}."),
         }

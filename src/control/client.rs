@@ -121,8 +121,24 @@ impl Client {
 
     pub fn status(&self) -> Result<Report, ClientError> {
         match self.ask(&Request::Status)? {
-            Response::Status(report) => Ok(*report),
+            // An older daemon sends every path, and no count.
+            Response::Status(report) => {
+                Ok(Report { damaged_count: report.damaged_count.max(report.damaged_files.len() as u64), ..*report })
+            }
             _ => Err(io::Error::from(io::ErrorKind::InvalidData).into()),
         }
+    }
+
+    /// Fetches the damaged files that `report` only counts.
+    pub fn complete(&self, mut report: Report) -> Result<Report, ClientError> {
+        if report.lacks_damaged_files() {
+            let mut next_response = self.start(&Request::DamagedFiles)?;
+            let mut paths = Vec::new();
+            while let Response::Paths(mut more) = next_response()? {
+                paths.append(&mut more);
+            }
+            report.set_damaged_files(paths);
+        }
+        Ok(report)
     }
 }

@@ -51,6 +51,8 @@ pub enum Request {
     AwaitExit,
     /// Reads from each member's disk, which wakes it, to see whether it works.
     Probe,
+    /// Answered with any number of `Paths`, and then `Done`.
+    DamagedFiles,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,6 +70,7 @@ pub enum Response {
     Status(Box<Report>),
     Activities(Vec<Activity>),
     Admitted(Admission),
+    Paths(Vec<String>),
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

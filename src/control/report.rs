@@ -104,7 +104,10 @@ pub struct Report {
     pub moved_bytes: u64,
     pub members: Vec<MemberReport>,
     pub ignored_paths: Vec<IgnoredPath>,
+    /// A daemon sends only some if there are very many. [`super::Client::complete`] fetches the rest.
     pub damaged_files: Vec<String>,
+    #[serde(default)]
+    pub damaged_count: u64,
     pub metadata_damaged: bool,
     pub activities: Vec<Activity>,
     pub last_scrub: Option<ScrubResult>,
@@ -165,6 +168,24 @@ fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport 
 }
 
 impl Report {
+    pub fn lacks_damaged_files(&self) -> bool {
+        self.damaged_count > self.damaged_files.len() as u64
+    }
+
+    pub(super) fn set_damaged_files(&mut self, mut paths: Vec<String>) {
+        paths.sort_unstable();
+        self.damaged_count = paths.len() as u64;
+        self.damaged_files = paths;
+    }
+
+    /// Lists all the damaged files, for a pool that this process has opened.
+    pub fn complete(&mut self, fs: &Fs) {
+        let mut paths = Vec::new();
+        if self.lacks_damaged_files() && fs.visit_damaged_files(|path| paths.push(text::bytes(&path))).is_ok() {
+            self.set_damaged_files(paths);
+        }
+    }
+
     /// `mountpoint` is `None` for a pool that was opened only to look at it.
     pub fn new(maintenance: &Maintenance, mountpoint: Option<String>) -> Report {
         let (fs, pool) = (&maintenance.fs, &maintenance.fs.pool);
@@ -172,11 +193,11 @@ impl Report {
         let is_rebuilding = activities.iter().any(|activity| activity.job == Job::Rebuild && !activity.is_stuck);
         let members: Vec<MemberReport> =
             roster.voters().map(|member| member_report(fs, member, is_rebuilding)).collect();
-        let (damaged_files, losses, usage) = (fs.damaged_files(), losses_tolerated(fs), fs.usage().unwrap_or_default());
+        let (damage, losses, usage) = (fs.damage(), losses_tolerated(fs), fs.usage().unwrap_or_default());
         let metadata_damaged =
-            damaged_files.is_err() || losses.is_err() || scrub.last.is_some_and(|pass| pass.has_lost_metadata);
-        let (damaged_files, losses_tolerated) = (damaged_files.unwrap_or_default(), losses.unwrap_or(0));
-        let state = if metadata_damaged || !damaged_files.is_empty() {
+            damage.is_err() || losses.is_err() || scrub.last.is_some_and(|pass| pass.has_lost_metadata);
+        let (damage, losses_tolerated) = (damage.unwrap_or_default(), losses.unwrap_or(0));
+        let state = if metadata_damaged || damage.count > 0 {
             State::Damaged
         } else if losses_tolerated < roster.tolerance()
             || members.iter().any(|member| member.state != MemberState::Online)
@@ -212,7 +233,8 @@ impl Report {
                 .filter(|ignored| members.iter().all(|member| member.path != ignored.path || member.problem.is_none()))
                 .collect(),
             members,
-            damaged_files: damaged_files.iter().map(|path| text::bytes(path)).collect(),
+            damaged_files: damage.paths.iter().map(|path| text::bytes(path)).collect(),
+            damaged_count: damage.count,
             metadata_damaged,
             activities,
             last_scrub: scrub.last.map(ScrubResult::from),

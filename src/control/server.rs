@@ -17,6 +17,7 @@ use crate::maintenance::{Maintenance, Refusal};
 use crate::text;
 
 const MAX_CONNECTIONS: usize = 128;
+const PATHS_IN_A_RESPONSE: usize = 1000;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Server {
@@ -66,7 +67,7 @@ impl Server {
                 exit_watchers.push(stream.try_clone()?);
                 return send(&stream, &Response::Done);
             }
-            Ok(request) => self.answer(request).unwrap_or_else(Response::Failed),
+            Ok(request) => self.answer(request, &stream).unwrap_or_else(Response::Failed),
             Err(error) => Response::Failed(format!(
                 "the daemon does not understand the request ({error}): is it an older version?"
             )),
@@ -74,7 +75,7 @@ impl Server {
         send(&stream, &response)
     }
 
-    fn answer(&self, request: Request) -> Result<Response, String> {
+    fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response, String> {
         let (maintenance, mountpoint, is_exiting) =
             (&self.maintenance, text::path(&self.mount.path), self.is_exiting.load(Ordering::Acquire));
         let (fs, done) = (&maintenance.fs, |()| Response::Done);
@@ -92,6 +93,7 @@ impl Server {
                 fs.pool.check_devices();
                 return Ok(Response::Done);
             }
+            Request::DamagedFiles => return self.send_damaged_files(stream).map(done),
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
                 fs.pool.poll();
@@ -106,6 +108,24 @@ impl Server {
             Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
         };
         result.map_err(|refusal| refusal.to_string())
+    }
+
+    fn send_damaged_files(&self, stream: &UnixStream) -> Result<(), String> {
+        let mut paths = Vec::new();
+        let mut sent = Ok(());
+        let mut send_paths = |paths: Vec<String>| {
+            if sent.is_ok() {
+                sent = send(stream, &Response::Paths(paths));
+            }
+        };
+        let visited = self.maintenance.fs.visit_damaged_files(|path| {
+            paths.push(text::bytes(&path));
+            if paths.len() == PATHS_IN_A_RESPONSE {
+                send_paths(std::mem::take(&mut paths));
+            }
+        });
+        send_paths(paths);
+        visited.map_err(|error| error.to_string()).and(sent.map_err(|error| error.to_string()))
     }
 
     /// A member inside the pool, or inside another member, would be lost with it.

@@ -61,9 +61,12 @@ impl Fs {
         let shared = self.edit_file(to.0, Need::Data(inline_bytes()), privileges, |rows, target| {
             let budget = Budget::new(self, rows);
             let mut total = Shared { bytes: 0, crowded_bytes: 0 };
+            // It starts small, since in a crowded stripe every piece ends the operation.
+            let mut limit = 1;
             loop {
                 let rest = range.start + total.bytes..range.end;
-                let next = share(rows, from.0, rest, target, (to.0, to.1 + total.bytes), budget.extents_left(rows))?;
+                limit = if from.0 == to.0 { usize::MAX } else { 4 * limit }.min(budget.extents_left(rows));
+                let next = share(rows, from.0, rest, target, (to.0, to.1 + total.bytes), limit)?;
                 total = Shared { bytes: total.bytes + next.bytes, ..next };
                 // Within one file, the source's row is out of date until this operation has saved it.
                 let is_over = next.bytes == 0 || total.bytes == len || next.crowded_bytes > 0 || from.0 == to.0;

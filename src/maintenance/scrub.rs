@@ -1,7 +1,7 @@
 //! The scrub: one pass over the metadata's copies and then over every stripe, in disk order.
 //!
 //! It judges only what it has seen. Where too many members are away to tell, it waits for them. A pass that went on
-//! without some member is repeated when all are back.
+//! without some member is repeated once, when all are back.
 
 use std::time::Duration;
 
@@ -59,6 +59,8 @@ pub(super) struct Scrubber {
     waiting: Option<(u64, Duration)>,
     /// Whether the running pass has gone without some member.
     has_missed: bool,
+    /// Whether it makes up for such a pass. A member that keeps blinking must not keep the scrub going for ever.
+    is_repeat: bool,
     /// Whether a pass has ended since the mount. One that an earlier release called damaged may have seen no member.
     has_finished: bool,
 }
@@ -75,6 +77,10 @@ enum Outcome {
 }
 
 impl ScrubRecord {
+    fn has_missed_a_member(&self) -> bool {
+        self.last.is_some_and(|last| last.time != self.since)
+    }
+
     pub(super) fn load(fs: &Fs) -> ScrubRecord {
         let saved = fs.meta.rows().get(&Single::Scrub.key()).ok().flatten();
         let born = || fs.attributes(Inode::ROOT).map_or(0, |root| root.born.split().0.max(0) as u64);
@@ -93,7 +99,7 @@ impl Maintenance {
         // A clock that was once far ahead must not put the next one off for ever.
         let since =
             if record.since > self.fs.pool.health.seconds().saturating_add(24 * 3600) { 0 } else { record.since };
-        let is_owed = record.last.is_some_and(|last| last.time != record.since) && self.fs.pool.is_complete();
+        let is_owed = record.has_missed_a_member() && self.fs.pool.is_complete();
         let interval = self.scrub_interval.filter(|_| !record.is_paused)?;
         Some(since.saturating_add(if is_owed { 0 } else { interval.as_secs() }))
     }
@@ -152,6 +158,7 @@ impl Maintenance {
         let (fs, record) = (&self.fs, self.scrub_record());
         let Some(before) = record.running.filter(|_| !record.is_paused) else {
             let is_due = self.is_scrub_due(scrubber, &record);
+            scrubber.is_repeat = is_due && record.has_missed_a_member();
             return if is_due { self.command_scrub(ScrubAction::StartUnlessRunning).map(|()| true) } else { Ok(false) };
         };
         let generation = fs.pool.health.generation();
@@ -189,7 +196,8 @@ impl Maintenance {
             let _ = fs.store.lacks_columns();
         }
         let (time, mut has_finished) = (fs.pool.health.seconds(), false);
-        let since = time.saturating_sub(u64::from(scrubber.has_missed || quorum.present < quorum.members));
+        let has_missed = scrubber.has_missed || quorum.present < quorum.members;
+        let since = time.saturating_sub(u64::from(has_missed && !scrubber.is_repeat));
         self.change_scrub(|record| match &mut record.running {
             // It was started again meanwhile.
             Some(again) if *again != before => again.findings.repaired = pass.findings.repaired,
@@ -200,7 +208,7 @@ impl Maintenance {
             running => *running = Some(pass),
         })?;
         if has_finished {
-            scrubber.has_finished = true;
+            *scrubber = Scrubber { has_finished: true, ..Scrubber::default() };
             let Findings { bytes_checked, repaired, unrepairable, .. } = pass.findings;
             let message = format!(
                 "scrub checked {}: {repaired} repaired, {unrepairable} unrepairable",

@@ -18,6 +18,8 @@ use crate::pool::{Room, Roster, capacity};
 pub const LEAST_GARBAGE: f64 = 0.02;
 /// Tiny pieces are padded, by at most this many times what they take in the metadata.
 const PADDING_PER_METADATA: u64 = 3;
+/// The metadata may have no free pages for the unfinished stripe, however large it is already.
+const STRIPES_OF_SLACK: u64 = 2;
 /// If the shifts never end, the size is measured in the middle of one.
 const STEADY_FOR: Duration = Duration::from_secs(5);
 
@@ -131,7 +133,8 @@ impl Store {
     /// What can be put in stripes, the buffered data included.
     fn writable_bytes(&self, roster: &Roster, shares: &[Share], totals: &Totals, winnable_bytes: u64) -> u64 {
         let to_come_bytes = self.rows_to_come_bytes(roster, shares);
-        let rooms = rooms_after(shares, to_come_bytes);
+        let stripe_bytes = self.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
+        let rooms = rooms_after(shares, to_come_bytes + STRIPES_OF_SLACK * stripe_bytes);
         let allocated_bytes = if self.cover.is_for(self.pool.health.generation()) { self.cover.bytes() } else { 0 };
         let Ok(geometry) = self.next_geometry(roster, &rooms) else { return allocated_bytes };
         let free_bytes = capacity(roster, &rooms);
