@@ -11,6 +11,9 @@ use super::oracle::{Drives, TOLERANCE};
 use super::tally::Count;
 use super::users::WRITE_BYTES;
 
+/// The unfinished stripe is kept in the tables: by three commits at a time, in pages of up to twice its size.
+const COPIES_OF_LAST_STRIPE: u64 = 6;
+
 impl Chaos {
     /// `None` if something went wrong while the pool was looking.
     fn status(&mut self) -> Option<Report> {
@@ -105,8 +108,8 @@ impl Chaos {
         }
     }
 
-    /// Writes as much as `df` offers. A hundredth may be lacking, the last stripe, and what the new files' metadata
-    /// has taken, up to half the reserve on each member: that is little in a real pool, and much in one of a few megabytes.
+    /// Writes as much as `df` offers. A hundredth may be lacking, the last stripe, and what the tables were seen to grow
+    /// by, up to a bound that does not depend on the size of the pool.
     pub(super) fn test_space_claim(&mut self) {
         self.end_errors();
         self.rig.machine.world().clear_schedule();
@@ -118,13 +121,21 @@ impl Chaos {
         }
         let Some(usage) = self.attempt("df", |rig| rig.fs().usage()) else { return };
         let offered_bytes = usage.available_bytes;
-        let stripe_bytes = self.rig.fs().store.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
+        let geometry = self.rig.fs().store.current_geometry().ok();
         let pages_before = self.pages_bytes();
         let written_bytes = self.fill(offered_bytes);
-        let growth_bytes = self.pages_bytes().saturating_sub(pages_before).min(self.rig.tuning.reserve_bytes / 2);
-        let data_members = self.rig.fs().pool.roster().active().count() - TOLERANCE;
-        let slack_bytes = offered_bytes / 100 + growth_bytes * data_members as u64 + stripe_bytes + WRITE_BYTES;
-        log::info!("df offered {offered_bytes}, and {written_bytes} fit, with a slack of {slack_bytes}");
+        let grown_bytes = self.pages_bytes().saturating_sub(pages_before);
+        let members = self.rig.fs().pool.roster().active().count();
+        let lacking_bytes = geometry.map_or(0, |geometry| {
+            let most_bytes = COPIES_OF_LAST_STRIPE * geometry.stripe_bytes() + self.rig.tuning.reserve_bytes / 2;
+            let raw_bytes = grown_bytes.min(most_bytes) * members as u64;
+            let array_bytes = (geometry.column_bytes() * geometry.seats.len()) as u64;
+            raw_bytes * geometry.stripe_bytes() / array_bytes + geometry.stripe_bytes()
+        });
+        let slack_bytes = offered_bytes / 100 + lacking_bytes + WRITE_BYTES;
+        log::info!(
+            "df offered {offered_bytes}, and {written_bytes} fit, with a slack of {slack_bytes} for {grown_bytes}"
+        );
         assert!(
             written_bytes + slack_bytes >= offered_bytes,
             "df offered {offered_bytes} bytes, and {written_bytes} fit. Before: {usage:?}, after: {:?}. {}",

@@ -166,7 +166,7 @@ impl Chaos {
         let may_grow = self.drives.len() < self.shape.most_drives;
         log::debug!("command {command:?}");
         let result = match command {
-            Command::Add if may_grow => {
+            Command::Add if may_grow && self.drives.len() < self.shape.most_members => {
                 let new = self.new_drive();
                 self.call(|rig| rig.maintenance().add(&new)).map(drop)
             }

@@ -99,7 +99,8 @@ impl Oracle {
             if condition == Some(Condition::Faulted) && (self.tainted.contains(&drive) || self.is_crowded(rig, drive)) {
                 self.failing.insert(drive);
             }
-            if !self.was_active && (!self.recent.is_empty() || !self.untrusted.is_empty()) {
+            // A mount that starts from an old roster turns newer members away until it knows better.
+            if !self.was_active && !(self.recent.is_empty() && self.untrusted.is_empty() && self.away.is_empty()) {
                 self.delayed.insert(drive);
             }
             let has_own_reason = self.away.contains(&drive) || self.failing.contains(&drive);
@@ -215,13 +216,16 @@ impl Oracle {
     }
 
     /// Whether a drive may be left behind for lack of room: another program has filled it, or it is full and is either
-    /// retired or smaller than enough others.
+    /// retired or keeps the others from storing a good deal more.
     fn is_crowded(&self, rig: &Rig, drive: usize) -> bool {
-        let has_lodger = rig.machine.world().drives[drive].foreign_bytes > 0;
-        let capacity_bytes = |drive: usize| rig.machine.world().drives[drive].capacity_bytes;
         let voters = self.drives(rig.fs().pool.roster().voters());
-        let larger = voters.iter().filter(|&&other| capacity_bytes(other) > capacity_bytes(drive));
-        has_lodger || self.is_nearly_full(rig, drive) && (larger.count() >= 3 || !voters.contains(&drive))
+        let is_nearly_full = self.is_nearly_full(rig, drive);
+        let world = rig.machine.world();
+        let mut free_bytes: Vec<u64> = voters.iter().map(|&voter| world.drives[voter].free_bytes()).collect();
+        free_bytes.sort_unstable();
+        let room_bytes: u64 = free_bytes.iter().rev().skip(TOLERANCE).sum();
+        let others_have_room = room_bytes > 4 * rig.tuning.reserve_bytes;
+        world.drives[drive].foreign_bytes > 0 || is_nearly_full && (others_have_room || !voters.contains(&drive))
     }
 
     /// Whether too few drives have room for the pool to go on with them alone.
@@ -250,7 +254,11 @@ impl Oracle {
             StoreError::TooFewMembers => roster.active().count() - self.count_out(roster.active(), &self.excused()) < 3,
             StoreError::Interrupted => self.was_disturbed(rig),
             StoreError::Unreadable | StoreError::OutOfReach => self.is_past_tolerance(rig),
-            StoreError::Meta(MetaError::NoQuorum { .. }) => self.lacks_quorum(rig, 0),
+            StoreError::Meta(MetaError::NoQuorum { .. }) => {
+                // The roster without a member that has been drained needs a majority of its own.
+                let is_shrinking = roster.active().count() < roster.voters().count();
+                self.lacks_quorum(rig, 0) || is_shrinking && self.lacks_quorum(rig, -1)
+            }
             StoreError::Meta(MetaError::Unreadable | MetaError::NoLog(_)) => self.may_lack_metadata(rig),
             StoreError::Meta(MetaError::Shortage) => false,
             StoreError::Meta(_) => !rig.fs().meta.is_active() && self.may_lack_metadata(rig),

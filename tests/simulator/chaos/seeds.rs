@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fastrand::Rng;
+use xcodefs::internals::disk::Area;
 use xcodefs::internals::fs::FsError;
 use xcodefs::internals::tuning::Bug;
 
@@ -32,6 +33,9 @@ fn run(seed: u64, planted: Option<Bug>) -> Option<Tally> {
         Err(panic) if panic.is::<Refused>() => chaos.tally.count(Count::RefusedMounts),
         Err(_) => {
             eprintln!("seed {seed} failed: {:?}, {} on {}", chaos.shape.load, chaos.shape.code, chaos.shape.members);
+            for (n, drive) in chaos.rig.machine.world().drives.iter().enumerate() {
+                log::info!("drive {n} has {} free, and {:?}", drive.free_bytes(), drive.listing(Area::Meta));
+            }
             return None;
         }
     }

@@ -8,6 +8,7 @@ use crate::rig::{DRIVE_BYTES, small_tuning};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
+const NARROW: usize = 6;
 const POOLS: [(&str, usize); 16] = [
     ("xcode", 3),
     ("xcode", 4),
@@ -45,6 +46,8 @@ pub struct Shape {
     pub load: Load,
     pub code: &'static str,
     pub members: usize,
+    pub most_members: usize,
+    /// Those that are being replaced count too.
     pub most_drives: usize,
     pub tuning: Tuning,
     pub cannot_punch: bool,
@@ -78,12 +81,20 @@ impl Shape {
             ..small_tuning()
         };
         // Smaller cells leave padding in each column, which no real pool has and `df` does not count.
-        let whole_blocks =
-            Tuning { cell_bytes: BLOCK_BYTES, batch_bytes: 300 * KIB, dirty_bytes: 600 * KIB, ..tuning.clone() };
+        // As in a real pool, half the reserve must hold the widest stripe.
+        let reserve_bytes = if members > NARROW { 768 * KIB } else { 256 * KIB };
+        let whole_blocks = Tuning {
+            cell_bytes: BLOCK_BYTES,
+            reserve_bytes,
+            batch_bytes: 300 * KIB,
+            dirty_bytes: 600 * KIB,
+            ..tuning.clone()
+        };
         let shape = Shape {
             load,
             code,
             members,
+            most_members: 12,
             most_drives: 12,
             tuning,
             cannot_punch: rng.u8(..5) == 0,
@@ -105,7 +116,8 @@ impl Shape {
             Load::TinyFiles => Shape { tiny_files: rng.usize(1000..3000), most_names: 4000, steps: 100, ..shape },
             Load::Full => Shape {
                 tuning: whole_blocks,
-                most_drives: members + 2,
+                most_members: members.max(NARROW),
+                most_drives: members + 3,
                 tiny_files: rng.usize(500..1500),
                 most_names: 2000,
                 steps: 80,
@@ -113,7 +125,8 @@ impl Shape {
             },
             Load::Unequal => Shape {
                 tuning: whole_blocks,
-                most_drives: members + 2,
+                most_members: members.max(NARROW),
+                most_drives: members + 3,
                 filler_bytes: MIB,
                 most_names: 200,
                 steps: 120,
@@ -126,8 +139,8 @@ impl Shape {
         match self.load {
             Load::FewFiles | Load::ManySegments => DRIVE_BYTES * rng.u64(1..3),
             Load::TinyFiles => 3 * DRIVE_BYTES,
-            Load::Full => 3 * MIB,
-            Load::Unequal => MIB << rng.u8(..4),
+            Load::Full => 2 * MIB + 4 * self.tuning.reserve_bytes,
+            Load::Unequal => (MIB << rng.u8(..4)) + 2 * self.tuning.reserve_bytes - 512 * KIB,
         }
     }
 
