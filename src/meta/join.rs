@@ -241,6 +241,7 @@ fn prepare(link: &Link, log_bytes: u64) -> io::Result<()> {
     link.punch(&*commit, (SLOTS * PAGE_BYTES) as u64, PAGE_BYTES as u64)?;
     link.sync(&*commit)?;
     log::prepare(link, log_bytes)?;
+    reserve::spending(link, || reserve::discard_if_hollow(link))?;
     link.disk.sync(Area::Meta)?;
     link.disk.sync(Area::Top)
 }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Meta, Rows};
 use crate::disk::{self, Access, Buffer, DiskFile, Route};
-use crate::pool::{FileName, Lane, Link, wait_all};
+use crate::pool::{FileName, Lane, Link, Seat, wait_all};
 
 const RESERVE: FileName = FileName::Meta("reserve");
 const STEP_BYTES: u64 = 128 << 10;
@@ -78,12 +78,21 @@ pub fn spending<T>(link: &Link, mut write: impl FnMut() -> io::Result<T>) -> io:
             return result;
         }
         let reserve = open(link)?;
-        match reserve.size()?.len {
+        let left_bytes = match reserve.size()?.len {
             0 => return result,
-            len => reserve.set_len(len.saturating_sub(STEP_BYTES))?,
-        }
+            len => len.saturating_sub(STEP_BYTES),
+        };
+        reserve.set_len(left_bytes)?;
+        *link.reserve_bytes.lock() = Some(left_bytes);
         link.disk.settle_space()?;
     }
+}
+
+/// A power cut can keep the reserve's length and drop its blocks. It is then made afresh. Runs inside a job.
+pub fn discard_if_hollow(link: &Link) -> io::Result<()> {
+    let reserve = open(link)?;
+    let size = reserve.size()?;
+    if size.allocated_bytes < size.len { reserve.set_len(0) } else { Ok(()) }
 }
 
 /// Returns the size that it then has, which is the old one if the disk is too full.
@@ -135,6 +144,12 @@ impl Meta {
     /// `df` would offer its space otherwise.
     pub fn restore_reserve(&self) {
         self.reserve_for_commit(0, Floor::Adding);
+    }
+
+    /// What a member's reserve has lost to a full disk, and will take back before anything else is written.
+    pub fn reserve_owed_bytes(&self, seat: Seat) -> u64 {
+        let held_bytes = self.pool.seated(seat).and_then(|link| *link.reserve_bytes.lock());
+        held_bytes.map_or(0, |held_bytes| self.tuning.reserve_bytes.saturating_sub(held_bytes))
     }
 
     /// Whether one more deletion can join the changes so far. If not, those have to be committed first.
@@ -219,6 +234,7 @@ impl Meta {
                 Ok(held_bytes) => held_bytes,
             };
             least_bytes = least_bytes.min(held_bytes);
+            *link.reserve_bytes.lock() = Some(held_bytes);
             lacking.extend((held_bytes < bytes).then_some(link));
         }
         *self.reserve.lacking.lock() = lacking;

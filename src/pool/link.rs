@@ -74,6 +74,8 @@ pub struct Link {
     condition: Mutex<(Condition, Option<String>)>,
     /// Since it was last examined for joining.
     has_run_full: AtomicBool,
+    /// The size of its reserve for the next commit, as last seen.
+    pub reserve_bytes: Mutex<Option<u64>>,
     /// Whether the kernel's word that the device is gone has been checked.
     has_doubted_device: AtomicBool,
     pub(super) open_files: OpenFiles,
@@ -94,6 +96,7 @@ impl Link {
             timeout: pool.options.io_timeout,
             condition: Mutex::new((Condition::Attached, None)),
             has_run_full: AtomicBool::new(false),
+            reserve_bytes: Mutex::new(None),
             has_doubted_device: AtomicBool::new(false),
             open_files: OpenFiles::default(),
             cannot_punch: pool.cannot_punch.clone(),

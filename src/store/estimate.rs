@@ -105,9 +105,14 @@ impl Store {
         // A disk that shows no room at all may be overdrawn, by root, and keep what it gets back.
         let with_room = shares.iter_mut().filter(|share| share.free_bytes > 0);
         with_room.for_each(|share| share.free_bytes += dying_bytes.get(&share.seat).unwrap_or(&0));
+        for share in &mut shares {
+            share.free_bytes = share.free_bytes.saturating_sub(self.meta.reserve_owed_bytes(share.seat));
+        }
         let size_bytes = totals.live_bytes + self.writable_bytes(&roster, &shares, &totals, winnable_bytes);
         let measured = Measured { size_bytes, at: self.pool.host.uptime(), generation };
-        let size_bytes = self.steady_size.judge(measured, shifts_ended, !self.has_segments_to_close());
+        let steady_bytes = self.steady_size.judge(measured, shifts_ended, !self.has_segments_to_close());
+        // While a member is away, what is deleted makes room for less than it held, and so the pool shrinks.
+        let size_bytes = if self.pool.is_complete() { steady_bytes } else { steady_bytes.min(size_bytes) };
 
         let copies: Vec<Room> =
             roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
