@@ -6,6 +6,7 @@ import itertools
 import os
 import resource
 import shutil
+from pathlib import Path
 
 import pytest
 from disks import FILESYSTEMS
@@ -34,6 +35,10 @@ def fallocate(file, mode, offset, size):
 def used(pool):
     info = os.statvfs(pool.at)
     return (info.f_blocks - info.f_bfree) * info.f_frsize
+
+
+def write_calls(process):
+    return int(Path(f"/proc/{process.pid}/io").read_text().split("syscw:")[1].split()[0])
 
 
 def write_what_df_offers(pool, name):
@@ -177,7 +182,9 @@ def test_a_full_pool_commits_what_it_accepts_and_can_be_emptied(pool_of, kind):
     pool, workload = pool_of([36 * GROWTH] * 3), kind()
     workload.prepare(pool)
     pool.sync()
+    before = write_calls(pool.daemon)
     fill_until_full(pool / "filler", CHUNK)
+    assert write_calls(pool.daemon) - before < 10_000 * GROWTH, "the refusal took thousands of fruitless commits"
     workload.strain(pool)
     assert_in_service(pool)
     assert_consistent(pool)
