@@ -115,6 +115,7 @@ impl Maintenance {
     }
 
     fn after_command(&self, was_active: bool) {
+        self.fs.meta.restore_reserve();
         if !was_active {
             self.to_sweep.lock().extend(self.fs.pool.links().iter().map(|link| link.id()));
         }
@@ -205,7 +206,8 @@ impl Maintenance {
         let (_commanding, fs, was_active) = (self.commanding.lock(), &self.fs, self.fs.meta.is_active());
         let old = self.find_member(names)?;
         self.check_quorum(force)?;
-        let is_online = fs.pool.is_online(old.id);
+        // One that is only too full for the metadata can be drained like any other.
+        let is_online = fs.pool.link(old.id).is_some_and(|link| link.can_shrink());
         if !old.votes() || old.role == Role::Leaving && !force {
             return Ok(());
         }

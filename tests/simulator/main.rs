@@ -1,7 +1,9 @@
 //! The real filesystem, store and metadata over simulated disks, compared with a reference tree.
 
 mod chaos;
+mod cost;
 mod exhaustive;
+mod history;
 mod hostile;
 mod model;
 mod recovery;
