@@ -193,3 +193,31 @@ def test_the_old_disk_is_put_back_when_the_new_one_dies(lab, meanwhile):
     pool.members.reverse()
     assert_unharmed(pool, expected)
     assert {member["path"] for member in pool.status()["members"]} == set(map(str, pool.members))
+
+
+def test_status_lists_every_file_that_is_out_of_reach_however_many(lab):
+    pool = lab.pool()
+    put(pool.at / "file", noise(MIB))
+    names = [f"{n:0250}" for n in range(5000)]
+    for name in names:
+        os.link(pool.at / "file", pool.at / name)
+    pool.remount()
+    pool.unplug(0, 1, 2)
+    status = pool.status(code=4)
+    assert (status["damaged_count"], status["damaged_files"]) == (5001, [*names, "file"])
+    assert "and 4951 more" in xcodefs("status", pool.at, code=4).stdout
+
+
+def test_a_replace_that_was_undone_does_not_claim_success(lab):
+    pool = lab.pool()
+    expected = pool.fill()
+    gate = pool.remount_with_gate()
+    gate.close()
+    old, new = pool.members[0], lab.directory()
+    first = pool.start("replace", old, new)
+    wait_until(gate.is_holding, pool.describe)
+    back = pool.start("replace", new, old)
+    wait_until(lambda: str(old) in [member["path"] for member in pool.status()["members"]], pool.describe)
+    gate.open()
+    assert (first.wait(DEADLINE), back.wait(DEADLINE)) == (1, 0)
+    assert_unharmed(pool, expected)

@@ -63,7 +63,7 @@ pub(super) enum Command {
         /// An empty directory. It may be at the same path
         new: PathBuf,
     },
-    /// Add an empty directory to a mounted pool
+    /// Add an empty directory to a mounted pool, or take a member back
     Add {
         /// Where the pool is mounted
         mountpoint: PathBuf,

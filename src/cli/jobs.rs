@@ -203,11 +203,18 @@ fn warn_if_misplaced(report: &Report, new: &Path) {
     }
 }
 
+fn is_member(report: &Report, path: &Path) -> bool {
+    report.members.iter().any(|member| member.path == text::path(path))
+}
+
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(new)?);
     warn_if_forced(&client.status()?, force);
     let request = Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force };
-    match spinning("copying the metadata", || client.ask(&request))? {
+    let response = spinning("copying the metadata", || client.ask(&request))?;
+    let goes_back = response == Response::Admitted(Admission::Reinstated);
+    match response {
+        Response::Admitted(Admission::Reinstated) => say(format!("{} is a member again.", text::path(&new)))?,
         Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
         Response::Admitted(Admission::InPlace) => {
             say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
@@ -215,8 +222,13 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
         }
         _ => warn_if_misplaced(&client.status()?, &new),
     }
-    match watch(&client, Job::Rebuild)? {
-        Some(activity) if activity.is_stuck => {
+    let unfinished = watch(&client, Job::Rebuild)?;
+    if !is_member(&client.status()?, &new) {
+        return Err(Failure::new(format!("another command has taken {} out of the pool meanwhile", text::path(&new))));
+    }
+    match unfinished {
+        // Going back from several disks takes several commands, and the rebuild waits for the last.
+        Some(activity) if activity.is_stuck || goes_back => {
             log::warn!("{} has joined the pool, but {}", text::path(&new), halted(&activity))
         }
         Some(activity) => return Err(Failure::new(halted(&activity))),
@@ -231,8 +243,13 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
 pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
     let (client, new) = (Client::connect(mountpoint)?, paths::absolute(directory)?);
     let request = Request::Add(new.clone().into());
-    if spinning("copying the metadata", || client.ask(&request))? == Response::Admitted(Admission::Rejoins) {
-        return say_rejoins(&new);
+    match spinning("copying the metadata", || client.ask(&request))? {
+        Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(Admission::Reinstated) => {
+            say(format!("{} is a member again, with the data that had not yet been moved off it.", text::path(&new)))?;
+            return say_where(&new).map(|()| Exit::Done);
+        }
+        _ => {}
     }
     let report = client.status()?;
     warn_if_misplaced(&report, &new);
@@ -249,9 +266,17 @@ pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
 
 pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcome {
     let client = Client::connect(mountpoint)?;
-    warn_if_forced(&client.status()?, force);
+    let before = client.status()?;
+    warn_if_forced(&before, force);
     client.ask(&Request::Remove { old: readings(&client, directory)?, force })?;
-    match watch(&client, Job::Remove)? {
+    let is_staying = |report: &Report, id: &str| report.members.iter().any(|member| member.id == id && !member.leaving);
+    let begun = client.status()?;
+    let unfinished = watch(&client, Job::Remove)?;
+    let after = client.status()?;
+    if before.members.iter().any(|member| !is_staying(&begun, &member.id) && is_staying(&after, &member.id)) {
+        return Err(Failure::new(format!("another command has taken {} back meanwhile", text::path(directory))));
+    }
+    match unfinished {
         Some(activity) if activity.is_stuck && force => {
             log::warn!("{} is given up, but {}", text::path(directory), halted(&activity))
         }

@@ -16,8 +16,8 @@ pub(super) const HELP: &str = "Mount options:
   allow_other, allow_root  let others in, subject to permissions
   scrub_interval=DURATION  as in 90s, 12h, 30d or off [30d]
   probe_interval=DURATION  read from idle disks, to find a dead one; or off [12h]
-  rebuild_share=PERCENT    of a busy disk's time, for a rebuild [50]
-  scrub_share=PERCENT      likewise, for scrub, rebalance and remove [15]
+  rebuild_share=PERCENT    of a busy disk's time for a rebuild, 1 to 99 [50]
+  scrub_share=PERCENT      likewise for scrub, and for moving data [15]
   io_timeout=SECONDS       give up a silent member after this [30]
   cache=SIZE               memory for metadata and read-ahead [64M]
   on_event=PROGRAM         run it when something happens to the pool

@@ -4,6 +4,7 @@ use super::{MemberReport, MemberState, Report, State};
 use crate::fs::Fs;
 use crate::maintenance::Job;
 use crate::meta::MetaError;
+use crate::store::StoreError;
 use crate::text::{count, shell_word};
 
 /// For a pool that is not mounted, why a mount of these members would be read-only.
@@ -23,6 +24,11 @@ impl Report {
             .iter()
             .filter(|member| matches!(member.state, MemberState::Missing | MemberState::Faulted))
             .collect()
+    }
+
+    /// Whether some data still lies on members that were replaced or removed.
+    fn has_old_disks(&self) -> bool {
+        self.activities.iter().any(|activity| matches!(activity.job, Job::Rebuild | Job::Remove))
     }
 
     pub fn advise(&mut self) {
@@ -74,9 +80,13 @@ impl Report {
             true => "A faulted member is tried again by itself: mend the cause that is shown beside it".into(),
             false => format!("{first} {which}"),
         };
-        let (force, condition) = match 2 * absent.len() >= self.members.len() {
-            true => ("--force ", "Only if they are gone for good, since any newer changes on them are then lost"),
-            false => ("", "If one is dead"),
+        let (force, condition, risk) = match 2 * absent.len() >= self.members.len() {
+            true => (
+                "--force ",
+                "Only if they are gone for good",
+                " With --force, changes that reached only them are lost.",
+            ),
+            false => ("", "If one is dead", ""),
         };
         let replace = |member: &&MemberReport| {
             let old = shell_word(&member.path);
@@ -87,10 +97,15 @@ impl Report {
             };
             format!("xcodefs replace {force}{at} {old} {new}")
         };
-        let words = match absent.iter().all(|member| member.replaces.is_some()) {
-            true => format!("{first}. {condition}, go back to the disk that it was replacing: {mount_first}run:"),
-            false => format!("{first}. {condition}, mount a new disk, then {mount_first}run:"),
+        let first = match self.state == State::Damaged && self.has_old_disks() {
+            true => format!("{first}. A disk that was replaced or removed can help too"),
+            false => first,
         };
+        let step = match absent.iter().all(|member| member.replaces.is_some()) {
+            true => "keep the old disk plugged in to go back to it",
+            false => "mount a new disk",
+        };
+        let words = format!("{first}.{risk} {condition}, {step}, then {mount_first}run:");
         (words, absent.iter().map(replace).collect())
     }
 
@@ -121,7 +136,7 @@ impl Report {
                 ),
                 vec!["xcodefs extract --to OUT DIR...".into()],
             ),
-            State::Damaged if self.activities.iter().any(|activity| matches!(activity.job, Job::Rebuild | Job::Remove)) => (
+            State::Damaged if self.has_old_disks() => (
                 "First plug in any disk that was replaced or removed and still works: it may have what is lacking. \
                  Only if none has, restore the damaged files from a backup, or delete them. The pool then heals by itself."
                     .into(),
@@ -130,6 +145,10 @@ impl Report {
             State::Damaged => (
                 "Restore the damaged files from a backup, or delete them. The pool then heals by itself.".into(),
                 Vec::new(),
+            ),
+            _ if self.activities.iter().any(|activity| activity.waiting_for == Some(StoreError::Full.to_string())) => (
+                format!("A job has no room to move data to. Delete files, or {mount_first}run:"),
+                vec![format!("xcodefs add {at} NEW_DIRECTORY")],
             ),
             _ if [Job::Rebuild, Job::Remove, Job::Restore, Job::Rebalance].into_iter().any(is_at_work)
                 && self.mountpoint.is_some() =>

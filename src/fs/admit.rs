@@ -55,6 +55,7 @@ impl Fs {
             return Ok(None);
         }
         let mut moments = 0;
+        let mut first_refusal = None;
         loop {
             let result = self.try_admit(need);
             if !matches!(result, Err(FsError::FULL)) {
@@ -62,7 +63,7 @@ impl Fs {
             }
             if !self.make_room(|| self.try_admit(need).is_ok())? {
                 moments += 1;
-                if self.may_get_room_soon(moments) {
+                if self.may_get_room_soon(moments, *first_refusal.get_or_insert_with(|| self.pool.host.uptime())) {
                     std::thread::sleep(MOMENT);
                 } else if !self.go_on_without_full_members(Floor::Adding)? {
                     return self.try_admit(need);
@@ -72,8 +73,8 @@ impl Fs {
     }
 
     /// Whether a reader's pin, or the kernel's hold on a deleted file, is still worth waiting for.
-    fn may_get_room_soon(&self, moments: u32) -> bool {
-        let is_pinned = self.store.dead_parts_waiting() > 0 && MOMENT * moments < self.pool.options.io_timeout;
+    fn may_get_room_soon(&self, moments: u32, since: Duration) -> bool {
+        let is_pinned = self.store.awaits_reader() && self.pool.host.uptime() < since + self.pool.options.io_timeout;
         self.pool.host.has_threads() && (is_pinned || moments <= MOMENTS_TO_FORGET && self.orphans.lock().has_held())
     }
 
@@ -145,10 +146,10 @@ impl Fs {
             return Ok(true);
         }
         self.reclaim(usize::MAX)?;
+        self.store.close_segments()?;
         if self.store.awaits_commit() || self.meta.rows().changed_rows() > 0 {
             self.commit()?;
         }
-        self.store.close_segments()?;
         self.store.free();
         self.store.shorten_runway();
         self.meta.trim_reserve();

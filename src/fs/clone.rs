@@ -133,7 +133,8 @@ fn share(
         target.cut_inline(rows, to, &landing, true);
         target.replace_extents(rows, to, &landing, &extents)?;
         for piece in pieces {
-            target.add_inline(rows, Piece { inode: to, offset: shift(piece.offset), ..piece });
+            // A slice would keep all of the source's buffer in memory.
+            target.add_inline(rows, Piece::copy_of(to, shift(piece.offset), &piece.bytes));
         }
         target.size = target.size.max(landing.end);
     }

@@ -69,7 +69,7 @@ impl Fs {
     }
 
     pub(super) fn compact_with(&self, mover: &mut Mover<'_>, compaction: Compaction) -> Result<bool> {
-        let Ok(stripe_bytes) = self.store.current_geometry().map(|geometry| geometry.stripe_bytes()) else {
+        let Ok(stripe_bytes) = self.store.expected_geometry().map(|geometry| geometry.stripe_bytes()) else {
             return Ok(false);
         };
         let room_bytes = self.store.room_for_mover().saturating_sub(stripe_bytes);
@@ -117,7 +117,7 @@ impl Fs {
                 *ranking = self.rank(compaction)?;
             }
             ranking.rounds_left -= 1;
-            let mut victims = self.candidates(&mut ranking.segments, compaction, 4 * budget_bytes)?;
+            let mut victims = self.candidates(&mut ranking.segments, compaction, 4 * budget_bytes, stripe_bytes)?;
             let is_worth_it = gain_bytes(&victims) >= stripe_bytes;
             victims.sort_by(|a, b| b.garbage_share().total_cmp(&a.garbage_share()));
             let mut live_bytes = 0;
@@ -171,6 +171,7 @@ impl Fs {
         segments: &mut Vec<SegmentId>,
         compaction: Compaction,
         wanted_bytes: u64,
+        stripe_bytes: u64,
     ) -> Result<Vec<Victim>> {
         let mut candidates = Vec::new();
         let mut fruitful = Vec::new();
@@ -178,7 +179,7 @@ impl Fs {
         while found_bytes <= wanted_bytes
             && let Some(id) = segments.pop()
         {
-            let mut victims = self.victims_in(id, compaction)?;
+            let mut victims = self.victims_in(id, compaction, stripe_bytes)?;
             victims.retain(|victim| victim.garbage_share() >= compaction.least_garbage);
             fruitful.extend(victims.first().map(|_| id));
             // Stripes that are nearly dead have to be read all the same.
@@ -189,7 +190,8 @@ impl Fs {
         Ok(candidates)
     }
 
-    fn victims_in(&self, id: SegmentId, compaction: Compaction) -> Result<Vec<Victim>> {
+    /// `stripe_bytes` is the size of the new stripes.
+    fn victims_in(&self, id: SegmentId, compaction: Compaction, stripe_bytes: u64) -> Result<Vec<Victim>> {
         let Some(segment) = self.meta.rows().get::<Segment>(&id.key(Table::Segments))? else { return Ok(Vec::new()) };
         let geometry = Geometry::of(&segment.layout)?;
         if self.waste(id, &segment, &geometry, compaction).is_none() {
@@ -201,7 +203,7 @@ impl Fs {
         self.meta.walk(&id.key(Table::Stripes), |key, row: Stripe| {
             let stripe = StripeId::from_key(key)?;
             let padding_bytes: u64 =
-                ledger::runs_of(&row.owners).iter().map(|run| run.room_bytes() - run.span.len).sum();
+                ledger::runs_of(&row.owners).iter().map(|run| run.room_bytes(stripe_bytes) - run.span.len).sum();
             if hurt.binary_search(&stripe).is_err() {
                 let live_bytes = row.live_bytes + padding_bytes;
                 victims.push(Victim { stripes: vec![stripe], live_bytes, size_bytes: geometry.stripe_bytes() });

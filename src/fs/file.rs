@@ -13,7 +13,7 @@ use crate::store::{MAX_OFFSET, ledger};
 
 /// A hole can split an extent in two. One that is this long frees far more than that takes.
 const DELETING_HOLE_BYTES: u64 = 64 << 10;
-/// A search looks at this many extents before it lets others have the rows' lock.
+/// A read or a search looks at this many extents before it lets others have the rows' lock.
 const EXTENTS_AT_ONCE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,11 +77,30 @@ impl File {
 impl Fs {
     /// Returns the bytes read, which are fewer than asked only at the end of the file.
     pub fn read(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let mut len = 0;
+        loop {
+            let (part_len, step) = self.read_part(inode, offset + len as u64, &mut out[len..])?;
+            len += part_len;
+            if step == Step::Done {
+                return Ok(len);
+            }
+        }
+    }
+
+    /// Stops early in a range of very many extents.
+    fn read_part(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Step)> {
         let rows = self.meta.rows();
         let mut node = Node::load(&rows, inode)?;
         let file = node.file()?;
-        let range = offset.min(file.size)..offset.saturating_add(out.len() as u64).min(file.size);
-        let (extents, _pin) = (file.extents_in(&rows, inode, &range, usize::MAX)?, self.store.pin(&rows));
+        let mut range = offset.min(file.size)..offset.saturating_add(out.len() as u64).min(file.size);
+        let mut extents = file.extents_in(&rows, inode, &range, EXTENTS_AT_ONCE + 1)?;
+        let mut step = Step::Done;
+        if let Some(next) = extents.get(EXTENTS_AT_ONCE) {
+            range.end = next.offset;
+            extents.pop();
+            step = Step::More;
+        }
+        let _pin = self.store.pin(&rows);
         let pieces: Vec<Piece> = inline::pieces_in(&rows, inode, range.clone()).collect();
         let located = extents.iter().map(|extent| ledger::locate(&rows, extent.address, extent.len));
         let located = located.collect::<std::result::Result<Vec<_>, _>>()?;
@@ -102,7 +121,7 @@ impl Fs {
             }
         }
         pieces.iter().for_each(|piece| out[at(piece.offset, piece.len())].copy_from_slice(&piece.bytes));
-        Ok(len)
+        Ok((len, step))
     }
 
     pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {

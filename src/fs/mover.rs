@@ -61,6 +61,8 @@ pub struct Mover<'a> {
     fs: &'a Fs,
     _moving: MutexGuard<'a, ()>,
     lane: Lane,
+    /// Of the stripes that it expects to write.
+    stripe_bytes: u64,
     queue: VecDeque<Slot<Chunk>>,
     queued_bytes: u64,
     /// The owners of what has been queued since the last flush.
@@ -78,6 +80,7 @@ impl Fs {
             fs: self,
             _moving: self.moving.lock(),
             lane,
+            stripe_bytes: self.store.expected_geometry().map_or(0, |geometry| geometry.stripe_bytes()),
             queue: VecDeque::new(),
             queued_bytes: 0,
             queued_pieces: 0,
@@ -174,8 +177,9 @@ impl Mover<'_> {
     fn enqueue(&mut self, source: &StripeRef, run: &Run, bytes: Vec<u8>) {
         let order = (run.span.inode, run.span.file_offset);
         let contents = Chunk { order, source: source.clone(), offset: run.span.stripe_offset, bytes: bytes.into() };
-        self.queue.push_back(Slot { contents, room_bytes: run.room_bytes() });
-        self.queued_bytes += run.room_bytes();
+        let room_bytes = run.room_bytes(self.stripe_bytes);
+        self.queue.push_back(Slot { contents, room_bytes });
+        self.queued_bytes += room_bytes;
         self.queued_pieces += run.owners;
     }
 
@@ -232,6 +236,7 @@ impl Mover<'_> {
     pub fn flush(&mut self, pad: bool) -> Result<()> {
         let fs = self.fs;
         let mut has_freed = false;
+        let mut has_borrowed = false;
         loop {
             let written = fs.retry_on_other_members(|| self.write_batch(pad));
             self.queued_bytes = slots::room_bytes(&self.queue);
@@ -244,6 +249,10 @@ impl Mover<'_> {
                     has_freed = true;
                 }
                 Err(FsError::FULL) if fs.go_on_without_full_members(Floor::Moving)? => {}
+                Err(FsError::FULL) if !has_borrowed => {
+                    fs.meta.lend_reserve();
+                    has_borrowed = true;
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -25,7 +25,8 @@ impl Fs {
             return Ok(false);
         }
         let from = std::mem::take(&mut *self.next_to_relieve.lock());
-        let batch_bytes = self.tuning().batch_bytes.min(room_bytes / 2);
+        // Moved data takes more room than it did, so it goes in batches that are small beside the pool.
+        let batch_bytes = self.tuning().batch_bytes.min(room_bytes / 32).max(2 * stripe_bytes);
         let mut ids = self.stripes_on(&short, from, batch_bytes, room_bytes)?;
         if ids.is_empty() && from != StripeId::default() {
             ids = self.stripes_on(&short, StripeId::default(), batch_bytes, room_bytes)?;

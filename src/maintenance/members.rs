@@ -22,6 +22,8 @@ pub enum Admission {
     InPlace,
     /// It is a member that was away, and is now watched at this path.
     Rejoins,
+    /// It was being replaced or given up, and is a full member again.
+    Reinstated,
 }
 
 impl Maintenance {
@@ -128,7 +130,7 @@ impl Maintenance {
         let known = self.fs.pool.member_at(path);
         let is_given_up = |member: &Member| member.role == Role::Retired { successor: None };
         if let Some(member) = known.filter(|member| is_given_up(member) && self.fs.meta.check_committable().is_ok()) {
-            return self.reinstate(&member, path, false).map(|()| Admission::Started);
+            return self.reinstate(&member, path, false).map(|()| Admission::Reinstated);
         }
         if known.is_some_and(|member| self.watch_if_away(&member, path)) {
             return Ok(Admission::Rejoins);
@@ -161,7 +163,7 @@ impl Maintenance {
             if back != old && roster.successor(back.seat) != Some(current) {
                 return Err(self.is_retired(&back, new));
             }
-            return self.reinstate(&back, new, force).map(|()| Admission::Started);
+            return self.reinstate(&back, new, force).map(|()| Admission::Reinstated);
         }
         let is_at_new = |member: &Member| pool.seated(member.seat).is_some_and(|link| link.path == new);
         let is_successor =

@@ -33,6 +33,27 @@ impl Maintenance {
         obstacles: &mut Obstacles,
         wanted: Wanted<'_>,
     ) -> Result<bool> {
+        if pass.is_some() && obstacles.is_still_full(&self.fs) {
+            return Err(FsError::FULL);
+        }
+        let result = self.migrate_batch(job, lane, pass, obstacles, wanted);
+        if result == Err(FsError::FULL) {
+            // So that what the attempt has taken is not seen as new room when it comes back.
+            let _ = self.fs.commit_and_free();
+            self.fs.store.shorten_runway();
+            obstacles.note_full(&self.fs);
+        }
+        result
+    }
+
+    fn migrate_batch(
+        &self,
+        job: Job,
+        lane: Lane,
+        pass: &mut Option<Migration>,
+        obstacles: &mut Obstacles,
+        wanted: Wanted<'_>,
+    ) -> Result<bool> {
         let (fs, store) = (&self.fs, &self.fs.store);
         let migration = match pass {
             Some(migration) => migration,

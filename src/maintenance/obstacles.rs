@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::progress::Wait;
-use crate::store::{Segment, SegmentId, StoreError};
+use crate::fs::Fs;
+use crate::store::{Segment, SegmentId, StoreError, ledger};
 
 /// A member that comes back clears the obstacles at once. This is for one that was there and did not answer.
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(20);
+const REST_WHEN_FULL: Duration = Duration::from_secs(1);
 const UNREADABLE: &str = "some files cannot be read. Bring back any old disk that still works, or else delete or \
                           restore the files that `xcodefs status` names";
 
@@ -17,10 +19,16 @@ pub(super) struct Obstacles {
     unreadable: BTreeMap<SegmentId, u64>,
     /// With the time of the attempt.
     out_of_reach: BTreeMap<SegmentId, Duration>,
+    /// When the mover last ran out of room, with how much was stored and how much room there was.
+    full: Option<(Duration, u64, u64)>,
 }
 
 pub(super) fn too_many_missing() -> Wait {
     Wait::stuck(&StoreError::OutOfReach.to_string())
+}
+
+fn live_bytes(fs: &Fs) -> u64 {
+    ledger::totals(&fs.meta.rows()).map_or(0, |totals| totals.live_bytes)
 }
 
 impl Obstacles {
@@ -30,6 +38,20 @@ impl Obstacles {
 
     pub fn note_out_of_reach(&mut self, id: SegmentId, now: Duration) {
         self.out_of_reach.insert(id, now);
+    }
+
+    pub fn note_full(&mut self, fs: &Fs) {
+        self.full = Some((fs.pool.host.uptime(), live_bytes(fs), fs.store.room_for_mover()));
+    }
+
+    /// Whether nothing has been deleted, and no room has come, since the mover last ran out of it. Trying again would
+    /// keep the disks busy for as long as the job is stuck.
+    pub fn is_still_full(&self, fs: &Fs) -> bool {
+        self.full.is_some_and(|(at, live_then, room_then)| {
+            let has_changed =
+                live_bytes(fs) < live_then || fs.store.room_for_mover() > room_then + fs.tuning().reserve_bytes / 4;
+            !has_changed || fs.pool.host.uptime() < at + REST_WHEN_FULL
+        })
     }
 
     pub fn forget_old(&mut self, now: Duration) {

@@ -142,11 +142,8 @@ impl Maintenance {
         Ok(match phase {
             Phase::Spread { last } => {
                 let is_misplaced = |id, segment: &Segment| self.is_misplaced(segment, id <= last);
-                match self.migrate(Job::Rebalance, Lane::Background, respreading, obstacles, &is_misplaced) {
-                    Ok(true) => Some(phase),
-                    Err(FsError::FULL) if self.fs.compact(Compaction::THOROUGH)? => Some(phase),
-                    other => other.map(|_| Some(Phase::Order { from: Inode::ROOT }))?,
-                }
+                let has_more = self.migrate(Job::Rebalance, Lane::Background, respreading, obstacles, &is_misplaced)?;
+                Some(if has_more { phase } else { Phase::Order { from: Inode::ROOT } })
             }
             Phase::Order { from } => Some(
                 self.order_files(&mut keeper.defragmentation, from)?

@@ -113,7 +113,9 @@ fn resize(link: &Link, bytes: u64) -> io::Result<u64> {
     };
     match grown {
         Ok(()) => Ok(bytes),
-        Err(error) if disk::is_full(&error) => reserve.set_len(len).map(|()| len),
+        Err(error) if disk::is_full(&error) => {
+            reserve.set_len(len).and_then(|()| link.note_refusal(bytes - len)).map(|()| len)
+        }
         Err(error) => reserve.set_len(len).and(Err(error)),
     }
 }
@@ -213,6 +215,15 @@ impl Meta {
             let growth_bytes = self.growth_bytes(&self.rows.lock());
             self.resize_reserve((growth_bytes + self.floor_bytes(Floor::Adding)).max(self.tuning.reserve_bytes));
         }
+    }
+
+    /// Gives up half of what it always holds, so that compaction can get started on disks that another program has
+    /// filled. It grows again with the next operation that needs it.
+    pub fn lend_reserve(&self) {
+        let _resizing = self.reserve.resizing.lock();
+        self.reserve.doubt();
+        let growth_bytes = self.growth_bytes(&self.rows.lock());
+        self.resize_reserve(growth_bytes + self.floor_bytes(Floor::Editing));
     }
 
     /// Rises whenever the metadata may have taken more of the members' space.

@@ -123,6 +123,10 @@ impl Health {
         left_at.is_some_and(|at| self.host.uptime() < at + time)
     }
 
+    pub(super) fn uptime(&self) -> Duration {
+        self.host.uptime()
+    }
+
     /// The time, in seconds since 1970.
     pub fn seconds(&self) -> u64 {
         self.host.now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs())

@@ -21,6 +21,8 @@ use crate::text;
 /// After this long, a reader looks for another way to its bytes.
 pub const PATIENCE: Duration = Duration::from_millis(500);
 pub const TOO_FULL: &str = "its disk is too full for the metadata";
+/// After this long, a quota may have been raised.
+const REFUSAL_HOLDS_FOR: Duration = Duration::from_secs(120);
 /// Descriptors that have run out mostly come back as other jobs end.
 const SHORTAGE_RETRIES: usize = 4;
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(25);
@@ -82,6 +84,8 @@ pub struct Link {
     /// The pool's.
     cannot_punch: Arc<AtomicBool>,
     space: Mutex<Space>,
+    /// Free space that the disk reports and has refused to give, as under a quota, and when that was.
+    refused: Mutex<(u64, Duration)>,
 }
 
 impl Link {
@@ -101,6 +105,7 @@ impl Link {
             open_files: OpenFiles::default(),
             cannot_punch: pool.cannot_punch.clone(),
             space: Mutex::new(found.space),
+            refused: Mutex::default(),
         })
     }
 
@@ -358,9 +363,22 @@ impl Link {
     }
 
     pub fn measure_space(&self) -> io::Result<()> {
-        let space = self.disk.space()?;
+        let mut space = self.disk.space()?;
+        let (refused_bytes, refused_at) = *self.refused.lock();
+        if self.health.uptime() < refused_at + REFUSAL_HOLDS_FOR {
+            space.free_bytes = space.free_bytes.saturating_sub(refused_bytes);
+        }
         *self.space.lock() = space;
         Ok(())
+    }
+
+    /// Notes that the disk had no room for `bytes`. If it says that it has, it is believed to have half of them.
+    pub fn note_refusal(&self, bytes: u64) -> io::Result<()> {
+        let free_bytes = self.disk.space()?.free_bytes;
+        if free_bytes >= bytes {
+            *self.refused.lock() = (free_bytes - bytes / 2, self.health.uptime());
+        }
+        self.measure_space()
     }
 
     pub fn confirm_present(&self) -> io::Result<()> {

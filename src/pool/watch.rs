@@ -164,6 +164,8 @@ impl Pool {
     /// even if some hang.
     pub fn poll(&self) {
         self.share_descriptors();
+        // Nobody may be waiting for the I/O that hangs.
+        self.links().iter().for_each(|link| link.check_deadline());
         let mut ports = self.ports.lock();
         let deadline = Instant::now() + POLL_WAITS;
         for port in ports.iter_mut() {

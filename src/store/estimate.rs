@@ -97,10 +97,11 @@ impl Store {
         let totals = ledger::totals(&rows)?;
         let inline_bytes = rows.inline_bytes();
         let dying_bytes = self.dying_bytes();
+        let unpunched_bytes = self.unpunched.lock().total_bytes();
         drop(rows);
         self.stored_bytes.store(totals.stored_bytes, Ordering::Relaxed);
 
-        let stored_bytes = if self.pool.can_punch() { totals.stored_bytes } else { totals.spanned_bytes };
+        let stored_bytes = totals.stored_bytes + unpunched_bytes;
         let garbage_bytes = stored_bytes.saturating_sub(totals.live_bytes);
         let winnable_bytes = self.winnable_bytes(garbage_bytes, stored_bytes);
         let mut shares = self.online_shares(&roster);
@@ -116,11 +117,12 @@ impl Store {
         // While a member is away, what is deleted makes room for less than it held, and so the pool shrinks.
         let size_bytes = if self.pool.is_complete() { steady_bytes } else { steady_bytes.min(size_bytes) };
 
+        let is_stopped = !self.pool.options.read_only && self.meta.check_writable().is_err();
         let copies: Vec<Room> =
             roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
         Ok(Usage {
             used_bytes: totals.live_bytes + inline_bytes + capacity(&roster, &copies),
-            available_bytes: size_bytes.saturating_sub(totals.live_bytes + inline_bytes),
+            available_bytes: if is_stopped { 0 } else { size_bytes.saturating_sub(totals.live_bytes + inline_bytes) },
             garbage_bytes,
             winnable_bytes,
             stored_bytes,
@@ -139,7 +141,13 @@ impl Store {
     fn writable_bytes(&self, roster: &Roster, shares: &[Share], totals: &Totals, winnable_bytes: u64) -> u64 {
         let to_come_bytes = self.rows_to_come_bytes(roster, shares);
         let stripe_bytes = self.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
-        let rooms = rooms_after(shares, to_come_bytes + STRIPES_OF_SLACK * stripe_bytes);
+        // What has to be moved off a member takes up to as much again on each of the others.
+        let to_move_bytes = |share: &Share| {
+            let lacking_bytes = (share.spare_bytes + to_come_bytes).saturating_sub(share.free_bytes);
+            if lacking_bytes > share.spare_bytes / 2 { lacking_bytes.min(share.used_bytes) } else { 0 }
+        };
+        let to_move_bytes: u64 = shares.iter().map(to_move_bytes).sum();
+        let rooms = rooms_after(shares, to_come_bytes + to_move_bytes + STRIPES_OF_SLACK * stripe_bytes);
         let allocated_bytes = if self.cover.is_for(self.pool.health.generation()) { self.cover.bytes() } else { 0 };
         let Ok(geometry) = self.next_geometry(roster, &rooms) else { return allocated_bytes };
         let free_bytes = capacity(roster, &rooms);

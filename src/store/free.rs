@@ -48,6 +48,35 @@ pub(super) struct Dead {
     pub column_bytes: u64,
 }
 
+/// The dead stripes that still take space because holes cannot be punched, in bytes of data. The rows do not tell them
+/// from those that were punched before such a member joined, so after a mount the sweep measures them.
+#[derive(Default)]
+pub(super) struct Unpunched {
+    by_segment: BTreeMap<SegmentId, u64>,
+    total_bytes: u64,
+}
+
+impl Unpunched {
+    pub fn total_bytes(&self) -> u64 {
+        self.total_bytes
+    }
+
+    fn add(&mut self, segment: SegmentId, bytes: u64) {
+        *self.by_segment.entry(segment).or_default() += bytes;
+        self.total_bytes += bytes;
+    }
+
+    /// Returns the old figure.
+    pub fn replace(&mut self, segment: SegmentId, bytes: u64) -> u64 {
+        let old_bytes = self.by_segment.remove(&segment).unwrap_or(0);
+        self.total_bytes -= old_bytes;
+        if bytes > 0 {
+            self.add(segment, bytes);
+        }
+        old_bytes
+    }
+}
+
 /// How the reaper treats stripes with many owners.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
@@ -157,7 +186,7 @@ impl Store {
 
     pub(super) fn condemn_stripes(&self, generation: u64, geometry: &Geometry, first: StripeId, stripes: u64) {
         if !self.pool.can_punch() {
-            return;
+            return self.unpunched.lock().add(first.segment, stripes * geometry.stripe_bytes());
         }
         let hole = geometry.file_offset(first.index)..geometry.file_offset(first.index + stripes);
         let column_bytes = hole.end - hole.start;
@@ -185,9 +214,9 @@ impl Store {
         else {
             return Ok(());
         };
-        let column_bytes =
-            if self.pool.can_punch() { 0 } else { Geometry::of(&segment.layout)?.file_offset(segment.end) };
+        let geometry = Geometry::of(&segment.layout)?;
         rows.atomically(|rows| ledger::delete_segment(rows, id))?;
+        let column_bytes = geometry.file_offset(self.unpunched.lock().replace(id, 0) / geometry.stripe_bytes());
         let seats = segment.layout.seats;
         self.dead.lock().push(Dead {
             generation: rows.generation(),
@@ -241,6 +270,16 @@ impl Store {
         self.dead.lock().len()
     }
 
+    /// Whether something would be freed, but for a reader's pin.
+    pub fn awaits_reader(&self) -> bool {
+        let oldest_pin = self.oldest_pin();
+        self.dead.lock().iter().any(|dead| dead.generation >= oldest_pin && dead.column_bytes > 0)
+    }
+
+    fn oldest_pin(&self) -> u64 {
+        self.pins.lock().keys().next().copied().unwrap_or(u64::MAX)
+    }
+
     /// What each member is about to get back.
     pub(super) fn dying_bytes(&self) -> BTreeMap<Seat, u64> {
         let mut bytes = BTreeMap::new();
@@ -264,7 +303,7 @@ impl Store {
         let _freeing = self.freeing.lock();
         let committed =
             if self.tuning().has_planted(Bug::EarlyFree) { u64::MAX } else { self.meta.committed_generation() };
-        let oldest_pin = self.pins.lock().keys().next().copied().unwrap_or(u64::MAX);
+        let oldest_pin = self.oldest_pin();
         let is_due = |dead: &Dead| dead.generation <= committed && dead.generation < oldest_pin;
         if !self.dead.lock().iter().any(is_due) {
             return;

@@ -19,6 +19,8 @@ const MAX_COUNTED_STRIPES: u64 = 4;
 const MAX_COUNTED_OWNERS: u64 = 640;
 /// Beyond this many owners, a copy gets bytes of its own.
 const MAX_OWNERS: u64 = 4096;
+/// As many as the tiniest pieces give the largest stripe.
+const MAX_MOVED_OWNERS: u64 = 20_480;
 /// An upper estimate of what letting go of one extent adds to a commit.
 pub const RELEASE_BYTES: u64 = 20 << 10;
 
@@ -75,9 +77,9 @@ pub struct Run {
 }
 
 impl Run {
-    /// What it takes in a new stripe.
-    pub fn room_bytes(&self) -> u64 {
-        self.span.len.max(self.owners * LEAST_PIECE_BYTES)
+    /// What it takes in a new stripe of `stripe_bytes`, so that this does not get too many owners.
+    pub fn room_bytes(&self, stripe_bytes: u64) -> u64 {
+        self.span.len.max(LEAST_PIECE_BYTES).max(self.owners * stripe_bytes / MAX_MOVED_OWNERS)
     }
 }
 

@@ -51,7 +51,9 @@ pub enum StoreError {
     Interrupted,
     #[error("too many columns of a stripe are lost or corrupt")]
     Unreadable,
-    #[error("too many members are missing to decode some data. Bring them back, or replace them too")]
+    #[error(
+        "too many members are missing to decode some data. Bring them back, replaced ones too, or replace the dead"
+    )]
     OutOfReach,
 }
 
@@ -65,6 +67,7 @@ pub struct Store {
     /// How many pins there are for each generation.
     pins: Mutex<BTreeMap<u64, usize>>,
     dead: Mutex<Vec<free::Dead>>,
+    unpunched: Mutex<free::Unpunched>,
     freeing: Mutex<()>,
     /// The column files that were found absent or short.
     lacking: Mutex<BTreeSet<(Seat, SegmentId)>>,
@@ -87,6 +90,7 @@ impl Store {
             opened: Mutex::default(),
             pins: Mutex::default(),
             dead: Mutex::default(),
+            unpunched: Mutex::default(),
             freeing: Mutex::new(()),
             lacking: Mutex::default(),
             windows: Mutex::default(),

@@ -171,7 +171,7 @@ impl Store {
             _ if bytes == 0 => return Ok(None),
             _ if purpose == (Purpose::Moved { pad: true }) => 1,
             Some(strip) => strip.segment.geometry.stripe_bytes(),
-            None => self.current_geometry()?.stripe_bytes(),
+            None => self.expected_geometry()?.stripe_bytes(),
         };
         if bytes < least_bytes {
             return Ok(None);

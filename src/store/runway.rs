@@ -73,7 +73,7 @@ impl Store {
         self.meta.check_committable()?;
         let _shift = self.steady_size.shift();
         let mut result = self.try_extend(runway, bytes, reserve);
-        for _ in 0..self.pool.quorum().members {
+        for attempt in 0..self.pool.quorum().members {
             if !matches!(result, Err(StoreError::Full | StoreError::Interrupted)) {
                 break;
             }
@@ -82,7 +82,8 @@ impl Store {
             self.close_segments()?;
             self.measure_space();
             result = self.try_extend(runway, if was_full { 1 } else { bytes }, reserve);
-            if was_full && result == Err(StoreError::Full) {
+            // A member that has less room than it says is left out by the third attempt.
+            if attempt > 0 && was_full && result == Err(StoreError::Full) {
                 break;
             }
         }
@@ -92,7 +93,10 @@ impl Store {
 
     fn try_extend(&self, runway: &mut Runway, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
         let (roster, totals) = (self.pool.roster(), self.totals()?);
-        let rooms = self.rooms(&roster);
+        let mut rooms = self.rooms(&roster);
+        if reserve == Reserve::TakeAll && self.next_geometry(&roster, &rooms).is_err() {
+            rooms = self.last_rooms(&roster).unwrap_or(rooms);
+        }
         let (geometry, free_bytes) = (self.next_geometry(&roster, &rooms)?, capacity(&roster, &rooms));
         let reserve_bytes = self.mover_reserve_bytes(free_bytes, &totals, &geometry);
         let budget_bytes = free_bytes.saturating_sub(match reserve {
@@ -152,7 +156,11 @@ impl Store {
                 if first == 0 {
                     link.punch(&*file, 0, len)?;
                 }
-                if disk::except(ErrorKind::Unsupported, file.preallocate(offset, len))?.is_none() {
+                let allocated = disk::except(ErrorKind::Unsupported, file.preallocate(offset, len));
+                if allocated.as_ref().is_err_and(disk::is_full) {
+                    link.note_refusal(len)?;
+                }
+                if allocated?.is_none() {
                     unbacked.lock().entry(seat).or_default();
                 }
                 link.measure_space()

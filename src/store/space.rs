@@ -23,7 +23,9 @@ pub(super) struct Share {
     pub seat: Seat,
     pub free_bytes: u64,
     /// What it keeps for names and inodes.
-    spare_bytes: u64,
+    pub spare_bytes: u64,
+    /// At least what its columns take.
+    pub used_bytes: u64,
 }
 
 impl Store {
@@ -35,7 +37,8 @@ impl Store {
             let device_bytes = sharing().map(|other| other.free_bytes).min().unwrap_or(0);
             let free_bytes = (device_bytes / sharers).saturating_sub(self.cover.unbacked_bytes(seat));
             let own_bytes = (space.total_bytes / sharers).min(free_bytes + self.stored_bytes.load(Ordering::Relaxed));
-            Share { seat, free_bytes, spare_bytes: (own_bytes / 100).max(self.tuning().reserve_bytes / 4) }
+            let spare_bytes = (own_bytes / 100).max(self.tuning().reserve_bytes / 4);
+            Share { seat, free_bytes, spare_bytes, used_bytes: own_bytes.saturating_sub(free_bytes) }
         };
         spaces.iter().map(share).collect()
     }
@@ -84,9 +87,13 @@ impl Store {
         let spaces: Vec<_> =
             links.filter(|(_, link)| link.can_shrink()).map(|(seat, link)| (seat, link.space())).collect();
         let is_short = |share: &Share| {
-            let is_crowded = self.pool.seated(share.seat).is_some_and(|link| link.is_crowded());
+            let link = self.pool.seated(share.seat);
+            let is_crowded = link.as_ref().is_some_and(|link| link.is_crowded());
+            // The reserve for a burst of changes is given back afterwards.
+            let reserve_bytes = link.and_then(|link| *link.reserve_bytes.lock()).unwrap_or(0);
+            let free_bytes = share.free_bytes + reserve_bytes.saturating_sub(self.tuning().reserve_bytes);
             let to_catch_up_bytes = if is_crowded { self.meta.stored_bytes() + self.tuning().reserve_bytes } else { 0 };
-            share.free_bytes < (share.spare_bytes + to_come_bytes) / 2 + to_catch_up_bytes
+            free_bytes < (share.spare_bytes + to_come_bytes) / 2 + to_catch_up_bytes
         };
         self.shares(&spaces).iter().filter(|share| is_short(share)).map(|share| share.seat).collect()
     }
@@ -114,6 +121,25 @@ impl Store {
     pub fn current_geometry(&self) -> Result<Geometry, StoreError> {
         let roster = self.pool.roster();
         self.next_geometry(&roster, &self.rooms(&roster))
+    }
+
+    /// Likewise, or on a full pool the one that it would get with room on every member.
+    pub fn expected_geometry(&self) -> Result<Geometry, StoreError> {
+        self.current_geometry().or_else(|_| self.widest_geometry(&self.pool.roster()))
+    }
+
+    fn widest_geometry(&self, roster: &Roster) -> Result<Geometry, StoreError> {
+        let endless = |share: &Share| Room { seat: share.seat, bytes: u64::MAX };
+        self.next_geometry(roster, &self.online_shares(roster).iter().map(endless).collect::<Vec<_>>())
+    }
+
+    /// All that the members have free, with nothing kept for the metadata. `None` unless stripes of the full width fit,
+    /// since narrower ones could take more than compaction wins.
+    pub(super) fn last_rooms(&self, roster: &Roster) -> Option<Vec<Room>> {
+        let bare = |share: &Share| Room { seat: share.seat, bytes: share.free_bytes };
+        let rooms: Vec<Room> = self.online_shares(roster).iter().map(bare).collect();
+        let width = self.next_geometry(roster, &rooms).ok()?.seats.len();
+        (width == self.widest_geometry(roster).ok()?.seats.len()).then_some(rooms)
     }
 
     /// The data that the mover can write before it has to free some.

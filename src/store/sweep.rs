@@ -44,10 +44,25 @@ impl Store {
             let dead = |part| Dead { generation, segment: id, seats: vec![seat], part, column_bytes: 0 };
             self.dead.lock().extend(parts.into_iter().map(dead));
         }
+        if !self.pool.can_punch() {
+            self.note_unpunched(seat, id, size)?;
+        }
         if segment.map_or(Ok(false), |segment| self.is_lacking(seat, id, &segment, size))? {
             self.lacking.lock().insert((seat, id));
         } else {
             self.lacking.lock().remove(&(seat, id));
+        }
+        Ok(())
+    }
+
+    /// Only the first column is looked at. Its rows are read afresh, since stripes can have died meanwhile.
+    fn note_unpunched(&self, seat: Seat, id: SegmentId, size: FileSize) -> Result<(), MetaError> {
+        let rows = self.meta.rows();
+        let segment = rows.get::<Segment>(&id.key(Table::Segments))?;
+        if let Some(segment) = segment.filter(|segment| segment.layout.seats.first() == Some(&seat)) {
+            let geometry = Geometry::of(&segment.layout)?;
+            let allocated = (size.allocated_bytes / geometry.file_offset(1)).min(segment.end);
+            self.unpunched.lock().replace(id, allocated.saturating_sub(segment.stripes) * geometry.stripe_bytes());
         }
         Ok(())
     }

@@ -174,3 +174,40 @@ fn changes_all_over_the_metadata_are_committed_before_their_pages_add_up() {
         assert!(rig.fs().meta.rows().footprint().pages() <= 45);
     }
 }
+
+#[test]
+fn moving_a_file_with_many_copies_takes_no_more_room_than_it_had() {
+    let rig = Rig::new(1, "xcode:3", &[64 * MIB; 3], Tuning::default());
+    let original = make(&rig, "original");
+    rig.fs().write(original, 0, &bytes(500_000, 1), CALL).unwrap();
+    rig.fs().commit().unwrap();
+    for n in 0..1500 {
+        rig.fs().copy((original, 0), (make(&rig, &n.to_string()), 0), 480_000, Privileges::Keep).unwrap();
+    }
+    let ids: Vec<StripeId> = stripes(&rig).into_iter().map(|(id, _)| id).collect();
+    let mut mover = rig.fs().mover(Lane::Background);
+    mover.take_stripes(&ids).unwrap();
+    assert_eq!(mover.queued_bytes(), ids.len() as u64 * (48 << 10));
+}
+
+#[test]
+fn very_many_damaged_files_are_counted_and_can_all_be_listed() {
+    let mut rig = Rig::new(1, "xcode", &[32 * MIB; 7], Tuning { cell_bytes: 512, ..Tuning::default() });
+    let inode = make(&rig, "file");
+    rig.fs().write(inode, 0, &bytes(100_000, 1), CALL).unwrap();
+    let directory =
+        rig.fs().make(Inode::ROOT, Some(b"directory"), &Template::new(Kind::Directory, 0o700)).unwrap().inode;
+    let mut expected = vec!["file".to_owned()];
+    for name in (0..5000).map(|n| format!("{n:0250}")) {
+        rig.fs().link(inode, directory, name.as_bytes()).unwrap();
+        expected.push(format!("directory/{name}"));
+    }
+    expected.sort();
+    rig.settle();
+    (0..3).for_each(|drive| rig.machine.world().unplug(drive));
+    rig.tend_members();
+    let mut report = rig.report();
+    assert!(report.damaged_count == 5001 && report.damaged_files.len() < 4000);
+    report.complete(rig.fs());
+    assert!(report.damaged_files == expected);
+}

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use xcodefs::internals::control::State;
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::{FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode};
+use xcodefs::internals::fs::{Allocation, FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode};
 use xcodefs::internals::maintenance::Refusal;
 use xcodefs::internals::tuning::Tuning;
 
@@ -216,4 +216,67 @@ fn only_the_holes_of_a_range_have_to_fit_for_fallocate() {
     assert_eq!(rig.fs().check_fits(inode, 0, size + size / 8), Ok(()));
     assert_eq!(rig.fs().check_fits(inode, size / 2, size), Err(FsError::FULL));
     assert_eq!(rig.fs().check_fits(inode, size, size / 2), Err(FsError::FULL));
+}
+
+/// Many small files, of which three in four are deleted, so that no stripe dies.
+fn thin_out(rig: &Rig, fill_disks: impl Fn()) {
+    let count = 400;
+    for n in 0..count {
+        let inode = make(rig, &n.to_string()).unwrap();
+        (0..3).for_each(|block| write(rig, inode, block, block as u64).unwrap());
+    }
+    rig.fs().commit_and_free().unwrap();
+    rig.fs().store.shorten_runway();
+    fill_disks();
+    (0..count)
+        .filter(|n| n % 4 > 0)
+        .for_each(|n| rig.fs().remove(Inode::ROOT, n.to_string().as_bytes(), false).unwrap());
+    rig.fs().commit_and_free().unwrap();
+}
+
+#[test]
+fn compaction_gets_started_on_disks_that_another_program_has_filled() {
+    let rig = pool(&[5; 5]);
+    let again = make(&rig, "again").unwrap();
+    thin_out(&rig, || rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = drive.free_bytes()));
+    let file = (again, fill_file(&rig, again, u64::MAX));
+    assert!(file.1.len() > 400, "{} blocks of the 900 that were deleted", file.1.len());
+    check(&rig, &file);
+}
+
+#[test]
+fn holes_are_not_counted_twice_when_a_member_joins_that_cannot_punch() {
+    let mut rig = pool(&[8; 4]);
+    let (inode, seeds) = fill(&rig, "first", 12 * MIB);
+    let hole = Allocation { zero: true, keep_size: true };
+    for block in (0..seeds.len()).step_by(64) {
+        rig.fs().allocate(inode, (block * BLOCK) as u64, 48 * BLOCK as u64, hole, Privileges::Keep).unwrap();
+    }
+    rig.fs().commit_and_free().unwrap();
+    let drive = rig.machine.world().add_drive(8 * MIB);
+    rig.machine.world().drives[drive].cannot_punch = true;
+    rig.maintenance().add(&World::path(drive)).unwrap();
+    rig.tend_members();
+    let promised = available(&rig);
+    let written = (fill(&rig, "second", u64::MAX).1.len() * BLOCK) as u64;
+    assert!(written > promised / 100 * 97, "{written} of {promised}");
+}
+
+#[test]
+fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
+    let mut rig = pool(&[5; 5]);
+    fill(&rig, "first", 8 * MIB);
+    let file = fill(&rig, "second", u64::MAX);
+    rig.machine.world().unplug(0);
+    rig.settle();
+    rig.maintenance().remove(&[&World::path(0)], true).unwrap();
+    rig.settle();
+    assert!(rig.report().action.unwrap().contains("Delete files"));
+    let changes = rig.machine.world().changes;
+    rig.settle();
+    assert_eq!(rig.machine.world().changes, changes);
+    rig.fs().remove(Inode::ROOT, b"first", false).unwrap();
+    rig.settle();
+    assert_eq!(rig.report().state, State::Healthy);
+    check(&rig, &file);
 }
