@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Compaction, Fs, FsError, Result};
+use crate::disk::BLOCK_BYTES;
 use crate::meta::{Floor, LEAST_PIECE_BYTES, MetaError, Rows};
 use crate::pool::Lane;
 use crate::store::{Admission, Reserve};
@@ -16,12 +17,20 @@ const MOMENTS_TO_FORGET: u32 = 5;
 pub(super) enum Need {
     /// Gives space back. A full pool allows it.
     Deletion,
+    /// Gives space back too, but can make rows longer, as a hole does that splits an extent.
+    Shrinking,
     /// Changes what exists, and makes no row much longer. It may use more of the reserve than additions may.
     Edit,
     Rows,
     Data(u64),
     /// Data that is held even while the pool is read-only.
     Mapped(u64),
+}
+
+impl Need {
+    pub fn to_truncate(size: u64) -> Need {
+        if size == 0 { Need::Deletion } else { Need::Shrinking }
+    }
 }
 
 impl Fs {
@@ -99,12 +108,22 @@ impl Fs {
         if is_small() { Ok(()) } else { self.commit_unless(is_small) }
     }
 
+    /// Buffered writes make way for the mover's batch and for a large commit, so that the sum stays bounded too.
+    fn memory_for_writes(&self) -> u64 {
+        let tuning = self.tuning();
+        let mover_bytes = if self.moving.is_locked() { tuning.batch_bytes * 3 / 2 } else { 0 };
+        let rows = self.meta.rows();
+        // A row is in memory as a change, and in pages that are half full.
+        let commit_bytes = 3 * rows.footprint().bytes() + (rows.footprint().pages() * BLOCK_BYTES) as u64;
+        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes).max(tuning.dirty_bytes / 4)
+    }
+
     /// Holds back a writer that is faster than the disks.
     fn wait_for_the_disks(&self) -> Result<()> {
         let (buffered_bytes, least_bytes) = (|| self.meta.rows().inline_bytes(), self.tuning().reserve_bytes / 4);
         if buffered_bytes() > least_bytes {
             // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
-            let most_bytes = (self.store.least_free_bytes() / 4).max(least_bytes).min(self.tuning().dirty_bytes);
+            let most_bytes = (self.store.least_free_bytes() / 4).max(least_bytes).min(self.memory_for_writes());
             while buffered_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
         }
         Ok(())
@@ -112,22 +131,21 @@ impl Fs {
 
     fn try_admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
         self.commit_unless_small(|| !self.has_too_many_changes())?;
+        let reserve_down_to =
+            |floor| if self.meta.reserve_for_commit(0, floor) { Ok(None) } else { Err(FsError::FULL) };
         let (bytes, reserve) = match need {
             Need::Data(bytes) => (bytes, Reserve::Spare),
             Need::Mapped(bytes) => (bytes, Reserve::TakeHalf),
             Need::Rows => (0, Reserve::Spare),
-            Need::Edit | Need::Deletion => {
-                return if self.meta.reserve_for_commit(0, Floor::Editing) { Ok(None) } else { Err(FsError::FULL) };
-            }
+            Need::Edit => return reserve_down_to(Floor::Editing),
+            Need::Shrinking | Need::Deletion => return reserve_down_to(Floor::Moving),
         };
         let mut admission = None;
         if bytes > 0 {
             self.wait_for_the_disks()?;
             admission = Some(self.store.admit(bytes.max(LEAST_PIECE_BYTES), reserve)?);
         }
-        if !self.meta.reserve_for_commit(0, Floor::Adding) {
-            return Err(FsError::FULL);
-        }
+        reserve_down_to(Floor::Adding)?;
         // If the metadata ate the mover's reserve, the garbage could never be won back.
         let resizings = self.meta.resizings();
         if self.reserve_checked_at.load(Ordering::Acquire) != resizings {
@@ -145,8 +163,9 @@ impl Fs {
         if is_enough() {
             return Ok(true);
         }
-        self.reclaim(usize::MAX)?;
         self.store.close_segments()?;
+        self.store.free();
+        self.reclaim(usize::MAX)?;
         if self.store.awaits_commit() || self.meta.rows().changed_rows() > 0 {
             self.commit()?;
         }

@@ -51,7 +51,7 @@ impl Fs {
         let mut need = Need::Edit;
         if let Some(size) = changes.size {
             if size < self.attributes(inode)?.size {
-                need = Need::Deletion;
+                need = Need::to_truncate(size);
             }
             self.shorten_in_steps(inode, size, changes.privileges)?;
         }

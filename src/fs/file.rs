@@ -204,7 +204,7 @@ impl Fs {
                 Ok(())
             });
         }
-        let need = if len >= DELETING_HOLE_BYTES { Need::Deletion } else { Need::Rows };
+        let need = if len >= DELETING_HOLE_BYTES { Need::Shrinking } else { Need::Rows };
         self.replace_range(inode, need, privileges, range, |_, file, part| grow(file, part.end))
     }
 

@@ -27,9 +27,12 @@ impl Fs {
             return Ok(());
         }
         self.meta.check_writable()?;
-        // Much data is cheaper to write once as stripes than to the log first. If that fails, the log may do.
-        if self.meta.rows().inline_bytes() > self.tuning().log_bytes / 2 {
-            let _ = self.pack_all();
+        // Much data is cheaper to write once as stripes than to the log first. And after a crash, what is in the log has
+        // to be committed from the reserve, in pages of up to twice its size. If packing fails, the log may still do.
+        let most_bytes = (self.tuning().log_bytes / 2).min(self.tuning().reserve_bytes * 3 / 8);
+        if self.meta.rows().inline_bytes() > most_bytes && self.pack_all().is_err() {
+            let inline_bytes = self.meta.rows().inline_bytes().min(self.tuning().log_bytes);
+            self.meta.reserve_for_commit(2 * inline_bytes, Floor::Moving);
         }
         if !self.meta.log(operations)? {
             self.commit_unless(is_durable)?;

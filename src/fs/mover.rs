@@ -16,6 +16,7 @@ use super::node::Node;
 use super::reclaim::live_parts;
 use super::slots::{self, Contents, Slot};
 use super::{Fs, FsError, Inode, Result};
+use crate::disk::Buffer;
 use crate::meta::{Floor, Rows, Table};
 use crate::pool::Lane;
 use crate::store::ledger::{self, Run};
@@ -135,6 +136,10 @@ impl Mover<'_> {
                 }
             }
             finished += 1;
+        }
+        if self.queue.is_empty() && !stripes.is_empty() {
+            // What a stream has used and given back would stay in memory beside the batch.
+            Buffer::release_spare();
         }
         let may_salvage = self.may_salvage()?;
         let lane = self.lane;

@@ -126,7 +126,7 @@ impl Fs {
         }
         drop(rows);
         let mut window = u64::MAX;
-        self.edit_in_steps(inode, Need::Deletion, privileges, |rows, file, limit| match file.size > size {
+        self.edit_in_steps(inode, Need::to_truncate(size), privileges, |rows, file, limit| match file.size > size {
             true => file.shorten(rows, inode, size, limit, &mut window),
             false => Ok(Step::Done),
         })

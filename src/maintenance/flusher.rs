@@ -22,6 +22,8 @@ impl Maintenance {
         if fs.meta.check_committable().is_err() {
             return Ok(false);
         }
+        // A commit that fails for lack of room must not keep that from being made.
+        fs.store.free();
         // None of these may keep the commit from being tried.
         let has_more = fs.reclaim(RECLAIM_STEPS).and_then(|has_more| {
             fs.store.close_segments()?;

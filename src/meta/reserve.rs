@@ -28,7 +28,7 @@ pub enum Floor {
     Adding,
     /// Users change what exists.
     Editing,
-    /// The mover, which makes room for them.
+    /// The mover, which makes room for them, and users who cut parts out of files.
     Moving,
 }
 

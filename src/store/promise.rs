@@ -181,10 +181,11 @@ impl Store {
             Purpose::Buffered => 0,
             _ => self.promised_bytes().saturating_sub(runway.buffered_bytes()),
         };
+        let reserve = if purpose == Purpose::Buffered { Reserve::TakeAnything } else { Reserve::TakeAll };
         let mut extended = Ok(());
         while extended.is_ok() && runway.bytes() < promised_bytes + bytes {
             let lacking = promised_bytes + bytes - runway.bytes();
-            extended = self.extend(&mut runway, lacking, Reserve::TakeAll);
+            extended = self.extend(&mut runway, lacking, reserve);
         }
         let spare_bytes = runway.bytes().saturating_sub(promised_bytes);
         let Some(strip) = runway.strips.front_mut().filter(|_| spare_bytes > 0) else { return extended.map(|()| None) };

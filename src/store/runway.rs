@@ -53,7 +53,10 @@ impl Runway {
 pub enum Reserve {
     Spare,
     TakeHalf,
+    /// And, if there is nothing else, the room for the metadata, as long as that gives stripes of the full width.
     TakeAll,
+    /// Likewise at any width, for data that has been accepted. Until that is in stripes, there may be no commit.
+    TakeAnything,
 }
 
 impl Store {
@@ -94,15 +97,19 @@ impl Store {
     fn try_extend(&self, runway: &mut Runway, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
         let (roster, totals) = (self.pool.roster(), self.totals()?);
         let mut rooms = self.rooms(&roster);
-        if reserve == Reserve::TakeAll && self.next_geometry(&roster, &rooms).is_err() {
-            rooms = self.last_rooms(&roster).unwrap_or(rooms);
+        if matches!(reserve, Reserve::TakeAll | Reserve::TakeAnything) && self.next_geometry(&roster, &rooms).is_err() {
+            let last_rooms = self.last_rooms(&roster);
+            // Narrower stripes could take more than compaction wins.
+            if reserve == Reserve::TakeAnything || self.gives_full_width(&roster, &last_rooms) {
+                rooms = last_rooms;
+            }
         }
         let (geometry, free_bytes) = (self.next_geometry(&roster, &rooms)?, capacity(&roster, &rooms));
         let reserve_bytes = self.mover_reserve_bytes(free_bytes, &totals, &geometry);
         let budget_bytes = free_bytes.saturating_sub(match reserve {
             Reserve::Spare => reserve_bytes,
             Reserve::TakeHalf => reserve_bytes / 2,
-            Reserve::TakeAll => 0,
+            Reserve::TakeAll | Reserve::TakeAnything => 0,
         });
         if budget_bytes < geometry.stripe_bytes() {
             return Err(StoreError::Full);

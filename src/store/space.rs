@@ -133,13 +133,14 @@ impl Store {
         self.next_geometry(roster, &self.online_shares(roster).iter().map(endless).collect::<Vec<_>>())
     }
 
-    /// All that the members have free, with nothing kept for the metadata. `None` unless stripes of the full width fit,
-    /// since narrower ones could take more than compaction wins.
-    pub(super) fn last_rooms(&self, roster: &Roster) -> Option<Vec<Room>> {
-        let bare = |share: &Share| Room { seat: share.seat, bytes: share.free_bytes };
-        let rooms: Vec<Room> = self.online_shares(roster).iter().map(bare).collect();
-        let width = self.next_geometry(roster, &rooms).ok()?.seats.len();
-        (width == self.widest_geometry(roster).ok()?.seats.len()).then_some(rooms)
+    /// All that the members have free, with nothing kept for the metadata.
+    pub(super) fn last_rooms(&self, roster: &Roster) -> Vec<Room> {
+        self.online_shares(roster).iter().map(|share| Room { seat: share.seat, bytes: share.free_bytes }).collect()
+    }
+
+    pub(super) fn gives_full_width(&self, roster: &Roster, rooms: &[Room]) -> bool {
+        let width = |geometry: Result<Geometry, StoreError>| geometry.ok().map(|geometry| geometry.seats.len());
+        width(self.next_geometry(roster, rooms)) == width(self.widest_geometry(roster))
     }
 
     /// The data that the mover can write before it has to free some.

@@ -41,7 +41,10 @@ impl Store {
             .map_or(Ok(vec![Part::Stray]), |named| self.dead_parts(id, named, size))?;
         if !self.tuning().has_planted(Bug::SkippedSweep) {
             let generation = self.meta.rows().generation();
-            let dead = |part| Dead { generation, segment: id, seats: vec![seat], part, column_bytes: 0 };
+            // No row has ever named a tail, and its space may be what the next commit needs.
+            let generation_of = |part: &Part| if matches!(part, Part::Tail(_)) { 0 } else { generation };
+            let dead =
+                |part| Dead { generation: generation_of(&part), segment: id, seats: vec![seat], part, column_bytes: 0 };
             self.dead.lock().extend(parts.into_iter().map(dead));
         }
         if !self.pool.can_punch() {

@@ -218,8 +218,8 @@ fn only_the_holes_of_a_range_have_to_fit_for_fallocate() {
     assert_eq!(rig.fs().check_fits(inode, size, size / 2), Err(FsError::FULL));
 }
 
-/// Many small files, of which three in four are deleted, so that no stripe dies.
-fn thin_out(rig: &Rig, fill_disks: impl Fn()) {
+/// Many small files, of which three in four are deleted once the disks are full, so that no stripe dies.
+fn thin_out(rig: &Rig) {
     let count = 400;
     for n in 0..count {
         let inode = make(rig, &n.to_string()).unwrap();
@@ -227,7 +227,7 @@ fn thin_out(rig: &Rig, fill_disks: impl Fn()) {
     }
     rig.fs().commit_and_free().unwrap();
     rig.fs().store.shorten_runway();
-    fill_disks();
+    fill_the_disks(rig);
     (0..count)
         .filter(|n| n % 4 > 0)
         .for_each(|n| rig.fs().remove(Inode::ROOT, n.to_string().as_bytes(), false).unwrap());
@@ -238,7 +238,7 @@ fn thin_out(rig: &Rig, fill_disks: impl Fn()) {
 fn compaction_gets_started_on_disks_that_another_program_has_filled() {
     let rig = pool(&[5; 5]);
     let again = make(&rig, "again").unwrap();
-    thin_out(&rig, || rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = drive.free_bytes()));
+    thin_out(&rig);
     let file = (again, fill_file(&rig, again, u64::MAX));
     assert!(file.1.len() > 400, "{} blocks of the 900 that were deleted", file.1.len());
     check(&rig, &file);
@@ -279,4 +279,59 @@ fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
     rig.settle();
     assert_eq!(rig.report().state, State::Healthy);
     check(&rig, &file);
+}
+
+fn fill_the_disks(rig: &Rig) {
+    rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes += drive.free_bytes());
+}
+
+#[test]
+fn buffered_data_outlasts_a_blink_on_disks_that_another_program_has_filled() {
+    let mut rig = pool(&[16; 5]);
+    fill(&rig, "large", 8 * MIB);
+    rig.settle();
+    let buffered = (make(&rig, "buffered").unwrap(), (0..400).collect::<Vec<u64>>());
+    buffered.1.iter().for_each(|&block| write(&rig, buffered.0, block as usize, block).unwrap());
+    fill_the_disks(&rig);
+    rig.machine.world().unplug(0);
+    rig.tend_members();
+    let _ = rig.maintenance().flush();
+    rig.machine.world().plug(0);
+    rig.settle();
+    rig.fs().remove(Inode::ROOT, b"large", false).unwrap();
+    rig.settle();
+    assert!(!rig.fs().has_unsynced_changes() && fill(&rig, "again", u64::MAX).1.len() > 1000);
+    check(&rig, &buffered);
+}
+
+#[test]
+fn what_was_logged_can_be_committed_after_a_crash_even_if_the_disks_are_full_by_then() {
+    let tuning = Tuning { cell_bytes: 512, log_bytes: MIB, dirty_bytes: 2 * MIB, ..small_tuning() };
+    let mut rig = Rig::new(1, "xcode", &[16 * MIB; 5], tuning);
+    (0..14).for_each(|n| rig.write(&format!("/{n}"), 0, 33 << 10).unwrap());
+    assert!(rig.sync());
+    rig.machine.world().kill();
+    rig.mounted = None;
+    fill_the_disks(&rig);
+    assert!(rig.mount(false));
+    assert_eq!(rig.report().read_only_reason, None);
+}
+
+#[test]
+fn holes_that_only_split_extents_are_refused_before_they_fault_a_member() {
+    let mut rig = pool(&[8; 5]);
+    let (original, _) = fill(&rig, "original", 16 * MIB);
+    let copies: Vec<Inode> = (0..100).map(|n| make(&rig, &n.to_string()).unwrap()).collect();
+    for &copy in &copies {
+        assert_eq!(rig.fs().copy((original, 0), (copy, 0), 16 * MIB, Privileges::Keep), Ok(16 * MIB));
+    }
+    rig.settle();
+    fill_the_disks(&rig);
+    let hole = Allocation { zero: true, keep_size: true };
+    let mut places = copies.iter().flat_map(|&copy| (4096..16 * MIB).step_by(68 << 10).map(move |at| (copy, at)));
+    let refusal = places.try_for_each(|(copy, at)| rig.fs().allocate(copy, at, 64 << 10, hole, Privileges::Keep));
+    assert_eq!(refusal, Err(FsError::FULL));
+    rig.fs().remove(Inode::ROOT, b"0", false).unwrap();
+    rig.fs().commit().unwrap();
+    assert_eq!(rig.report().state, State::Healthy);
 }
