@@ -119,12 +119,15 @@ impl Fs {
     }
 
     /// Holds back a writer that is faster than the disks.
-    fn wait_for_the_disks(&self) -> Result<()> {
+    fn wait_for_the_disks(&self, bytes: u64) -> Result<()> {
         let (buffered_bytes, least_bytes) = (|| self.meta.rows().inline_bytes(), self.tuning().reserve_bytes / 4);
         if buffered_bytes() > least_bytes {
             // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
             let most_bytes = (self.store.least_free_bytes() / 4).max(least_bytes).min(self.memory_for_writes());
             while buffered_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
+            if !self.store.provide_for_losses(bytes) {
+                self.pack_all()?;
+            }
         }
         Ok(())
     }
@@ -142,7 +145,7 @@ impl Fs {
         };
         let mut admission = None;
         if bytes > 0 {
-            self.wait_for_the_disks()?;
+            self.wait_for_the_disks(bytes)?;
             admission = Some(self.store.admit(bytes.max(LEAST_PIECE_BYTES), reserve)?);
         }
         reserve_down_to(Floor::Adding)?;

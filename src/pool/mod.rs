@@ -33,7 +33,7 @@ pub use placement::{Room, capacity, place};
 pub use probe::EMPTY;
 use probe::Found;
 pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
-pub use roster::{choose_code, shared_code};
+pub use roster::{MAX_FLOATING_WIDTH, choose_code, shared_code};
 pub use turns::Shares;
 use turns::Turns;
 use watch::Port;

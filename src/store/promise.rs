@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::estimate::Shift;
 use super::runway::{OpenSegment, Runway};
 use super::{Geometry, Reserve, Store, StoreError, StripeId};
-use crate::pool::Seat;
+use crate::pool::{MAX_FLOATING_WIDTH, MIN_MEMBERS, Seat};
 
 /// The allocated space that stands behind buffered writes, readable without the runway's lock.
 #[derive(Default)]
@@ -143,10 +143,23 @@ impl Store {
         self.provide(self.promised_bytes(), reserve).map(|()| admission)
     }
 
+    /// Tries to allocate so much that the buffered data and `bytes` more would still fit in the narrower stripes of a
+    /// pool that has lost all the members it may. Another program could take any space that is not allocated.
+    pub fn provide_for_losses(&self, bytes: u64) -> bool {
+        self.provide(self.with_room_for_losses(self.promised_bytes() + bytes), Reserve::Spare).is_ok()
+    }
+
+    fn with_room_for_losses(&self, bytes: u64) -> u64 {
+        let quorum = self.pool.quorum();
+        let data_columns = |members: usize| members.clamp(MIN_MEMBERS, MAX_FLOATING_WIDTH) as u64 - 2;
+        (bytes * data_columns(quorum.present) / data_columns(quorum.needed())).max(bytes)
+    }
+
     /// Allocates well ahead of a stream, where there is plenty of room. A writer that had to do this itself would
     /// wait behind the transfers to the same files.
     pub fn provide_ahead(&self) {
         let (promised_bytes, ahead_bytes) = (self.promised_bytes(), self.tuning().dirty_bytes);
+        let promised_bytes = self.with_room_for_losses(promised_bytes + ahead_bytes) - ahead_bytes;
         if self.cover.bytes() < promised_bytes + ahead_bytes && self.least_free_bytes() > 16 * ahead_bytes {
             // The writer meets any error again.
             let _ = self.provide(promised_bytes + 2 * ahead_bytes, Reserve::Spare);

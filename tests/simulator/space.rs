@@ -16,7 +16,12 @@ const MIB: u64 = 1 << 20;
 const BLOCK: usize = 4096;
 
 fn pool(sizes: &[u64]) -> Rig {
+    pool_with_reserve(sizes, small_tuning().reserve_bytes)
+}
+
+fn pool_with_reserve(sizes: &[u64], reserve_bytes: u64) -> Rig {
     let tuning = Tuning {
+        reserve_bytes,
         cell_bytes: BLOCK,
         segment_bytes: MIB,
         batch_bytes: MIB,
@@ -236,11 +241,11 @@ fn thin_out(rig: &Rig) {
 
 #[test]
 fn compaction_gets_started_on_disks_that_another_program_has_filled() {
-    let rig = pool(&[5; 5]);
+    let rig = pool_with_reserve(&[6; 5], MIB);
     let again = make(&rig, "again").unwrap();
     thin_out(&rig);
     let file = (again, fill_file(&rig, again, u64::MAX));
-    assert!(file.1.len() > 400, "{} blocks of the 900 that were deleted", file.1.len());
+    assert!(file.1.len() > 250, "{} blocks of the 900 that were deleted", file.1.len());
     check(&rig, &file);
 }
 
@@ -300,7 +305,9 @@ fn buffered_data_outlasts_a_blink_on_disks_that_another_program_has_filled() {
     rig.settle();
     rig.fs().remove(Inode::ROOT, b"large", false).unwrap();
     rig.settle();
-    assert!(!rig.fs().has_unsynced_changes() && fill(&rig, "again", u64::MAX).1.len() > 1000);
+    assert!(!rig.fs().has_unsynced_changes(), "{:#?}", rig.report());
+    let again = fill(&rig, "again", u64::MAX).1.len();
+    assert!(again > 1000, "{again} blocks: {:#?}", rig.report());
     check(&rig, &buffered);
 }
 
