@@ -76,7 +76,7 @@ impl Chaos {
             return self.replug();
         }
         let drives = self.choose_group();
-        let most_calls = [1, 30, 300][self.rng.usize(..3)];
+        let most_calls = [1, 10, 30, 300][self.rng.usize(..4)];
         let start = self.rng.u64(..most_calls);
         let length = (self.rng.u8(..3) == 0).then(|| self.rng.u64(1..100));
         log::debug!("outage of {drives:?} in {start} calls, for {length:?}");
@@ -95,20 +95,18 @@ impl Chaos {
     /// All, any number, or those that a job is reading from or writing to.
     fn choose_group(&mut self) -> Vec<usize> {
         let roster = self.rig.fs().pool.roster();
-        let retired = self.oracle.drives(roster.members.iter().filter(|member| !member.votes()));
+        let successors = roster.members.iter().filter_map(|member| roster.by_seat(roster.successor(member.seat)?));
+        let targets = self.oracle.drives(successors);
         let mut drives = self.drives.clone();
+        self.rng.shuffle(&mut drives);
         match self.rng.u8(..6) {
             0 => {}
-            1 | 2 if !retired.is_empty() => drives = drives.split_off(drives.len() - 1),
-            3 if !retired.is_empty() => {
-                self.rng.shuffle(&mut drives);
-                drives.sort_by_key(|drive| !retired.contains(drive));
-                drives.truncate(retired.len().max(TOLERANCE + 1));
+            1 | 2 if !targets.is_empty() => drives.retain(|drive| targets.contains(drive)),
+            3 | 4 if !targets.is_empty() => {
+                drives.retain(|drive| !targets.contains(drive));
+                drives.truncate(TOLERANCE + self.rng.usize(1..=drives.len().max(1)));
             }
-            _ => {
-                self.rng.shuffle(&mut drives);
-                drives.truncate(self.rng.usize(1..=drives.len()));
-            }
+            _ => drives.truncate(self.rng.usize(1..=drives.len())),
         }
         drives.retain(|drive| !self.dead.contains(drive));
         drives

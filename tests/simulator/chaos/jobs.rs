@@ -106,28 +106,43 @@ impl Chaos {
     /// this far into a job between two crashes.
     pub(super) fn job_under_outages(&mut self) {
         self.bring_all_back();
-        if self.rng.bool() {
-            // A mount has every member to sweep, and the job begins before that is done.
-            self.unmount();
-            assert!(self.mount());
+        self.add_segments();
+        let drive = self.any_drive();
+        let mut first = Command::random(&mut self.rng);
+        match self.rng.u8(..6) {
+            0 | 1 => {}
+            2 => self.begin_sweep_after_mount(),
+            3 => self.begin_sweep_after_absence(drive),
+            // A drive that drops out is the one that gets replaced.
+            _ => {
+                self.begin_sweep_after_absence(drive);
+                first = Command::Replace;
+            }
+        }
+        self.give_command(first, drive);
+        while self.rng.u8(..4) == 0 {
+            let command = if self.rng.bool() { Command::random(&mut self.rng) } else { first };
+            let other = self.any_drive();
+            self.give_command(command, other);
+        }
+        // A rebuild takes about three steps for each segment.
+        let steps = 3 * self.segments();
+        for _ in 0..self.rng.usize(..=steps) {
             self.keep();
         }
-        let first = Command::random(&mut self.rng);
-        for n in 0..self.rng.u8(1..4) {
-            let command = if n > 0 && self.rng.bool() { Command::random(&mut self.rng) } else { first };
-            self.give_command(command);
-        }
-        for _ in 0..self.rng.u8(1..5) {
+        for _ in 0..self.rng.u8(1..6) {
             self.work();
             self.outage();
-            self.work();
+            for _ in 0..self.rng.u8(1..8) {
+                self.keep();
+            }
+            if self.rng.u8(..3) == 0 {
+                self.work();
+            }
             self.plug_all();
             self.rejoin();
-            if self.rng.u8(..4) == 0 && self.rig.fs().pool.roster().members.iter().any(|member| !member.votes()) {
-                self.give_command(Command::UndoReplace);
-            }
-            if self.rng.bool() {
-                self.attempt("committing", |rig| rig.fs().commit_and_free());
+            if self.rng.u8(..8) == 0 && self.rig.fs().pool.roster().members.iter().any(|member| !member.votes()) {
+                self.give_command(Command::UndoReplace, drive);
             }
         }
         if self.rng.bool() {
@@ -135,8 +150,28 @@ impl Chaos {
         }
     }
 
+    /// Or none, if the metadata cannot be read.
+    pub(super) fn segments(&mut self) -> usize {
+        self.attempt("listing", |rig| Ok(rig.fs().store.segments(|_, _| true)?.len())).unwrap_or(0)
+    }
+
+    fn begin_sweep_after_mount(&mut self) {
+        self.unmount();
+        assert!(self.mount());
+        self.keep();
+    }
+
+    fn begin_sweep_after_absence(&mut self, drive: usize) {
+        self.settle();
+        self.unplug(drive);
+        self.tend_members();
+        self.plug_all();
+        self.rejoin();
+        self.keep();
+    }
+
     fn work(&mut self) {
-        let most_steps = [3, 12, 40][self.rng.usize(..3)];
+        let most_steps = [3, 3, 20][self.rng.usize(..3)];
         for _ in 0..self.rng.u8(..most_steps) {
             self.rig.pass_time(self.rng.f64() / 2.0);
             match self.rng.u8(..16) {
@@ -158,11 +193,12 @@ impl Chaos {
 
     pub(super) fn command(&mut self) {
         let command = Command::random(&mut self.rng);
-        self.give_command(command);
+        let drive = self.any_drive();
+        self.give_command(command, drive);
     }
 
     /// Commands may be refused or cut short. Whatever they began, the pool must finish.
-    fn give_command(&mut self, command: Command) {
+    fn give_command(&mut self, command: Command, drive: usize) {
         let may_grow = self.drives.len() < self.shape.most_drives;
         log::debug!("command {command:?}");
         let result = match command {
@@ -170,10 +206,10 @@ impl Chaos {
                 let new = self.new_drive();
                 self.call(|rig| rig.maintenance().add(&new)).map(drop)
             }
-            Command::Replace if may_grow => self.replace(),
+            Command::Replace if may_grow => self.replace(drive),
             Command::UndoReplace => self.undo_replace(),
             Command::Remove => {
-                let old = World::path(self.any_drive());
+                let old = World::path(drive);
                 self.call(|rig| rig.maintenance().remove(&[&old], false))
             }
             Command::Rebalance => self.call(|rig| rig.maintenance().start_rebalance(None)),
@@ -204,9 +240,9 @@ impl Chaos {
         World::path(drive)
     }
 
-    fn replace(&mut self) -> Result<(), Refusal> {
+    /// Replaces a drive that is away, or else `any`.
+    fn replace(&mut self, any: usize) -> Result<(), Refusal> {
         let unplugged = self.unplugged();
-        let any = self.any_drive();
         let old = self.rng.choice(self.drives.iter().filter(|drive| unplugged.contains(drive)).collect::<Vec<_>>());
         let old = old.copied().unwrap_or(any);
         let new = self.new_drive();

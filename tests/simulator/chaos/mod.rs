@@ -90,6 +90,7 @@ impl Chaos {
             0..4 if self.shape.fills_up() => self.test_space_claim(),
             4..8 if self.shape.fills_up() => self.change_a_full_pool(),
             8..10 if self.shape.tiny_files > 0 => self.change_many_files(),
+            0..8 if self.shape.segments > 0 => self.job_under_outages(),
             0..43 => self.random_operation(),
             43..52 => self.sync(),
             52..65 => self.background(),

@@ -55,6 +55,8 @@ pub struct Shape {
     pub tiny_files: usize,
     /// What it starts with in larger files.
     pub filler_bytes: u64,
+    /// How many segments, of one stripe each, it has before a job is followed.
+    pub segments: usize,
     pub most_names: usize,
     pub steps: usize,
     /// Without them, whatever is found corrupt is the pool's own doing.
@@ -100,6 +102,7 @@ impl Shape {
             cannot_punch: rng.u8(..5) == 0,
             tiny_files: 0,
             filler_bytes: 0,
+            segments: 0,
             most_names: 14,
             steps: 300,
             has_silent_faults: rng.bool(),
@@ -107,10 +110,10 @@ impl Shape {
         match load {
             Load::FewFiles => shape,
             Load::ManySegments => Shape {
-                tuning: Tuning { segment_bytes: rng.u64(4..24) * KIB, batch_bytes: 8 * KIB, ..shape.tuning },
-                filler_bytes: rng.u64(100..400) * KIB,
+                tuning: Tuning { segment_bytes: KIB, batch_bytes: 8 * KIB, ..shape.tuning },
+                segments: rng.usize(100..160),
                 most_names: 60,
-                steps: 200,
+                steps: 50,
                 ..shape
             },
             Load::TinyFiles => Shape { tiny_files: rng.usize(1000..3000), most_names: 4000, steps: 100, ..shape },

@@ -103,7 +103,16 @@ impl Chaos {
             assert!(self.operate(&Operation::Make(path.clone(), Kind::File)) && self.write(&path, 0, len));
         }
         self.fill(self.shape.filler_bytes);
+        self.add_segments();
         self.sync();
+    }
+
+    /// Makes up for the segments that have been deleted.
+    pub(super) fn add_segments(&mut self) {
+        let lacking = self.shape.segments.saturating_sub(self.segments());
+        if let Ok(geometry) = self.rig.fs().store.current_geometry() {
+            self.fill(lacking as u64 * geometry.stripe_bytes());
+        }
     }
 
     /// Writes new files until they hold `most_bytes`, or the pool refuses. Returns what they hold.
