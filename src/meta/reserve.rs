@@ -91,8 +91,10 @@ pub fn spending<T>(link: &Link, mut write: impl FnMut() -> io::Result<T>) -> io:
 /// A power cut can keep the reserve's length and drop its blocks. It is then made afresh. Runs inside a job.
 pub fn discard_if_hollow(link: &Link) -> io::Result<()> {
     let reserve = open(link)?;
-    let size = reserve.size()?;
-    if size.allocated_bytes < size.len { reserve.set_len(0) } else { Ok(()) }
+    let len = reserve.size()?.len;
+    // Blocks past the end would hide those that are lacking.
+    reserve.set_len(len)?;
+    if reserve.size()?.allocated_bytes < len { reserve.set_len(0) } else { Ok(()) }
 }
 
 /// Returns the size that it then has, which is the old one if the disk is too full.
