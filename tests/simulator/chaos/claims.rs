@@ -4,7 +4,7 @@ use xcodefs::internals::control::{MemberState, Report, State};
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::Faults;
 use xcodefs::internals::fs::Fs;
-use xcodefs::internals::store::Findings;
+use xcodefs::internals::store::{Findings, Geometry};
 
 use super::Chaos;
 use super::oracle::{Drives, TOLERANCE};
@@ -108,8 +108,19 @@ impl Chaos {
         }
     }
 
-    /// Writes as much as `df` offers. A hundredth may be lacking, the last stripe, and what the tables were seen to grow
-    /// by, up to a bound that does not depend on the size of the pool.
+    /// What `df` does not foresee, as data. None of it grows with the size of the pool: the last stripe, the tables'
+    /// growth by `grown_bytes`, and a larger reserve for the mover if freed space makes the stripes wider.
+    fn unforeseen_bytes(&self, geometry: &Geometry, grown_bytes: u64) -> u64 {
+        let reserve_bytes = self.rig.tuning.reserve_bytes;
+        let stripe_bytes = geometry.stripe_bytes();
+        let left_out = self.rig.fs().pool.roster().active().count().saturating_sub(geometry.seats.len()) as u64;
+        let table_bytes = grown_bytes.min(COPIES_OF_LAST_STRIPE * stripe_bytes + reserve_bytes / 2);
+        // Every stripe needs one of the `left_out + 1` fullest members, so a byte on those costs a row of a stripe.
+        let displaced_bytes = table_bytes * (left_out + 1) * stripe_bytes / geometry.column_bytes() as u64;
+        stripe_bytes + displaced_bytes + left_out * reserve_bytes / 4
+    }
+
+    /// Writes as much as `df` offers, but for a hundredth and what it does not foresee.
     pub(super) fn test_space_claim(&mut self) {
         self.end_errors();
         self.rig.machine.world().clear_schedule();
@@ -126,13 +137,7 @@ impl Chaos {
         let pages_before = self.pages_bytes();
         let written_bytes = self.fill(offered_bytes);
         let grown_bytes = self.pages_bytes().saturating_sub(pages_before);
-        let members = self.rig.fs().pool.roster().active().count();
-        let lacking_bytes = geometry.map_or(0, |geometry| {
-            let most_bytes = COPIES_OF_LAST_STRIPE * geometry.stripe_bytes() + self.rig.tuning.reserve_bytes / 2;
-            let raw_bytes = grown_bytes.min(most_bytes) * members as u64;
-            let array_bytes = (geometry.column_bytes() * geometry.seats.len()) as u64;
-            raw_bytes * geometry.stripe_bytes() / array_bytes + geometry.stripe_bytes()
-        });
+        let lacking_bytes = geometry.map_or(0, |geometry| self.unforeseen_bytes(&geometry, grown_bytes));
         let slack_bytes = offered_bytes / 100 + lacking_bytes + WRITE_BYTES;
         log::info!(
             "df offered {offered_bytes}, and {written_bytes} fit, with a slack of {slack_bytes} for {grown_bytes}"

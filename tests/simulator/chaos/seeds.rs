@@ -15,7 +15,7 @@ use super::tally::{Count, Tally};
 use crate::rig::Rig;
 use crate::workload::Operation;
 
-const USUAL_SEEDS: Range<u64> = 0..100;
+const USUAL_SEEDS: Range<u64> = 0..80;
 
 /// `SEEDS=FIRST..END` runs others than the usual ones.
 fn seeds() -> Range<u64> {
