@@ -171,7 +171,7 @@ impl Store {
             _ if bytes == 0 => return Ok(None),
             _ if purpose == (Purpose::Moved { pad: true }) => 1,
             Some(strip) => strip.segment.geometry.stripe_bytes(),
-            None => self.current_geometry()?.stripe_bytes(),
+            None => self.expected_geometry()?.stripe_bytes(),
         };
         if bytes < least_bytes {
             return Ok(None);
@@ -181,10 +181,11 @@ impl Store {
             Purpose::Buffered => 0,
             _ => self.promised_bytes().saturating_sub(runway.buffered_bytes()),
         };
+        let reserve = if purpose == Purpose::Buffered { Reserve::TakeAnything } else { Reserve::TakeAll };
         let mut extended = Ok(());
         while extended.is_ok() && runway.bytes() < promised_bytes + bytes {
             let lacking = promised_bytes + bytes - runway.bytes();
-            extended = self.extend(&mut runway, lacking, Reserve::TakeAll);
+            extended = self.extend(&mut runway, lacking, reserve);
         }
         let spare_bytes = runway.bytes().saturating_sub(promised_bytes);
         let Some(strip) = runway.strips.front_mut().filter(|_| spare_bytes > 0) else { return extended.map(|()| None) };

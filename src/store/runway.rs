@@ -53,7 +53,10 @@ impl Runway {
 pub enum Reserve {
     Spare,
     TakeHalf,
+    /// And, if there is nothing else, the room for the metadata, as long as that gives stripes of the full width.
     TakeAll,
+    /// Likewise at any width, for data that has been accepted. Until that is in stripes, there may be no commit.
+    TakeAnything,
 }
 
 impl Store {
@@ -73,7 +76,7 @@ impl Store {
         self.meta.check_committable()?;
         let _shift = self.steady_size.shift();
         let mut result = self.try_extend(runway, bytes, reserve);
-        for _ in 0..self.pool.quorum().members {
+        for attempt in 0..self.pool.quorum().members {
             if !matches!(result, Err(StoreError::Full | StoreError::Interrupted)) {
                 break;
             }
@@ -82,7 +85,8 @@ impl Store {
             self.close_segments()?;
             self.measure_space();
             result = self.try_extend(runway, if was_full { 1 } else { bytes }, reserve);
-            if was_full && result == Err(StoreError::Full) {
+            // A member that has less room than it says is left out by the third attempt.
+            if attempt > 0 && was_full && result == Err(StoreError::Full) {
                 break;
             }
         }
@@ -92,13 +96,20 @@ impl Store {
 
     fn try_extend(&self, runway: &mut Runway, bytes: u64, reserve: Reserve) -> Result<(), StoreError> {
         let (roster, totals) = (self.pool.roster(), self.totals()?);
-        let rooms = self.rooms(&roster);
+        let mut rooms = self.rooms(&roster);
+        if matches!(reserve, Reserve::TakeAll | Reserve::TakeAnything) && self.next_geometry(&roster, &rooms).is_err() {
+            let last_rooms = self.last_rooms(&roster);
+            // Narrower stripes could take more than compaction wins.
+            if reserve == Reserve::TakeAnything || self.gives_full_width(&roster, &last_rooms) {
+                rooms = last_rooms;
+            }
+        }
         let (geometry, free_bytes) = (self.next_geometry(&roster, &rooms)?, capacity(&roster, &rooms));
         let reserve_bytes = self.mover_reserve_bytes(free_bytes, &totals, &geometry);
         let budget_bytes = free_bytes.saturating_sub(match reserve {
             Reserve::Spare => reserve_bytes,
             Reserve::TakeHalf => reserve_bytes / 2,
-            Reserve::TakeAll => 0,
+            Reserve::TakeAll | Reserve::TakeAnything => 0,
         });
         if budget_bytes < geometry.stripe_bytes() {
             return Err(StoreError::Full);
@@ -152,7 +163,11 @@ impl Store {
                 if first == 0 {
                     link.punch(&*file, 0, len)?;
                 }
-                if disk::except(ErrorKind::Unsupported, file.preallocate(offset, len))?.is_none() {
+                let allocated = disk::except(ErrorKind::Unsupported, file.preallocate(offset, len));
+                if allocated.as_ref().is_err_and(disk::is_full) {
+                    link.note_refusal(len)?;
+                }
+                if allocated?.is_none() {
                     unbacked.lock().entry(seat).or_default();
                 }
                 link.measure_space()
