@@ -36,6 +36,7 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         options.kernel.source = if source.len() < MAX_SOURCE_BYTES { source } else { crate::fuse::SUBTYPE.into() };
     }
     // No thread may exist yet.
+    daemon::share_one_heap();
     let launch = match arguments.foreground {
         true => Launch::Foreground,
         false => match daemon::fork()? {

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::RwLockWriteGuard;
 
-use super::{Fs, FsError, Result};
+use super::{Fs, FsError, Result, inline};
 use crate::disk::Buffer;
 use crate::meta::{Floor, MetaError};
 use crate::pool::Roster;
@@ -86,7 +86,10 @@ impl Fs {
                 return Err(FsError::FULL);
             }
         }
-        Ok(gate)
+        self.meta.change(|rows| {
+            inline::cut_for_commit(rows);
+            Ok(gate)
+        })
     }
 
     /// Commits a change of the roster, which `change` makes from the one that is current then.

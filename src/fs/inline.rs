@@ -13,6 +13,8 @@ use crate::store::MAX_OFFSET;
 
 /// A small write is joined to the rows beside it while the two together are no longer than this.
 const MAX_JOINED_BYTES: usize = 2048;
+/// A committed row takes a page whose size is a power of two, and any change to it takes another. This just fits one.
+const MAX_COMMITTED_BYTES: u64 = (32 << 10) - 256;
 /// From this size on, fresh memory would come from the kernel each time.
 const RECYCLED_FROM_BYTES: usize = 64 << 10;
 
@@ -98,6 +100,17 @@ pub(super) fn pieces_after(rows: &Rows, last: Option<&Piece>, bytes: u64) -> Vec
         pieces.push(piece);
     }
     pieces
+}
+
+/// Cuts up the long rows that are about to be committed.
+pub(super) fn cut_for_commit(rows: &mut Rows) {
+    let is_long = |(key, bytes): &(&Key, &Bytes)| bytes.len() as u64 > MAX_COMMITTED_BYTES && rows.is_changed(key);
+    for piece in rows.inline().iter().filter(is_long).filter_map(Piece::of_row).collect::<Vec<_>>() {
+        let starts = piece.range().step_by(MAX_COMMITTED_BYTES as usize);
+        for part in starts.filter_map(|start| piece.within(&(start..start + MAX_COMMITTED_BYTES))) {
+            rows.set(part.key(), Some(part.bytes));
+        }
+    }
 }
 
 impl File {

@@ -6,11 +6,12 @@ use super::evacuate::{Evacuation, Rebuilt};
 use super::hurt::HurtStripes;
 use super::migrate::Migration;
 use super::obstacles::Obstacles;
+use super::progress::Wait;
 use super::rebalance::Defragmentation;
 use super::scrub::Scrubber;
 use super::sweeper::Sweeper;
 use super::{Job, Maintenance};
-use crate::fs::{Compaction, Result};
+use crate::fs::{Compaction, FsError, Result};
 use crate::pool::Lane;
 
 /// After a vain search for data to move off a member that is short of room.
@@ -94,9 +95,11 @@ impl Maintenance {
         let is_due = !self.is_rebalancing()
             && store.current_geometry().is_ok_and(|geometry| geometry.code.name() == code)
             && store.layouts()?.iter().any(|layout| layout.code != code);
-        let Plans { restoration, obstacles, .. } = &mut keeper.plans;
+        let Plans { restoration, obstacles, generation, .. } = &mut keeper.plans;
         let is_stand_in = |_, segment: &crate::store::Segment| segment.layout.code != code;
-        let has_worked = is_due && self.migrate(Job::Restore, Lane::Rebuild, restoration, obstacles, &is_stand_in)?;
+        let stall = |error: &FsError| self.stall(Job::Restore, *generation, Wait::passing(error));
+        let has_worked = is_due
+            && self.migrate(Job::Restore, Lane::Rebuild, restoration, obstacles, &is_stand_in).inspect_err(stall)?;
         if !has_worked {
             self.finish(Job::Restore);
         }

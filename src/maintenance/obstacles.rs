@@ -9,7 +9,8 @@ use crate::store::{Segment, SegmentId, StoreError, ledger};
 
 /// A member that comes back clears the obstacles at once. This is for one that was there and did not answer.
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(20);
-const REST_WHEN_FULL: Duration = Duration::from_secs(1);
+const LEAST_REST_WHEN_FULL: Duration = Duration::from_secs(1);
+const REST_WHEN_ROOM_CAME: Duration = Duration::from_secs(4);
 const UNREADABLE: &str = "some files cannot be read. Bring back any old disk that still works, or else delete or \
                           restore the files that `xcodefs status` names";
 
@@ -19,8 +20,16 @@ pub(super) struct Obstacles {
     unreadable: BTreeMap<SegmentId, u64>,
     /// With the time of the attempt.
     out_of_reach: BTreeMap<SegmentId, Duration>,
-    /// When the mover last ran out of room, with how much was stored and how much room there was.
-    full: Option<(Duration, u64, u64)>,
+    full: Option<Full>,
+}
+
+/// The last time that the mover ran out of room.
+struct Full {
+    at: Duration,
+    live_bytes: u64,
+    room_bytes: u64,
+    /// How long to wait if neither of those changes.
+    rest: Duration,
 }
 
 pub(super) fn too_many_missing() -> Wait {
@@ -41,16 +50,18 @@ impl Obstacles {
     }
 
     pub fn note_full(&mut self, fs: &Fs) {
-        self.full = Some((fs.pool.host.uptime(), live_bytes(fs), fs.store.room_for_mover()));
+        let rest = self.full.as_ref().map_or(LEAST_REST_WHEN_FULL, |last| last.rest.saturating_mul(8));
+        let room_bytes = fs.store.room_for_mover();
+        self.full = Some(Full { at: fs.pool.host.uptime(), live_bytes: live_bytes(fs), room_bytes, rest });
     }
 
-    /// Whether nothing has been deleted, and no room has come, since the mover last ran out of it. Trying again would
-    /// keep the disks busy for as long as the job is stuck.
+    /// Whether it is too soon to try again. That would keep the disks busy for as long as the job is stuck.
     pub fn is_still_full(&self, fs: &Fs) -> bool {
-        self.full.is_some_and(|(at, live_then, room_then)| {
-            let has_changed =
-                live_bytes(fs) < live_then || fs.store.room_for_mover() > room_then + fs.tuning().reserve_bytes / 4;
-            !has_changed || fs.pool.host.uptime() < at + REST_WHEN_FULL
+        self.full.as_ref().is_some_and(|last| {
+            let has_more_room = fs.store.room_for_mover() > last.room_bytes + fs.tuning().reserve_bytes / 4;
+            let has_changed = has_more_room || live_bytes(fs) < last.live_bytes;
+            let rest = if has_changed { last.rest.min(REST_WHEN_ROOM_CAME) } else { last.rest };
+            fs.pool.host.uptime() < last.at.saturating_add(rest)
         })
     }
 

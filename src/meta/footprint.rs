@@ -22,6 +22,7 @@ const MOST_PAGES_OF_NEIGHBOURS: u64 = 3;
 struct Counts {
     rows: u64,
     inline_rows: u64,
+    inline_bytes: u64,
     bytes: u64,
     neighbourhoods: u64,
 }
@@ -31,6 +32,7 @@ impl Counts {
         Counts {
             rows: self.rows + other.rows,
             inline_rows: self.inline_rows + other.inline_rows,
+            inline_bytes: self.inline_bytes + other.inline_bytes,
             bytes: self.bytes + other.bytes,
             neighbourhoods: self.neighbourhoods + other.neighbourhoods,
         }
@@ -77,6 +79,7 @@ impl Footprint {
         self.active.bytes += bytes_of(key, value);
         if is_inline(key) {
             self.active.inline_rows += 1;
+            self.active.inline_bytes += value.map_or(0, <[u8]>::len) as u64;
         } else if self.touched.insert(neighbourhood(key)) {
             self.active.neighbourhoods += 1;
         }
@@ -86,7 +89,10 @@ impl Footprint {
     pub(super) fn remove(&mut self, key: &Key, value: Option<&[u8]>) {
         self.active.rows -= 1;
         self.active.bytes -= bytes_of(key, value);
-        self.active.inline_rows -= u64::from(is_inline(key));
+        if is_inline(key) {
+            self.active.inline_rows -= 1;
+            self.active.inline_bytes -= value.map_or(0, <[u8]>::len) as u64;
+        }
     }
 
     pub(super) fn cut(&mut self) {
@@ -110,6 +116,11 @@ impl Footprint {
     /// Likewise, for all changes since the mount.
     pub fn bytes_since_mount(&self) -> u64 {
         self.published_bytes + self.bytes()
+    }
+
+    /// The changed inline data. All but an unfinished stripe of it is packed before the commit.
+    pub fn inline_bytes(&self) -> u64 {
+        self.total().inline_bytes
     }
 
     /// About how many pages the changes touch.

@@ -140,8 +140,13 @@ impl Meta {
     /// Makes sure that the changes so far, one more small operation and `extra_bytes` can be committed. False if
     /// a disk is too full for that.
     pub fn reserve_for_commit(&self, extra_bytes: u64, floor: Floor) -> bool {
-        let growth_bytes = self.growth_bytes(&self.rows.lock());
-        self.grow_reserve(growth_bytes + extra_bytes + self.floor_bytes(floor))
+        let rows = self.rows.lock();
+        let growth_bytes = self.growth_bytes(&rows);
+        // Cutting a piece of the unfinished stripe writes the rest of it again.
+        let unfinished_bytes = 2 * rows.footprint().inline_bytes();
+        drop(rows);
+        let floor_bytes = (self.floor_bytes(floor) + unfinished_bytes).min(self.floor_bytes(Floor::Adding));
+        self.grow_reserve(growth_bytes + extra_bytes + floor_bytes)
     }
 
     /// Makes the reserve on members that have come without it: it is never synced, and so may not outlast a power cut.

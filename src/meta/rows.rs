@@ -77,6 +77,11 @@ impl Rows {
         self.active.get(key).map(|change| &change.value).or_else(|| self.frozen.get(key))
     }
 
+    /// Whether the row has changed since the last commit began.
+    pub fn is_changed(&self, key: &Key) -> bool {
+        self.active.contains_key(key)
+    }
+
     pub fn get_bytes(&self, key: &Key) -> Result<Option<Bytes>, MetaError> {
         match self.changed(key) {
             Some(value) => Ok(value.clone()),

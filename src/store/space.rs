@@ -149,9 +149,10 @@ impl Store {
         (capacity(&roster, &self.rooms(&roster)) + self.cover.bytes()).saturating_sub(self.meta.rows().inline_bytes())
     }
 
-    /// What the fullest member has free, if it has to share that with all the others.
+    /// What the fullest online member has free, if it has to share that with all the others.
     pub fn least_free_bytes(&self) -> u64 {
-        let spaces: Vec<_> = self.pool.links().iter().map(|link| link.space()).collect();
+        let spaces: Vec<_> =
+            self.pool.links().iter().filter(|link| link.is_online()).map(|link| link.space()).collect();
         let sharers = |device: u64| spaces.iter().filter(|other| other.device == device).count() as u64;
         spaces.iter().map(|space| space.free_bytes / sharers(space.device)).min().unwrap_or(0)
     }

@@ -4,7 +4,9 @@ use fastrand::Rng;
 use xcodefs::internals::control::State;
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::{Allocation, FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode};
+use xcodefs::internals::fs::{
+    Allocation, Changes, FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode,
+};
 use xcodefs::internals::maintenance::Refusal;
 use xcodefs::internals::tuning::Tuning;
 
@@ -277,6 +279,8 @@ fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
     rig.maintenance().remove(&[&World::path(0)], true).unwrap();
     rig.settle();
     assert!(rig.report().action.unwrap().contains("Delete files"));
+    rig.pass_time(600.0);
+    rig.settle();
     let changes = rig.machine.world().changes;
     rig.settle();
     assert_eq!(rig.machine.world().changes, changes);
@@ -325,20 +329,36 @@ fn what_was_logged_can_be_committed_after_a_crash_even_if_the_disks_are_full_by_
 }
 
 #[test]
-fn holes_that_only_split_extents_are_refused_before_they_fault_a_member() {
+fn with_the_reserve_spent_a_hole_is_refused_and_a_deletion_is_not() {
     let mut rig = pool(&[8; 5]);
-    let (original, _) = fill(&rig, "original", 16 * MIB);
-    let copies: Vec<Inode> = (0..100).map(|n| make(&rig, &n.to_string()).unwrap()).collect();
-    for &copy in &copies {
-        assert_eq!(rig.fs().copy((original, 0), (copy, 0), 16 * MIB, Privileges::Keep), Ok(16 * MIB));
+    let (inode, _) = fill(&rig, "file", 4 * MIB);
+    // Its pages become free, as those of earlier deletions are.
+    for value in [Some(&[1; 60_000][..]), None] {
+        rig.fs().set_xattr(inode, b"user.large", value, XattrMode::default()).unwrap();
+        rig.settle();
     }
+    rig.unmount();
+    rig.machine.world().drives.iter_mut().for_each(|drive| drive.delete(Area::Meta, "reserve"));
+    fill_the_disks(&rig);
+    rig.open(false).unwrap();
+    let hole = Allocation { zero: true, keep_size: true };
+    assert_eq!(rig.fs().allocate(inode, 4096, 64 << 10, hole, Privileges::Keep), Err(FsError::FULL));
+    rig.fs().remove(Inode::ROOT, b"file", false).unwrap();
+    rig.settle();
+    assert_eq!(rig.report().state, State::Healthy);
+    assert!(available(&rig) > MIB);
+}
+
+#[test]
+fn trimming_the_unfinished_stripe_on_full_disks_faults_nobody() {
+    let mut rig = Rig::new(1, "xcode", &[32 * MIB; 13], Tuning::default());
+    let inode = make(&rig, "file").unwrap();
+    rig.fs().write(inode, 0, &bytes(MIB as usize, 1), Source::Call(Privileges::Keep)).unwrap();
     rig.settle();
     fill_the_disks(&rig);
-    let hole = Allocation { zero: true, keep_size: true };
-    let mut places = copies.iter().flat_map(|&copy| (4096..16 * MIB).step_by(68 << 10).map(move |at| (copy, at)));
-    let refusal = places.try_for_each(|(copy, at)| rig.fs().allocate(copy, at, 64 << 10, hole, Privileges::Keep));
-    assert_eq!(refusal, Err(FsError::FULL));
-    rig.fs().remove(Inode::ROOT, b"0", false).unwrap();
-    rig.fs().commit().unwrap();
+    for size in (MIB - 5..MIB).rev() {
+        rig.fs().set_attributes(inode, &Changes { size: Some(size), ..Changes::default() }).unwrap();
+        rig.fs().commit().unwrap();
+    }
     assert_eq!(rig.report().state, State::Healthy);
 }
