@@ -141,7 +141,8 @@ impl Meta {
         let disturbances = self.pool.health.disturbances();
         if let Err(error) = self.catch_up(&mut behind) {
             // The members that it was to copy from may have gone.
-            let is_innocent = self.pool.health.disturbances() != disturbances;
+            let has_source = self.summary().copies.iter().any(|&seat| self.pool.seated(seat).is_some());
+            let is_innocent = !has_source || self.pool.health.disturbances() != disturbances;
             for (link, _) in behind.iter().filter(|(link, _)| link.condition() == Condition::Joining) {
                 match is_innocent {
                     true => link.postpone_joining(),
