@@ -186,6 +186,15 @@ impl Chaos {
         record.last.unwrap().findings
     }
 
+    /// The metadata alone can fill a small drive, and a code that needs every member then has no room to heal in.
+    fn enlarge_full_drives(&mut self) {
+        for drive in self.rig.member_drives() {
+            if self.oracle.is_nearly_full(&self.rig, drive) {
+                self.rig.machine.world().drives[drive].capacity_bytes += 4 * self.rig.tuning.reserve_bytes;
+            }
+        }
+    }
+
     /// Ends every fault, and checks that the pool heals in full and has leaked nothing.
     pub(super) fn repair(&mut self) {
         self.bring_all_back();
@@ -194,6 +203,10 @@ impl Chaos {
             self.make_room(0.0);
         }
         self.settle();
+        if self.rig.report().state != State::Healthy && self.oracle.is_full(&self.rig) {
+            self.enlarge_full_drives();
+            self.settle();
+        }
         self.test_loss_claim();
         let first = self.scrub();
         assert_eq!(first.unrepairable, 0);

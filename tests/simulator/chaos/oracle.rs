@@ -100,7 +100,8 @@ impl Oracle {
                 self.failing.insert(drive);
             }
             // A mount that starts from an old roster turns newer members away until it knows better.
-            if !self.was_active && !(self.recent.is_empty() && self.untrusted.is_empty() && self.away.is_empty()) {
+            let is_troubled = !self.recent.is_empty() || !self.untrusted.is_empty() || !self.away.is_empty();
+            if is_troubled && !self.was_active {
                 self.delayed.insert(drive);
             }
             let has_own_reason = self.away.contains(&drive) || self.failing.contains(&drive);
