@@ -35,6 +35,8 @@ pub(super) struct Journal {
     pub saved_health: HealthRecord,
     /// The count of the pool's disturbances at which a provisional mount last looked at the members.
     pub examined: u64,
+    /// The count of shortages when it began to look. One that struck meanwhile may have hidden a member.
+    pub shortages_before: u64,
 }
 
 /// How one record differs from an ordinary one.

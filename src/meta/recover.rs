@@ -28,12 +28,14 @@ fn new_journal(record: CommitRecord, mirror: Arc<Mirror>, marks: BTreeMap<Member
         unverified: BTreeMap::new(),
         saved_health,
         examined: 0,
+        shortages_before: 0,
     }
 }
 
 /// The best state on the attached members, with its log applied in memory, and why it may be incomplete.
 fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<MetaError>), MetaError> {
     let examined = pool.health.disturbances();
+    let shortages_before = pool.health.shortages();
     let marks = wait_all(pool.links().iter().map(Marks::read));
     let marks: BTreeMap<_, _> = marks.into_iter().filter_map(|(link, marks)| Some((link.id(), marks.ok()?))).collect();
     let newest = lineage::newest_record(pool, &marks)?;
@@ -65,7 +67,12 @@ fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<(Rows, Journal, Option<Meta
     let quorum = record.roster.quorum(|id| marks.contains_key(&id));
     let obstacle =
         is_older.then_some(MetaError::Unreadable).or(no_log).or((!quorum.is_majority()).then(|| quorum.into()));
-    let journal = Journal { examined, log_offset: is_log_empty.then_some(0), ..new_journal(record, mirror, marks) };
+    let journal = Journal {
+        examined,
+        shortages_before,
+        log_offset: is_log_empty.then_some(0),
+        ..new_journal(record, mirror, marks)
+    };
     Ok((rows, journal, obstacle))
 }
 
@@ -113,7 +120,8 @@ impl Meta {
     pub(super) fn reconsider(&self) {
         let mut journal = self.journal.lock();
         let is_new = |link: &Arc<crate::pool::Link>| !link.is_online() && self.retry_is_due(&journal, link);
-        let has_changed = journal.examined != self.pool.health.disturbances();
+        let has_changed = journal.examined != self.pool.health.disturbances()
+            || journal.shortages_before != self.pool.health.shortages();
         let was_interrupted =
             self.summary.lock().obstacle.as_ref().is_some_and(|obstacle| *obstacle != MetaError::ReadOnly);
         let has_faulted = self.pool.links().iter().any(|link| link.problem().is_some() && is_new(link));
@@ -121,6 +129,7 @@ impl Meta {
             return;
         }
         journal.examined = self.pool.health.disturbances();
+        journal.shortages_before = self.pool.health.shortages();
         let obstacle = match load(&self.pool, &self.tuning) {
             // With fewer members than before, what is already shown is the better state.
             Ok((_, loaded, obstacle @ Some(_))) if knows_less(&loaded, &journal) => {

@@ -91,6 +91,11 @@ impl Health {
         }
     }
 
+    /// How often the daemon has lacked descriptors or memory.
+    pub fn shortages(&self) -> u64 {
+        self.shortages.load(Ordering::Acquire)
+    }
+
     pub fn generation(&self) -> u64 {
         self.generation.load(Ordering::Acquire)
     }
