@@ -203,7 +203,9 @@ impl Chaos {
             self.make_room(0.0);
         }
         self.settle();
-        if self.rig.report().state != State::Healthy && self.oracle.is_full(&self.rig) {
+        let report = self.rig.report();
+        let has_work_left = report.state != State::Healthy || !report.activities.is_empty();
+        if has_work_left && self.oracle.is_full(&self.rig) {
             self.enlarge_full_drives();
             self.settle();
         }
