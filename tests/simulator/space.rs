@@ -329,17 +329,14 @@ fn what_was_logged_can_be_committed_after_a_crash_even_if_the_disks_are_full_by_
 }
 
 #[test]
-fn with_the_reserve_spent_a_hole_is_refused_and_a_deletion_is_not() {
-    let mut rig = pool(&[8; 5]);
-    let (inode, _) = fill(&rig, "file", 4 * MIB);
-    // Its pages become free, as those of earlier deletions are.
-    for value in [Some(&[1; 60_000][..]), None] {
-        rig.fs().set_xattr(inode, b"user.large", value, XattrMode::default()).unwrap();
-        rig.settle();
-    }
+fn with_the_reserve_nearly_spent_a_hole_is_refused_and_a_deletion_is_not() {
+    let mut rig = pool_with_reserve(&[12; 5], MIB);
+    let (inode, _) = fill(&rig, "file", 16 * MIB);
     rig.unmount();
     rig.machine.world().drives.iter_mut().for_each(|drive| drive.delete(Area::Meta, "reserve"));
     fill_the_disks(&rig);
+    let left_bytes = rig.tuning.reserve_bytes / 5;
+    rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes -= left_bytes);
     rig.open(false).unwrap();
     let hole = Allocation { zero: true, keep_size: true };
     assert_eq!(rig.fs().allocate(inode, 4096, 64 << 10, hole, Privileges::Keep), Err(FsError::FULL));
