@@ -94,7 +94,7 @@ impl Disk for SlowDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        Ok(Space { total_bytes: 4 << 40, free_bytes: 4 << 40, device: self.0.identity().1 })
+        Ok(Space { total_bytes: 4 << 40, free_bytes: 4 << 40, overdrawn_bytes: 0, device: self.0.identity().1 })
     }
 
     fn open(&self, area: Area, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {

@@ -81,11 +81,9 @@ impl Report {
             false => format!("{first} {which}"),
         };
         let (force, condition, risk) = match 2 * absent.len() >= self.members.len() {
-            true => (
-                "--force ",
-                "Only if they are gone for good",
-                " With --force, changes that reached only them are lost.",
-            ),
+            true => {
+                ("--force ", "Only if they are gone for good", " With --force, any newer changes on them are lost.")
+            }
             false => ("", "If one is dead", ""),
         };
         let replace = |member: &&MemberReport| {

@@ -65,6 +65,8 @@ pub enum Route {
 pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// What root has taken of the blocks that are kept for it. That much has to be freed before any shows as free.
+    pub overdrawn_bytes: u64,
     /// Members with the same device share their free space.
     pub device: u64,
 }

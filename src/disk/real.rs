@@ -39,6 +39,7 @@ impl Host for RealHost {
             areas: Default::default(),
             filesystem,
             device,
+            blocks_for_root: AtomicU64::new(0),
             unsettled_bytes: Arc::default(),
         }))
     }
@@ -87,6 +88,8 @@ struct RealDisk {
     areas: [OnceLock<Directory>; 2],
     filesystem: Filesystem,
     device: Option<BlockDevice>,
+    /// As last seen. It cannot be seen while no other block is free.
+    blocks_for_root: AtomicU64,
     /// What has been allocated or written since btrfs last committed at our request. Until then it shows as free.
     unsettled_bytes: Arc<AtomicU64>,
 }
@@ -163,7 +166,15 @@ impl Disk for RealDisk {
             stat = fs::fstatvfs(&self.top.fd)?;
         }
         let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize).min(1 << 56);
-        Ok(Space { total_bytes: bytes(stat.f_blocks), free_bytes: bytes(stat.f_bavail), device: self.top.identity.0 })
+        if stat.f_bavail > 0 && self.filesystem == Filesystem::Journalled {
+            self.blocks_for_root.store(stat.f_bfree.saturating_sub(stat.f_bavail), Ordering::Relaxed);
+        }
+        Ok(Space {
+            total_bytes: bytes(stat.f_blocks),
+            free_bytes: bytes(stat.f_bavail),
+            overdrawn_bytes: bytes(self.blocks_for_root.load(Ordering::Relaxed).saturating_sub(stat.f_bfree)),
+            device: self.top.identity.0,
+        })
     }
 
     fn settle_space(&self) -> io::Result<()> {

@@ -22,6 +22,7 @@ const COPIES_OF_UNFINISHED_STRIPE: u64 = 3;
 pub(super) struct Share {
     pub seat: Seat,
     pub free_bytes: u64,
+    pub overdrawn_bytes: u64,
     /// What it keeps for names and inodes.
     pub spare_bytes: u64,
     /// At least what its columns take.
@@ -38,7 +39,13 @@ impl Store {
             let free_bytes = (device_bytes / sharers).saturating_sub(self.cover.unbacked_bytes(seat));
             let own_bytes = (space.total_bytes / sharers).min(free_bytes + self.stored_bytes.load(Ordering::Relaxed));
             let spare_bytes = (own_bytes / 100).max(self.tuning().reserve_bytes / 4);
-            Share { seat, free_bytes, spare_bytes, used_bytes: own_bytes.saturating_sub(free_bytes) }
+            Share {
+                seat,
+                free_bytes,
+                overdrawn_bytes: space.overdrawn_bytes / sharers,
+                spare_bytes,
+                used_bytes: own_bytes.saturating_sub(free_bytes),
+            }
         };
         spaces.iter().map(share).collect()
     }
@@ -89,9 +96,10 @@ impl Store {
         let is_short = |share: &Share| {
             let link = self.pool.seated(share.seat);
             let is_crowded = link.as_ref().is_some_and(|link| link.is_crowded());
-            // The reserve for a burst of changes is given back afterwards.
-            let reserve_bytes = link.and_then(|link| *link.reserve_bytes.lock()).unwrap_or(0);
-            let free_bytes = share.free_bytes + reserve_bytes.saturating_sub(self.tuning().reserve_bytes);
+            // A reserve that has grown for a burst of changes is given back, and one that was spent is taken again.
+            let usual_bytes = self.tuning().reserve_bytes;
+            let reserve_bytes = link.and_then(|link| *link.reserve_bytes.lock()).unwrap_or(usual_bytes);
+            let free_bytes = (share.free_bytes + reserve_bytes).saturating_sub(usual_bytes + share.overdrawn_bytes);
             let to_catch_up_bytes = if is_crowded { self.meta.stored_bytes() + self.tuning().reserve_bytes } else { 0 };
             free_bytes < (share.spare_bytes + to_come_bytes) / 2 + to_catch_up_bytes
         };
@@ -128,7 +136,7 @@ impl Store {
         self.current_geometry().or_else(|_| self.widest_geometry(&self.pool.roster()))
     }
 
-    fn widest_geometry(&self, roster: &Roster) -> Result<Geometry, StoreError> {
+    pub(super) fn widest_geometry(&self, roster: &Roster) -> Result<Geometry, StoreError> {
         let endless = |share: &Share| Room { seat: share.seat, bytes: u64::MAX };
         self.next_geometry(roster, &self.online_shares(roster).iter().map(endless).collect::<Vec<_>>())
     }

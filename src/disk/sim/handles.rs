@@ -90,7 +90,7 @@ impl Disk for SimDisk {
     fn space(&self) -> io::Result<Space> {
         let device = self.connection.drive as u64;
         self.connection.call(false, |drive, _| {
-            Ok(Space { total_bytes: drive.capacity_bytes, free_bytes: drive.free_bytes(), device })
+            Ok(Space { total_bytes: drive.capacity_bytes, free_bytes: drive.free_bytes(), overdrawn_bytes: 0, device })
         })
     }
 
