@@ -149,7 +149,9 @@ impl Store {
         };
         let mut to_move_bytes: u64 = shares.iter().map(to_move_bytes).sum();
         if to_move_bytes > 0 && !self.pool.can_punch() {
-            to_move_bytes += self.segment_bytes(capacity(roster, &rooms_after(shares, 0)), totals);
+            // Whole segments have to go, and btrfs keeps parts of the allocations that are cut short meanwhile.
+            let segment_bytes = self.segment_bytes(capacity(roster, &rooms_after(shares, 0)), totals);
+            to_move_bytes += segment_bytes + 4 * self.tuning().transfer_bytes as u64;
         }
         let rooms = rooms_after(shares, to_come_bytes + to_move_bytes + STRIPES_OF_SLACK * stripe_bytes);
         let allocated_bytes = if self.cover.is_for(self.pool.health.generation()) { self.cover.bytes() } else { 0 };
