@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use fastrand::Rng;
+use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{Compaction, FsError};
 use xcodefs::internals::maintenance::{Refusal, ScrubAction};
@@ -286,6 +287,15 @@ impl Chaos {
         Ok(())
     }
 
+    /// Whether the drive at `path` cannot hold `bytes`, and some drive really has that much in columns.
+    fn is_smaller_than_a_member(&self, path: &str, bytes: u64) -> bool {
+        let world = self.rig.machine.world();
+        let named = (0..world.drives.len()).find(|&drive| World::path(drive).to_str() == Some(path));
+        let mut held_bytes =
+            world.drives.iter().map(|drive| drive.listing(Area::Data).values().map(|size| size.1).sum::<u64>());
+        named.is_some_and(|drive| world.drives[drive].capacity_bytes < bytes) && held_bytes.any(|held| held >= bytes)
+    }
+
     fn has_reason(&self, refusal: &Refusal) -> bool {
         let rig = &self.rig;
         let oracle = &self.oracle;
@@ -307,6 +317,7 @@ impl Chaos {
             Refusal::NotAMember(name) => {
                 !is_in(name, &oracle.drives(&roster.members)) || is_in(name, &oracle.excused())
             }
+            Refusal::NoRoom { what, needed_bytes, .. } if self.is_smaller_than_a_member(what, *needed_bytes) => true,
             Refusal::NoRoom { .. } => {
                 self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty()
             }
