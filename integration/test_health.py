@@ -82,6 +82,23 @@ def test_the_daemon_finds_a_dead_disk_by_itself_and_takes_it_back_when_it_works(
     watched.pool.check_without([1, 2], watched.expected)
 
 
+def test_status_shows_a_disk_that_hangs_under_an_idle_pool_until_it_is_given_up(lab):
+    pool = lab.pool([lab.member(48) for _ in range(5)])
+    expected = pool.fill(large_mib=2)
+    pool.remount("io_timeout=10")
+    pool.wait_for("healthy")
+    gate = lab.gate([pool.members[0] / "meta"])
+    gate.close()
+    # It may have been given up by now, with much the same words.
+    assert "no answer for" in wait_until(lambda: pool.status()["members"][0]["problem"])
+    pool.wait_for_member(0, "faulted")
+    assert pool.status(code=3)["losses_tolerated"] == 1 and "member_lost" in pool.events()
+    pool.check(expected)
+    gate.open()
+    pool.wait_for("healthy")
+    pool.check_without([1, 2], expected)
+
+
 def is_held_by(process, directory):
     return str(directory) in run("ls", "-l", f"/proc/{process.pid}/fd", code=None).stdout
 
@@ -102,6 +119,12 @@ def make_it_give_up(disks):
     run("sync", "-f", disks.paths[0], code=None)
 
 
+def abort_the_journal(disks):
+    """Nothing is changed afterwards, so ext4 does not notice, and stays writable."""
+    disks.fail(0)
+    assert run("sh", "-c", 'touch "$0" && sync "$0"', disks.paths[0], code=None).returncode
+
+
 def take_the_device_away(disks):
     """The kernel gives a disk that has gone the size 0. So it does a loop device that starts beyond its file's end."""
     with open(disks.devices[0], "rb", buffering=0) as device:
@@ -117,6 +140,7 @@ DEATHS = [
     ("xfs", shut_down),
     ("ext4", make_it_give_up),
     ("btrfs", make_it_give_up),
+    ("ext4", abort_the_journal),
     *((filesystem, take_the_device_away) for filesystem in FILESYSTEMS),
 ]
 

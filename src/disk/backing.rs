@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs;
 
+use super::DeviceSigns;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Filesystem {
     /// There is no device behind its cache.
@@ -36,6 +38,9 @@ impl Filesystem {
     }
 }
 
+/// The place of the finished writes among a block device's counters.
+const WRITES_IN_STAT: usize = 4;
+
 /// A block device, by its directory in sysfs.
 pub(super) struct BlockDevice(PathBuf);
 
@@ -50,7 +55,7 @@ impl BlockDevice {
         Path::new(&link).canonicalize().ok().map(BlockDevice)
     }
 
-    pub fn is_gone(&self) -> bool {
+    pub fn signs(&self) -> DeviceSigns {
         let read = |name: &str| std::fs::read_to_string(self.0.join(name));
         let has_no_sectors = match read("size") {
             Ok(sectors) => sectors.trim() == "0",
@@ -58,7 +63,11 @@ impl BlockDevice {
         };
         // A partition's state is its disk's.
         let state = read("device/state").or_else(|_| read("../device/state")).unwrap_or_default();
-        has_no_sectors || state.contains("offline") || state.trim() == "dead"
+        let counters = read("stat").unwrap_or_default();
+        DeviceSigns {
+            is_gone: has_no_sectors || state.contains("offline") || state.trim() == "dead",
+            writes: counters.split_whitespace().nth(WRITES_IN_STAT).and_then(|count| count.parse().ok()).unwrap_or(0),
+        }
     }
 }
 

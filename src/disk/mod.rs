@@ -78,6 +78,14 @@ pub struct FileSize {
     pub is_deleted: bool,
 }
 
+/// What the kernel knows of the block device under a directory, if there is one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DeviceSigns {
+    pub is_gone: bool,
+    /// How many writes have ended, failed ones and other programs' included.
+    pub writes: u64,
+}
+
 /// A directory that is held open. It keeps leading to the same place when its path no longer does.
 pub trait Disk: Send + Sync {
     /// Equal for two handles on the same directory. Does not block.
@@ -88,9 +96,9 @@ pub trait Disk: Send + Sync {
     fn check_filesystem(&self, _access: Access) -> io::Result<()> {
         Ok(())
     }
-    /// Whether the kernel has lost the device under the directory. Does not wake the disk.
-    fn has_lost_device(&self) -> bool {
-        false
+    /// Does not wake the disk.
+    fn device_signs(&self) -> DeviceSigns {
+        DeviceSigns::default()
     }
     /// Takes the advisory lock, shared for `Access::Read`, or returns false.
     fn try_lock(&self, access: Access) -> io::Result<bool>;

@@ -16,7 +16,7 @@ use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::backing::{BlockDevice, Filesystem};
-use super::{Access, Area, BLOCK_BYTES, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
+use super::{Access, Area, BLOCK_BYTES, DeviceSigns, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 const AREAS: [&str; 2] = ["meta", "data"];
@@ -138,8 +138,8 @@ impl Disk for RealDisk {
         }
     }
 
-    fn has_lost_device(&self) -> bool {
-        self.device.as_ref().is_some_and(BlockDevice::is_gone)
+    fn device_signs(&self) -> DeviceSigns {
+        self.device.as_ref().map(BlockDevice::signs).unwrap_or_default()
     }
 
     fn try_lock(&self, access: Access) -> io::Result<bool> {

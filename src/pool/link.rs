@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::device_checks::DeviceChecks;
 use super::open_files::OpenFiles;
 use super::workers::{Lane, Workers};
 use super::{EventKind, Health, Label, MemberId, Pool, probe};
@@ -78,8 +79,7 @@ pub struct Link {
     has_run_full: AtomicBool,
     /// The size of its reserve for the next commit, as last seen.
     pub reserve_bytes: Mutex<Option<u64>>,
-    /// Whether the kernel's word that the device is gone has been checked.
-    has_doubted_device: AtomicBool,
+    device_checks: Mutex<DeviceChecks>,
     pub(super) open_files: OpenFiles,
     /// The pool's.
     cannot_punch: Arc<AtomicBool>,
@@ -101,7 +101,7 @@ impl Link {
             condition: Mutex::new((Condition::Attached, None)),
             has_run_full: AtomicBool::new(false),
             reserve_bytes: Mutex::new(None),
-            has_doubted_device: AtomicBool::new(false),
+            device_checks: Mutex::new(DeviceChecks::new(pool.options.probe_interval, pool.host.uptime())),
             open_files: OpenFiles::default(),
             cannot_punch: pool.cannot_punch.clone(),
             space: Mutex::new(found.space),
@@ -385,17 +385,19 @@ impl Link {
         self.disk.check_present().inspect_err(|error| self.lose(error))
     }
 
-    /// All that can be found out without waking the disk.
-    pub(super) fn check_quietly(&self, access: Access) -> io::Result<()> {
+    /// Finds out all that it can without waking the disk, and reads from that only when it is due.
+    pub(super) fn check(&self, access: Access) -> io::Result<()> {
         self.open_files.trim();
         self.confirm_present()?;
         match self.disk.check_filesystem(access) {
             Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => self.fault(&error),
             checked => checked.inspect_err(|error| self.lose(error))?,
         }
-        // A filesystem on several devices may do without this one.
-        if self.disk.has_lost_device() && !self.has_doubted_device.swap(true, Ordering::Relaxed) {
+        let signs = self.disk.device_signs();
+        let now = self.health.uptime();
+        if self.device_checks.lock().is_due(signs, now) {
             self.check_device()?;
+            self.device_checks.lock().note_read(now);
         }
         self.measure_space()
     }

@@ -3,6 +3,7 @@
 //! A member is known by its label, never by its path. Nothing is written to a directory without this
 //! pool's label, except by [`Pool::create`] and [`Pool::enlist`], for a directory that the user has named.
 
+mod device_checks;
 mod error;
 mod health;
 mod label;

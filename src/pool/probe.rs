@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::workers::{Lane, Workers};
 use super::{Label, PoolError};
-use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, Space, except};
+use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, Space, except, is_shortage};
 use crate::text;
 
 pub const EMPTY: &str = "it is empty: is its disk mounted?";
@@ -77,6 +77,7 @@ pub(super) fn read_device(disk: &dyn Disk) -> io::Result<()> {
     for name in ["commit", "log", "sums"] {
         match disk.open(Area::Meta, name, Access::Read).and_then(|file| file.read(&mut block, 0, Route::Device)) {
             Err(error) if is_device_error(&error) => result = Err(error),
+            Err(error) if is_shortage(&error) => return Err(error),
             _ => return Ok(()),
         }
     }

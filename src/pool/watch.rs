@@ -27,8 +27,6 @@ pub(super) struct Port {
     workers: Arc<Workers>,
     link: Option<Arc<Link>>,
     check: Option<Task<()>>,
-    /// When its member's disk was last read to see whether it works.
-    device_checked_at: Duration,
     probe: Option<Probe>,
     probe_after: Duration,
     /// Why no member is attached here.
@@ -45,7 +43,6 @@ impl Port {
             workers,
             link: None,
             check: None,
-            device_checked_at: Duration::ZERO,
             probe: None,
             probe_after: Duration::ZERO,
             note: None,
@@ -118,7 +115,6 @@ impl Pool {
         self.share_descriptors();
         self.health.changed();
         (port.link, port.note) = (Some(link.clone()), None);
-        port.device_checked_at = self.host.uptime();
         link
     }
 
@@ -135,19 +131,6 @@ impl Pool {
         let answering = self.links().into_iter().filter(|link| !link.is_slow());
         let tasks: Vec<Task<()>> = answering.map(|link| link.read(Lane::Check, Link::check_device)).collect();
         tasks.iter().for_each(|task| drop(task.wait_until(deadline)));
-    }
-
-    fn start_check(&self, link: &Arc<Link>, device_checked_at: &mut Duration) -> Task<()> {
-        let now = self.host.uptime();
-        let is_device_due = self.options.probe_interval.is_some_and(|interval| now >= *device_checked_at + interval);
-        if is_device_due {
-            *device_checked_at = now;
-        }
-        let access = if self.options.read_only { Access::Read } else { Access::Write };
-        link.read(Lane::Check, move |link| {
-            link.check_quietly(access)?;
-            if is_device_due { link.check_device() } else { Ok(()) }
-        })
     }
 
     pub(super) fn attach_at_new_port(&self, found: Found, label: Label) -> Arc<Link> {
@@ -168,10 +151,11 @@ impl Pool {
         self.links().iter().for_each(|link| link.check_deadline());
         let mut ports = self.ports.lock();
         let deadline = Instant::now() + POLL_WAITS;
+        let access = if self.options.read_only { Access::Read } else { Access::Write };
         for port in ports.iter_mut() {
             match &port.link {
                 Some(link) if port.check.is_none() && link.is_readable() => {
-                    port.check = Some(self.start_check(link, &mut port.device_checked_at));
+                    port.check = Some(link.read(Lane::Check, move |link| link.check(access)));
                 }
                 None if port.probe.is_none() && self.host.uptime() >= port.probe_after => {
                     port.probe = Some(Probe::start_on(&port.workers, &self.host, &port.path));
