@@ -122,7 +122,8 @@ def make_it_give_up(disks):
 def abort_the_journal(disks):
     """Nothing is changed afterwards, so ext4 does not notice, and stays writable."""
     disks.fail(0)
-    assert run("sh", "-c", 'touch "$0" && sync "$0"', disks.paths[0], code=None).returncode
+    # The commit fails in `sync`, or before it if its timer comes first.
+    run("sh", "-c", 'touch "$0" && sync "$0"', disks.paths[0], code=None)
 
 
 def take_the_device_away(disks):
