@@ -211,6 +211,26 @@ def test_a_member_that_another_program_has_filled_stops_nothing_and_can_be_drain
     pool.check_without([0, 1], expected)
 
 
+def test_the_first_remove_that_a_full_pool_accepts_finishes(pool_of):
+    pool = pool_of([24] * 5)
+    put(pool / "original", noise(MIB))
+    pool.remount()
+    for n in range(2000):
+        with open(pool / "original", "rb") as source, open(pool / f"copy{n}", "wb") as copy:
+            assert os.copy_file_range(source.fileno(), copy.fileno(), MIB) == MIB
+    with until_full():
+        for count in itertools.count(1):
+            put(pool / f"f{count}", noise(CHUNK, count))
+    while (done := pool.command("remove", pool.members[0], code=None)).returncode:
+        assert "delete files or add a member first" in done.stderr, done.stderr
+        for _ in range(2):
+            (pool / f"f{count}").unlink(missing_ok=True)
+            count -= 1
+    assert count > 0 and len(pool.states()) == 4
+    assert all((pool / f"f{n}").read_bytes() == noise(CHUNK, n) for n in range(1, count))
+    assert (pool / "copy1999").read_bytes() == noise(MIB)
+
+
 @pytest.mark.parametrize("filled", [[0], [0, 1, 2, 3, 4]], ids=["one", "all"])
 def test_df_stays_honest_and_deleting_works_when_another_program_fills_members(pool_of, filled):
     pool = pool_of([40] * 5)

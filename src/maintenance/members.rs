@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Maintenance, Refusal};
 use crate::meta::MetaError;
-use crate::pool::{Link, MAX_MEMBERS, MIN_MEMBERS, Member, PoolError, Role, Room, Roster, capacity};
+use crate::pool::{Link, MAX_MEMBERS, MIN_MEMBERS, Member, PoolError, Role, Room, Roster};
 use crate::store::Geometry;
 use crate::text;
 
@@ -254,16 +254,14 @@ impl Maintenance {
         store.measure_space();
         let mut rooms: Vec<Room> = store.rooms(roster);
         let mut needed_bytes = 0;
-        for (_, segment) in store.segments(|_, _| true)? {
-            let column_bytes = if self.fs.pool.can_punch() { segment.stripes } else { segment.end }
-                * Geometry::of(&segment.layout)?.stride_bytes() as u64;
+        for (id, segment) in store.segments(|_, _| true)? {
+            let column_bytes = store.column_bytes_of(id, &segment)?;
             for room in rooms.iter_mut().filter(|room| segment.layout.seats.contains(&room.seat)) {
                 room.bytes += column_bytes;
             }
             needed_bytes += segment.live_bytes;
         }
-        // The mover's reserve is in proportion to the pool.
-        let room_bytes = capacity(roster, &rooms) / 32 * 31;
+        let room_bytes = store.capacity_for_files(roster, &rooms);
         if needed_bytes > room_bytes {
             Err(Refusal::NoRoom { what: what.to_owned(), room_bytes, needed_bytes, advice })
         } else {

@@ -48,6 +48,13 @@ pub(super) struct Dead {
     pub column_bytes: u64,
 }
 
+impl Dead {
+    /// A part of one member's file, whose size is not known.
+    pub fn on_one(seat: Seat, segment: SegmentId, part: Part, generation: u64) -> Dead {
+        Dead { generation, segment, seats: vec![seat], part, column_bytes: 0 }
+    }
+}
+
 /// The dead stripes that still take space because holes cannot be punched, in bytes of data. The rows do not tell them
 /// from those that were punched before such a member joined, so after a mount the sweep measures them.
 #[derive(Default)]
@@ -59,6 +66,10 @@ pub(super) struct Unpunched {
 impl Unpunched {
     pub fn total_bytes(&self) -> u64 {
         self.total_bytes
+    }
+
+    fn bytes_in(&self, segment: SegmentId) -> u64 {
+        self.by_segment.get(&segment).copied().unwrap_or(0)
     }
 
     fn add(&mut self, segment: SegmentId, bytes: u64) {
@@ -203,6 +214,12 @@ impl Store {
         }
         let seats = geometry.seats.clone();
         dead.push(Dead { generation, segment: first.segment, seats, part: Part::Hole(hole), column_bytes });
+    }
+
+    /// What each of its members gets back when a segment is gone.
+    pub fn column_bytes_of(&self, id: SegmentId, segment: &Segment) -> Result<u64, MetaError> {
+        let geometry = Geometry::of(&segment.layout)?;
+        Ok(geometry.file_offset(segment.stripes + self.unpunched.lock().bytes_in(id) / geometry.stripe_bytes()))
     }
 
     pub(super) fn delete_if_empty(&self, id: SegmentId) -> Result<(), MetaError> {

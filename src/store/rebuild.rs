@@ -259,15 +259,8 @@ impl Store {
 
     /// Frees what a rebuild that is given up has written.
     pub fn abandon_rebuild(&self, rebuild: Rebuild) {
-        let segment = rebuild.segment();
-        let stray = |target: &Target| Dead {
-            generation: self.meta.rows().generation(),
-            segment,
-            seats: vec![target.seat],
-            part: Part::Stray,
-            column_bytes: 0,
-        };
-        let strays: Vec<Dead> = rebuild.targets.iter().map(stray).collect();
-        self.dead.lock().extend(strays);
+        let generation = self.meta.rows().generation();
+        let stray = |target: &Target| Dead::on_one(target.seat, rebuild.segment(), Part::Stray, generation);
+        self.dead.lock().extend(rebuild.targets.iter().map(stray));
     }
 }

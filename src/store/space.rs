@@ -182,6 +182,15 @@ impl Store {
         segments * self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes() + growth_bytes
     }
 
+    /// The data that a job can put in empty `rooms`, and still have the room to finish.
+    pub fn capacity_for_files(&self, roster: &Roster, rooms: &[Room]) -> u64 {
+        let bytes = capacity(roster, rooms);
+        let Ok(geometry) = self.next_geometry(roster, rooms) else { return 0 };
+        let reserve_bytes = self.mover_reserve_bytes(bytes, &Totals::default(), &geometry);
+        // Compaction leaves some garbage alone.
+        bytes.saturating_sub(reserve_bytes.max(bytes / 32))
+    }
+
     /// Whether so much of the mover's reserve is gone that only compaction should have the rest.
     pub fn is_reserve_low(&self) -> Result<bool, StoreError> {
         let room_bytes = self.room_for_mover();

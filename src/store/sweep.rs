@@ -43,8 +43,7 @@ impl Store {
             let generation = self.meta.rows().generation();
             // No row has ever named a tail, and its space may be what the next commit needs.
             let generation_of = |part: &Part| if matches!(part, Part::Tail(_)) { 0 } else { generation };
-            let dead =
-                |part| Dead { generation: generation_of(&part), segment: id, seats: vec![seat], part, column_bytes: 0 };
+            let dead = |part: Part| Dead::on_one(seat, id, part.clone(), generation_of(&part));
             self.dead.lock().extend(parts.into_iter().map(dead));
         }
         if !self.pool.can_punch() {

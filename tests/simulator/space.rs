@@ -251,8 +251,8 @@ fn compaction_gets_started_on_disks_that_another_program_has_filled() {
     check(&rig, &file);
 }
 
-#[test]
-fn holes_are_not_counted_twice_when_a_member_joins_that_cannot_punch() {
+/// Most of its stripes were punched out before its last member joined, which cannot punch.
+fn pool_with_old_holes() -> Rig {
     let mut rig = pool(&[8; 4]);
     let (inode, seeds) = fill(&rig, "first", 12 * MIB);
     let hole = Allocation { zero: true, keep_size: true };
@@ -264,6 +264,20 @@ fn holes_are_not_counted_twice_when_a_member_joins_that_cannot_punch() {
     rig.machine.world().drives[drive].cannot_punch = true;
     rig.maintenance().add(&World::path(drive)).unwrap();
     rig.tend_members();
+    rig
+}
+
+#[test]
+fn old_holes_are_no_room_for_a_remove_that_cannot_finish() {
+    let rig = pool_with_old_holes();
+    fill(&rig, "second", 13 * MIB);
+    let refusal = rig.maintenance().remove(&[&World::path(4)], false);
+    assert!(matches!(refusal, Err(Refusal::NoRoom { .. })), "{refusal:?}");
+}
+
+#[test]
+fn holes_are_not_counted_twice_when_a_member_joins_that_cannot_punch() {
+    let rig = pool_with_old_holes();
     let promised = available(&rig);
     let written = (fill(&rig, "second", u64::MAX).1.len() * BLOCK) as u64;
     assert!(written > promised / 100 * 97, "{written} of {promised}");
