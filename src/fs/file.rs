@@ -146,12 +146,13 @@ impl Fs {
         mut range: Range<u64>,
         fill: impl Fn(&mut Rows, &mut File, &Range<u64>),
     ) -> Result<()> {
-        let is_done = self.edit_file(inode, need, privileges, |rows, file| {
-            let is_punched = file.punch_at_most(rows, inode, &range, self.tuning().extents_in_step)?;
-            if is_punched {
-                fill(rows, file, &range);
+        let is_done = self.modify(need, |rows| {
+            let mut node = Node::load(rows, inode)?;
+            if !node.file()?.punch_at_most(rows, inode, &range, self.tuning().extents_in_step)? {
+                return Ok(false);
             }
-            Ok(is_punched)
+            fill(rows, node.file()?, &range);
+            self.save_edited(rows, inode, node, privileges).map(|()| true)
         })?;
         if is_done {
             return Ok(());
@@ -175,11 +176,15 @@ impl Fs {
         self.modify(need, |rows| {
             let mut node = Node::load(rows, inode)?;
             let result = edit(rows, node.file()?)?;
-            node.lose_privileges(rows, inode, privileges)?;
-            node.touch(self.now());
-            node.save(rows, inode);
-            Ok(result)
+            self.save_edited(rows, inode, node, privileges).map(|()| result)
         })
+    }
+
+    fn save_edited(&self, rows: &mut Rows, inode: Inode, mut node: Node, privileges: Privileges) -> Result<()> {
+        node.lose_privileges(rows, inode, privileges)?;
+        node.touch(self.now());
+        node.save(rows, inode);
+        Ok(())
     }
 
     /// Nothing is overwritten in place, so nothing can be reserved. But a range whose holes would not fit now is refused.
