@@ -1,4 +1,4 @@
-//! Joins neighbouring ranges, wherever a layer keeps a sorted list of them.
+//! Joins neighbouring ranges and finds the gaps between them, wherever a layer keeps a sorted list.
 
 use std::ops::Range;
 
@@ -12,8 +12,21 @@ pub fn join_ranges<T: Copy + Ord>(ranges: &mut Vec<Range<T>>) {
     join(ranges, |first, next| (next.start <= first.end).then(|| first.start..first.end.max(next.end)));
 }
 
+/// All that lies before, between and after `ranges`, which are sorted and do not overlap.
+pub fn gaps(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
+    let starts = [0].into_iter().chain(ranges.iter().map(|range| range.end));
+    let ends = ranges.iter().map(|range| range.start).chain([u64::MAX]);
+    starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty())
+}
+
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn gaps_are_never_empty_and_reach_to_both_ends() {
+        assert!(super::gaps(&[2..3, 3..5, 7..9]).eq([0..2, 5..7, 9..u64::MAX]));
+        assert_eq!(super::gaps(&[0..1, 1..u64::MAX]).next(), None);
+    }
+
     #[test]
     fn ranges_that_touch_or_overlap_become_one() {
         let mut ranges = vec![0..2, 2..9, 3..4, 8..10, 11..12];

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::inode_set::InodeSet;
 use super::mover::live_in;
 use super::namespace::MAX_DEPTH;
 use super::node::{Body, Node};
@@ -25,23 +26,6 @@ pub struct Damage {
 
 /// The last answer, with the generation of the pool's health and the number of operations at the time.
 pub(super) type Cache = Option<((u64, u64), Arc<Damage>)>;
-
-/// Takes a bit for each inode, where they are neighbours.
-#[derive(Default)]
-struct InodeSet(BTreeMap<u64, u64>);
-
-impl InodeSet {
-    /// False if it was there already.
-    fn insert(&mut self, inode: Inode) -> bool {
-        let is_new = !self.contains(inode);
-        *self.0.entry(inode.0 / 64).or_default() |= 1 << (inode.0 % 64);
-        is_new
-    }
-
-    fn contains(&self, inode: Inode) -> bool {
-        self.0.get(&(inode.0 / 64)).is_some_and(|word| word >> (inode.0 % 64) & 1 == 1)
-    }
-}
 
 impl Fs {
     pub fn damage(&self) -> Result<Arc<Damage>> {
@@ -68,7 +52,7 @@ impl Fs {
     /// entry: for the directories that have such files, for the places of those, and for the files' names.
     pub fn visit_damaged_files(&self, mut visit: impl FnMut(Vec<u8>)) -> Result<()> {
         let files = self.damaged_inodes()?;
-        if files.0.is_empty() {
+        if files.is_empty() {
             return Ok(());
         }
         let mut ancestors = InodeSet::default();

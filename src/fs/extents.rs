@@ -204,9 +204,7 @@ impl File {
         let bytes = |extents: &[Extent]| extents.iter().map(|extent| extent.len).sum::<u64>();
         self.held_bytes = (self.held_bytes + bytes(new)).saturating_sub(bytes(&released));
 
-        let starts = [0].into_iter().chain(cuts.iter().map(|cut| cut.end));
-        let between = starts.zip(cuts.iter().map(|cut| cut.start).chain([u64::MAX]));
-        let mut extents: Vec<Extent> = between.flat_map(|(start, end)| pages.within(start..end)).collect();
+        let mut extents: Vec<Extent> = runs::gaps(cuts).flat_map(|kept| pages.within(kept)).collect();
         extents.extend(new);
         extents.sort_by_key(|extent| extent.offset);
         runs::join(&mut extents, Extent::joined);

@@ -18,6 +18,7 @@ mod file;
 mod flush;
 mod holds;
 mod inline;
+mod inode_set;
 mod mover;
 mod namespace;
 mod node;

@@ -166,11 +166,8 @@ impl Mover<'_> {
                 return;
             }
         }
-        let starts = [0].into_iter().chain(lost.iter().map(|lost| lost.end));
-        let readable: Vec<Range<u64>> =
-            starts.zip(lost.iter().map(|lost| lost.start).chain([u64::MAX])).map(|(a, b)| a..b).collect();
         for run in runs {
-            for span in readable.iter().filter_map(|range| run.span.within(range)) {
+            for span in crate::runs::gaps(&lost).filter_map(|readable| run.span.within(&readable)) {
                 let mut bytes = vec![0; span.len as usize];
                 if examined.copy(&span.in_stripe(), &mut bytes) {
                     self.enqueue(examined.stripe, &Run { span, owners: run.owners }, bytes);

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::directory::{self, Named};
 use super::extents::WHOLE;
 use super::inline::{self, Piece};
+use super::inode_set::InodeSet;
 use super::node::{Body, Census, File, Node};
 use super::reclaim::live_parts;
 use super::{DirectoryEntry, Fs, FsError, Inode, Kind, Result};
@@ -13,25 +14,23 @@ use crate::store::{Geometry, Segment, SegmentId, Stripe, StripeId, Totals, ledge
 
 const MAX_PROBLEMS: usize = 100;
 
-/// How many names each inode has. The first takes only a bit, so that a hundred million fit in memory.
+/// How many names each inode has. Most have one, which takes only a bit.
 #[derive(Default)]
 struct NameCounts {
-    first: BTreeMap<u64, u64>,
+    first: InodeSet,
     further: BTreeMap<Inode, u32>,
 }
 
 impl NameCounts {
     fn add(&mut self, inode: Inode) {
-        let (word, bit) = (self.first.entry(inode.0 / 64).or_default(), 1 << (inode.0 % 64));
-        if std::mem::replace(word, *word | bit) & bit != 0 {
+        if !self.first.insert(inode) {
             let further = self.further.entry(inode).or_default();
             *further = further.saturating_add(1);
         }
     }
 
     fn of(&self, inode: Inode) -> u32 {
-        let first = self.first.get(&(inode.0 / 64)).map_or(0, |word| word >> (inode.0 % 64) & 1);
-        self.further.get(&inode).unwrap_or(&0).saturating_add(first as u32)
+        self.further.get(&inode).unwrap_or(&0).saturating_add(self.first.contains(inode).into())
     }
 }
 

@@ -54,22 +54,17 @@ impl Maintenance {
                 .extend(self.fs.pool.links().iter().filter(|link| link.is_crowded()).map(|link| link.id()));
         }
         keeper.plans.obstacles.forget_old(self.fs.pool.host.uptime());
-        let jobs = [
-            Self::evacuate,
-            Self::sweep,
-            Self::tend_hurt,
-            Self::restore_code,
-            Self::relieve,
-            Self::rebalance,
-            Self::compact,
-        ];
         let mut failure = None;
         // A job that cannot go on holds up none of the others.
-        let mut runnable = jobs.into_iter().filter(|_| self.fs.meta.check_committable().is_ok());
-        let worker = runnable.position(|job| job(self, &mut keeper).map_err(|error| failure = Some(error)) == Ok(true));
-        let mut has_worked = worker.is_some();
+        let mut run = |job: fn(&Self, &mut Keeper) -> Result<bool>| {
+            self.fs.meta.check_committable().is_ok()
+                && job(self, &mut keeper).map_err(|error| failure = Some(error)) == Ok(true)
+        };
+        let has_evacuated = run(Self::evacuate);
+        let others = [Self::sweep, Self::tend_hurt, Self::restore_code, Self::relieve, Self::rebalance, Self::compact];
+        let mut has_worked = has_evacuated || others.into_iter().any(run);
         // A scrub shares its time with the rest, but not with bringing lost protection back.
-        if worker != Some(0) || !self.has_retired_members() {
+        if !(has_evacuated && self.has_retired_members()) {
             has_worked |= self.scrub_step(&mut keeper.scrubber)?;
         }
         failure.filter(|_| !has_worked).map_or(Ok(has_worked), Err)

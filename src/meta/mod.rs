@@ -3,9 +3,9 @@
 //! A mount starts *provisional*: it shows the best state that the attached members hold, and writes nothing.
 //! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
 //!
-//! Lock order, for the whole daemon: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`,
-//! `Store::runway`, `Store::freeing`, `Meta::journal`, `CommitReserve::resizing`, `Meta::rows`, and then any of the small
-//! locks, one at a time.
+//! Lock order, from `Fs` down: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`, `Store::runway`,
+//! `Store::freeing`, `Meta::journal`, `CommitReserve::resizing`, `Meta::rows`, and then the small locks. `Fs::reaper`,
+//! `Fs::ranking` and `Fs::damage` are held while rows are read, and so come before `Meta::rows`.
 
 mod commit;
 mod footprint;
