@@ -143,23 +143,24 @@ impl Store {
         let stripe_bytes = self.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
         // What has to be moved off a member takes up to as much again on each of the others.
         let to_move_bytes = |share: &Share| {
-            let lacking_bytes =
-                (share.spare_bytes + share.overdrawn_bytes + to_come_bytes).saturating_sub(share.free_bytes);
-            if lacking_bytes > share.spare_bytes / 2 { lacking_bytes.min(share.used_bytes) } else { 0 }
+            let wanted_bytes = share.spare_bytes + share.overdrawn_bytes + to_come_bytes;
+            // The next commit may spend a quarter of the reserve, which the member then has to make up.
+            let is_short = share.free_bytes + share.spare_bytes / 2 < wanted_bytes + self.tuning().reserve_bytes / 4;
+            is_short.then(|| wanted_bytes.saturating_sub(share.free_bytes).min(share.used_bytes))
         };
-        let mut to_move_bytes: u64 = shares.iter().map(to_move_bytes).sum();
-        if to_move_bytes > 0 && !self.pool.can_punch() {
-            // Whole segments have to go, and btrfs keeps parts of the allocations that are cut short meanwhile.
-            let segment_bytes = self.segment_bytes(capacity(roster, &rooms_after(shares, 0)), totals);
-            to_move_bytes += segment_bytes + 4 * self.tuning().transfer_bytes as u64;
-        }
-        let rooms = rooms_after(shares, to_come_bytes + to_move_bytes + STRIPES_OF_SLACK * stripe_bytes);
+        let to_move_bytes = shares.iter().filter_map(to_move_bytes).reduce(|sum, bytes| sum + bytes);
+        let rooms = rooms_after(shares, to_come_bytes + to_move_bytes.unwrap_or(0) + STRIPES_OF_SLACK * stripe_bytes);
         let allocated_bytes = if self.cover.is_for(self.pool.health.generation()) { self.cover.bytes() } else { 0 };
         let Ok(geometry) = self.next_geometry(roster, &rooms) else { return allocated_bytes };
         let free_bytes = capacity(roster, &rooms);
-        let reserve_bytes = self.mover_reserve_bytes(free_bytes, totals, &geometry);
-        // Garbage in wide stripes makes room for less while a member is too full to take part in new ones.
         let data_columns = |geometry: &Geometry| geometry.stripe_bytes() / geometry.column_bytes() as u64;
+        let mut reserve_bytes = self.mover_reserve_bytes(free_bytes, totals, &geometry);
+        if to_move_bytes.is_some() && !self.pool.can_punch() {
+            // Whole segments have to go, and btrfs keeps parts of the allocations that are cut short meanwhile.
+            let lost_bytes = self.segment_bytes(free_bytes, totals) + 4 * self.tuning().transfer_bytes as u64;
+            reserve_bytes += lost_bytes * data_columns(&geometry);
+        }
+        // Garbage in wide stripes makes room for less while a member is too full to take part in new ones.
         let most_columns = self.widest_geometry(roster).map_or(1, |widest| data_columns(&widest).max(1));
         let winnable_bytes = winnable_bytes / most_columns * data_columns(&geometry).clamp(1, most_columns);
         let writable_bytes = (free_bytes + winnable_bytes).saturating_sub(reserve_bytes);
