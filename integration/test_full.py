@@ -231,6 +231,36 @@ def test_the_first_remove_that_a_full_pool_accepts_finishes(pool_of):
     assert (pool / "copy1999").read_bytes() == noise(MIB)
 
 
+def test_giving_up_a_member_is_not_suggested_to_a_full_pool_and_can_be_undone(lab):
+    pool = lab.pool([lab.member(48) for _ in range(5)])
+    put(pool / "large", noise(available(pool.at) * 9 // 10))
+    expected = {"large": sha(pool / "large")}
+    pool.lose(0)
+    refusal = pool.command("remove", pool.members[0], code=1).stderr
+    assert "delete files or add a member first" in refusal and "--force" not in refusal
+    pool.start("remove", "--force", pool.members[0])
+    wait_until(lambda: "one that was given up" in pool.status()["action"], pool.describe)
+    pool.plug(0)
+    pool.command("add", pool.members[0])
+    pool.wait_for("healthy")
+    pool.check_without([1, 2], expected)
+
+    (pool / "large").unlink()
+    pool.lose(0)
+    wait_until(lambda: "with --force" in pool.command("remove", pool.members[0], code=1).stderr)
+
+
+def test_rebalance_makes_room_in_a_full_pool_that_has_grown_as_status_says(lab):
+    pool = lab.pool([lab.member(48) for _ in range(4)])
+    digest, size = fill_until_full(pool / "large")
+    pool.members.append(lab.member(48))
+    pool.command("add", pool.members[-1])
+    assert f"xcodefs rebalance {pool.at}" in pool.status()["action"]
+    pool.command("rebalance")
+    assert write_what_df_offers(pool, "more")[1] > size // 4
+    pool.check_without([0, 1], {"large": digest, "more": sha(pool / "more")})
+
+
 @pytest.mark.parametrize("filled", [[0], [0, 1, 2, 3, 4]], ids=["one", "all"])
 def test_df_stays_honest_and_deleting_works_when_another_program_fills_members(pool_of, filled):
     pool = pool_of([40] * 5)

@@ -145,7 +145,10 @@ impl Report {
                 Vec::new(),
             ),
             _ if self.activities.iter().any(|activity| activity.waiting_for == Some(StoreError::Full.to_string())) => (
-                format!("A job has no room to move data to. Delete files, or {mount_first}run:"),
+                format!(
+                    "A job has no room to move data to. Delete files, or add a member: one that was given up and \
+                     works again will do. For that, {mount_first}run:"
+                ),
                 vec![format!("xcodefs add {at} NEW_DIRECTORY")],
             ),
             _ if [Job::Rebuild, Job::Remove, Job::Restore, Job::Rebalance].into_iter().any(is_at_work)
@@ -171,7 +174,10 @@ impl Report {
                 (format!("To repair what can be repaired, {mount_first}run:"), vec![format!("xcodefs scrub {at}")])
             }
             State::Healthy if self.available_bytes * 9 < self.used_bytes => (
-                format!("The pool is nearly full. Delete files, or {mount_first}run:"),
+                format!(
+                    "The pool is nearly full. If members were added after the data was written, \
+                     `xcodefs rebalance {at}` makes room. Otherwise delete files, or {mount_first}run:"
+                ),
                 vec![format!("xcodefs add {at} NEW_DIRECTORY")],
             ),
             State::Healthy => return None,

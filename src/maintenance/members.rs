@@ -213,9 +213,6 @@ impl Maintenance {
         if !old.votes() || old.role == Role::Leaving && !force {
             return Ok(());
         }
-        if !force && !is_online {
-            return Err(Refusal::NotOnline(fs.pool.health.name(old.id)));
-        }
         let change = |roster: &mut Roster| {
             let member = roster.members.iter_mut().find(|member| **member == old).ok_or(Refusal::Changed)?;
             member.role = Role::Leaving;
@@ -238,6 +235,10 @@ impl Maintenance {
                 return Err(Refusal::CodeNeedsMembers(code.name().to_owned(), code.columns()));
             }
             self.check_room(&after, "without it, the pool", "delete files or add a member first")?;
+        }
+        // Last, so that --force is suggested only where it would finish.
+        if !force && !is_online {
+            return Err(Refusal::NotOnline(fs.pool.health.name(old.id)));
         }
         fs.change_roster(force, change)?;
         self.after_command(was_active);
