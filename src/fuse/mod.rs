@@ -1,6 +1,7 @@
 //! Translates between the kernel and [`Fs`]. This is the only place that names fuser.
 
 mod convert;
+mod page_cache;
 mod requests;
 
 use std::io;
@@ -54,8 +55,11 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &KernelOptions) -> io::Res
         KernelOptions { allow_root: true, .. } => SessionACL::RootAndOwner,
         _ => SessionACL::Owner,
     };
-    let requests = requests::Requests { fs, syncs_names: options.sync || options.dirsync };
-    fuser::Session::new(requests, mountpoint, &config).map(Session)
+    let pages = page_cache::PageCache::default();
+    let requests = requests::Requests { fs, pages: pages.clone(), syncs_names: options.sync || options.dirsync };
+    let session = fuser::Session::new(requests, mountpoint, &config)?;
+    pages.connect(session.notifier());
+    Ok(Session(session))
 }
 
 impl Session {

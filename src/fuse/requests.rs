@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use fuser::*;
 
 use super::convert::{self, caller, file_attr, inode, is_root, privileges};
+use super::page_cache::PageCache;
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::fs::{
     Allocation, Attributes, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, Seek, Source, Template,
@@ -35,6 +36,7 @@ const ENTRIES_AT_ONCE: usize = 64;
 
 pub(super) struct Requests {
     pub fs: Arc<Fs>,
+    pub pages: PageCache,
     /// The kernel leaves `dirsync` to us.
     pub syncs_names: bool,
 }
@@ -187,8 +189,11 @@ impl Filesystem for Requests {
             modified: modified.map(time),
             privileges,
         };
-        answer!(reply, self.fs.set_attributes(inode(node), &changes), |changed| reply
-            .attr(&self.lifetime(), &file_attr(&changed)))
+        match (guard(|| self.fs.set_attributes(inode(node), &changes)), size) {
+            (Ok(changed), _) => reply.attr(&self.lifetime(), &file_attr(&changed)),
+            (Err(errno), Some(size)) => self.pages.forget_and_refuse(node, size, u64::MAX, move || reply.error(errno)),
+            (Err(errno), None) => reply.error(errno),
+        }
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
@@ -342,7 +347,12 @@ impl Filesystem for Requests {
             true => Source::Mapping,
             false => Source::Call(privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))),
         };
-        answer!(reply, self.fs.write(inode(node), offset, data, source), |()| reply.written(data.len() as u32))
+        match guard(|| self.fs.write(inode(node), offset, data, source)) {
+            Ok(()) => reply.written(data.len() as u32),
+            // The program still has these pages, and they are the only copy.
+            Err(errno) if source == Source::Mapping => reply.error(errno),
+            Err(errno) => self.pages.forget_and_refuse(node, offset, data.len() as u64, move || reply.error(errno)),
+        }
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -470,7 +480,11 @@ impl Filesystem for Requests {
         let must_fit = mode & libc::FALLOC_FL_PUNCH_HOLE == 0;
         let fits = if must_fit { self.fs.check_fits(inode(node), offset, len) } else { Ok(()) };
         let allocate = |()| self.fs.allocate(inode(node), offset, len, how, privileges(!is_root(request)));
-        answer!(reply, fits.and_then(allocate), |()| reply.ok())
+        match guard(|| fits.and_then(allocate)) {
+            Ok(()) => reply.ok(),
+            Err(errno) if how.zero => self.pages.forget_and_refuse(node, offset, len, move || reply.error(errno)),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn lseek(&self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
