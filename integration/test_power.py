@@ -8,9 +8,11 @@ import itertools
 import json
 import os
 import random
+import shutil
 import subprocess
 import time
 from collections import Counter
+from pathlib import Path
 
 import pytest
 from disks import Costs, Spindles
@@ -24,6 +26,8 @@ MEMBERS = 5
 # Enough that the members' flushes end at different moments, so that a cut can fall between them.
 COSTS = Costs(seek_ms=0.5, mb_per_s=500)
 OPTIONS = "io_timeout=600"
+# In this order they need one spare disk, and end with as many members as they began with.
+CHANGES = ["add", "remove", "replace", "replace a dead one", "remove --force", "add"]
 
 
 class Machine:
@@ -34,11 +38,11 @@ class Machine:
         self.disks = disks
         self.random = random.Random(f"{SEED} {disks.filesystem}")
         self.counts = Counter()
-        members = [path / "member" for path in disks.paths]
-        for member in members:
-            member.mkdir()
+        self.directories = [path / "member" for path in disks.paths]
+        for directory in self.directories:
+            directory.mkdir()
         run("sync", *disks.paths)
-        self.pool = lab.pool(members, options=OPTIONS)
+        self.pool = lab.pool(self.directories[:MEMBERS], options=OPTIONS)
         self.load = Workload(self.pool.at, Clock(), self, threads=4, archive_mib=8, seed=SEED)
 
     def has_crashed(self):
@@ -104,18 +108,76 @@ class Machine:
         run("sync", *self.disks.paths)
         self.load.wait_until("a healthy pool", lambda: self.pool.status()["state"] == "healthy")
 
+    def plan(self, change):
+        """Returns the words of a command, and the members that it leads to."""
+        members = self.pool.members
+        old = self.random.choice(members)
+        others = [member for member in members if member != old]
+        if change.startswith("remove"):
+            return [*change.split(), old], others
+        new = next(directory for directory in self.directories if directory not in members)
+        if change == "add":
+            return ["add", new], [*members, new]
+        if change == "replace a dead one":
+            old.rename(old.with_name(f"dead {self.counts['cuts']}"))
+            run("sync", old.parent)
+        return ["replace", old, new], [*others, new]
+
+    def command_until_cut(self, words):
+        """Half of the commands run on an idle pool, where every flush that the cut can fall in is their own."""
+        self.load.start()
+        self.load.go_on(self.random.randrange(20, 100))
+        if self.random.random() < 0.5:
+            self.load.stop()
+        self.disks.cut_after(self.random.randrange(self.random.choice([30, 80, 200])))
+        command = self.pool.start(*words)
+        self.load.wait_until("the cut", lambda: self.has_crashed() or command.poll() is not None)
+        self.counts["commands cut short"] += self.has_crashed()
+        self.disks.cut()
+        self.pool.kill()
+        self.load.stop()
+        command.wait()
+
+    def verify_without(self, losses):
+        """A directory that was joining or leaving is named too, as it would be by a pattern."""
+        labelled = [directory for directory in self.directories if (directory / "label").exists()]
+        self.pool.mount(f"ro,{OPTIONS}", self.random.sample(labelled, len(labelled) - losses))
+        self.load.verify_after_crash()
+        self.pool.unmount()
+
+    def finish(self, words, members):
+        """The owner cannot know how far the command got, and gives it again. It is refused if it had finished."""
+
+        def is_finished():
+            status = self.pool.status()
+            paths = {Path(member["path"]) for member in status["members"]}
+            return (status["state"], status["activities"], paths) == ("healthy", [], set(members))
+
+        self.pool.mount(OPTIONS, self.directories)
+        self.load.recover()
+        self.pool.command(*words, code=None)
+        self.load.wait_until(f"the end of {words}", is_finished)
+        self.pool.members = members
+        self.pool.unmount()
+        assert self.check()["state"] == "healthy"
+        for spare in set(self.directories) - set(members):
+            shutil.rmtree(spare, ignore_errors=True)
+            spare.mkdir()
+        run("sync", "--file-system", *self.disks.paths)
+        self.pool.mount(OPTIONS)
+
     def check(self):
         done = xcodefs("check", "--json", *self.pool.members, code=None)
         assert done.returncode in (0, 3), done
         report = json.loads(done.stdout)
         assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0), report["members"]
-        assert [member["state"] for member in report["members"]] == ["online"] * MEMBERS
+        assert [member["state"] for member in report["members"]] == ["online"] * len(self.pool.members)
         return report
 
 
 @contextlib.contextmanager
-def machine_on(lab, filesystem):
-    with Spindles([1024] * MEMBERS, filesystem, costs=COSTS, volatile=True) as disks:
+def machine_on(lab, filesystem, spares=0):
+    with Spindles([1024] * (MEMBERS + spares), filesystem, costs=COSTS, volatile=True) as disks:
         machine = Machine(lab, disks)
         try:
             with machine.load:
@@ -137,6 +199,17 @@ def test_what_was_acknowledged_outlives_power_cuts_and_the_loss_of_two_members(l
             machine.recover()
         machine.pool.unmount()
         assert machine.check()["state"] == "healthy"
+        print(dict(machine.counts + machine.load.counts()))
+
+
+def test_a_change_of_members_that_the_power_cuts_short_loses_nothing_and_can_be_finished(lab):
+    with machine_on(lab, "ext4", spares=1) as machine:
+        for change in itertools.islice(itertools.cycle(CHANGES), max(CUTS, len(CHANGES))):
+            words, members = machine.plan(change)
+            machine.command_until_cut(words)
+            machine.boot()
+            machine.verify_without(1 if change == "replace a dead one" else 2)
+            machine.finish(words, members)
         print(dict(machine.counts + machine.load.counts()))
 
 
