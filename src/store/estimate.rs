@@ -143,10 +143,11 @@ impl Store {
         let stripe_bytes = self.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
         // What has to be moved off a member takes up to as much again on each of the others.
         let to_move_bytes = |share: &Share| {
-            let wanted_bytes = share.spare_bytes + share.overdrawn_bytes + to_come_bytes;
-            // The next commit may spend a quarter of the reserve, which the member then has to make up.
-            let is_short = share.free_bytes + share.spare_bytes / 2 < wanted_bytes + self.tuning().reserve_bytes / 4;
-            is_short.then(|| wanted_bytes.saturating_sub(share.free_bytes).min(share.used_bytes))
+            // The next commit may spend this much of the reserve, both there and on the others.
+            let spent_bytes = self.tuning().reserve_bytes / 4;
+            let wanted_bytes = share.spare_bytes + share.overdrawn_bytes + to_come_bytes + spent_bytes;
+            let lacking_bytes = wanted_bytes.saturating_sub(share.free_bytes);
+            (lacking_bytes > share.spare_bytes / 2).then(|| lacking_bytes.min(share.used_bytes) + spent_bytes)
         };
         let to_move_bytes = shares.iter().filter_map(to_move_bytes).reduce(|sum, bytes| sum + bytes);
         let rooms = rooms_after(shares, to_come_bytes + to_move_bytes.unwrap_or(0) + STRIPES_OF_SLACK * stripe_bytes);
