@@ -113,6 +113,18 @@ def test_a_small_member_makes_way_for_the_metadata(pool_of):
     assert sha(pool / "data") == digest and os.getxattr(pool / "labelled159", "user.note") == noise(60_000, 159)
 
 
+def test_growing_metadata_takes_no_more_of_a_disk_than_its_length(pool_of):
+    pool = pool_of([128] * 3)
+    for n in range(300):
+        (pool / f"labelled{n}").touch()
+        os.setxattr(pool / f"labelled{n}", "user.note", noise(60_000, n))
+        if n % 10 == 0:
+            pool.scrub()
+            pages = (pool.members[0] / "meta/pages").stat()
+            assert pages.st_blocks * 512 < pages.st_size + CHUNK
+    assert pages.st_size > 16 * MIB
+
+
 def test_a_member_that_is_too_small_even_for_the_metadata_stops_nothing_and_status_says_so(lab):
     pool = lab.pool(lab.members("ext4", [12, 700, 700, 700], exact=True))
     _, size = write_what_df_offers(pool, "large")

@@ -16,8 +16,9 @@ pub(super) enum Filesystem {
     Tmpfs,
     /// It frees an extent only when all of it is dead, and only once its transaction has been committed.
     Btrfs,
-    /// ext4 or XFS.
-    Journalled,
+    Ext4,
+    /// A cached write past a file's end makes it set aside up to as much again as the file holds.
+    Xfs,
     Other,
 }
 
@@ -27,14 +28,19 @@ impl Filesystem {
         Ok(match fs::fstatfs(directory)?.f_type as u32 {
             0x0102_1994 => Filesystem::Tmpfs,
             0x9123_683e => Filesystem::Btrfs,
-            0x0000_ef53 | 0x5846_5342 => Filesystem::Journalled,
+            0x0000_ef53 => Filesystem::Ext4,
+            0x5846_5342 => Filesystem::Xfs,
             _ => Filesystem::Other,
         })
     }
 
+    pub fn is_journalled(self) -> bool {
+        matches!(self, Filesystem::Ext4 | Filesystem::Xfs)
+    }
+
     /// Whether opening a file is known to cost no I/O, and to fail once the filesystem has shut down.
     pub fn reports_shutdown(self) -> bool {
-        matches!(self, Filesystem::Btrfs | Filesystem::Journalled)
+        self == Filesystem::Btrfs || self.is_journalled()
     }
 }
 

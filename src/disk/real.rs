@@ -166,7 +166,7 @@ impl Disk for RealDisk {
             stat = fs::fstatvfs(&self.top.fd)?;
         }
         let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize).min(1 << 56);
-        if stat.f_bavail > 0 && self.filesystem == Filesystem::Journalled {
+        if stat.f_bavail > 0 && self.filesystem.is_journalled() {
             self.blocks_for_root.store(stat.f_bfree.saturating_sub(stat.f_bavail), Ordering::Relaxed);
         }
         Ok(Space {
@@ -239,7 +239,8 @@ impl Disk for RealDisk {
     fn remove(&self, area: Area, name: &str) -> io::Result<()> {
         let directory = self.area(area)?;
         let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let is_column = area == Area::Data && matches!(self.filesystem, Filesystem::Journalled | Filesystem::Btrfs);
+        let is_column =
+            area == Area::Data && matches!(self.filesystem, Filesystem::Ext4 | Filesystem::Xfs | Filesystem::Btrfs);
         let held = is_column.then(|| fs::openat(directory, name, flags, Mode::empty()).ok().map(File::from)).flatten();
         fs::unlinkat(directory, name, AtFlags::empty())?;
         // XFS and btrfs free a deleted file some time later, and a truncated one at once.
@@ -320,6 +321,11 @@ impl DiskFile for RealFile {
             && except(ErrorKind::InvalidInput, direct.write_all_at(bytes, offset))?.is_some()
         {
             return Ok(());
+        }
+        let len = bytes.len() as u64;
+        if self.filesystem == Filesystem::Xfs && offset + len > self.cached.metadata()?.len() {
+            // Then the write does not go past the end. It meets any error again.
+            let _ = self.allocate(offset, len);
         }
         self.cached.write_all_at(bytes, offset)
     }
