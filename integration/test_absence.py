@@ -195,6 +195,63 @@ def test_the_old_disk_is_put_back_when_the_new_one_dies(lab, meanwhile):
     assert {member["path"] for member in pool.status()["members"]} == set(map(str, pool.members))
 
 
+def lose_the_new_disks(lab, members, replaced):
+    """Replaces the first members at once. All the new disks die when some segments have passed to them."""
+    pool = lab.pool(members)
+    for n in range(4):
+        expected = pool.fill(f"segment{n}", large_mib=4)
+        pool.remount()
+    gate = pool.remount_with_gate()
+    gate.close()
+    new = [lab.directory() for _ in range(replaced)]
+    commands = [pool.start("replace", old, path) for old, path in zip(pool.members, new, strict=False)]
+    wait_until(lambda: has_joined(pool, *new) and gate.is_holding(), pool.describe)
+    gate.close(lambda: all(len(os.listdir(path / "data")) >= 2 for path in new))
+    wait_until(gate.is_holding, pool.describe)
+    for command in commands:
+        command.kill()
+    for path in new:
+        path.rename(f"{path}.dead")
+    wait_until(lambda: pool.states().count("missing") == replaced, pool.describe)
+    gate.open()
+    return pool, new, expected
+
+
+@pytest.mark.parametrize(
+    ("members", "replaced", "way"),
+    [(5, 3, "back"), (3, 3, "back"), (4, 4, "back after a kill"), (5, 3, "onward"), (7, 3, "remove and add")],
+)
+def test_nothing_is_lost_when_too_many_new_disks_die_and_the_old_ones_are_sound(lab, members, replaced, way):
+    pool, new, expected = lose_the_new_disks(lab, members, replaced)
+    if way == "back after a kill":
+        pool.kill()
+        pool.mount()
+    # All but the last command may say that the job has to wait.
+    for n, dead in enumerate(new):
+        if way == "remove and add":
+            pool.command("remove", "--force", dead, code=None)
+            pool.command("add", pool.members[n], code=None)
+            continue
+        if way == "onward":
+            pool.members[n] = lab.directory()
+        pool.command("replace", "--force", dead, pool.members[n], code=None)
+        assert has_joined(pool, pool.members[n]), pool.describe()
+    pool.wait_for("healthy")
+    pool.members = [member for member in pool.members if has_joined(pool, member)]
+    assert len(pool.members) >= 3
+    pool.check_without([0, 1], expected)
+
+
+def test_forced_commands_that_fail_do_not_estrange_the_members_that_are_away(pool):
+    expected = pool.fill()
+    pool.remount()
+    pool.lose(*EVERYONE)
+    for _ in range(20):
+        pool.command("remove", "--force", pool.members[0], code=1)
+    pool.plug(*EVERYONE)
+    assert_unharmed(pool, expected)
+
+
 def test_status_lists_every_file_that_is_out_of_reach_however_many(lab):
     pool = lab.pool()
     put(pool.at / "file", noise(MIB))

@@ -31,7 +31,7 @@ pub(super) struct Rebuilt {
 pub(super) struct Evacuation {
     /// The segments still to be rebuilt in this pass, the most exposed last.
     to_rebuild: Option<Vec<SegmentId>>,
-    /// The segments that cannot be decoded, and whose columns have not yet been looked for on the successors.
+    /// The segments that cannot be decoded, and whose columns have not yet been looked for on the other members.
     to_look_for: Option<Vec<SegmentId>>,
     /// The segments that did not fit on their successor, or have a stripe that cannot be restored.
     for_the_mover: BTreeSet<SegmentId>,
@@ -78,7 +78,7 @@ impl Maintenance {
     }
 
     fn evacuation_step(&self, keeper: &mut Keeper, roster: &Roster, job: Job) -> Result<bool> {
-        if self.rebuild_step(keeper, roster)? || self.look_for_columns(&mut keeper.plans.evacuation, roster)? {
+        if self.rebuild_step(keeper, roster)? || self.look_for_columns(&mut keeper.plans.evacuation)? {
             return Ok(true);
         }
         let Plans { evacuation, obstacles, .. } = &mut keeper.plans;
@@ -177,12 +177,9 @@ impl Maintenance {
     }
 
     /// False if there is nothing more to look for.
-    fn look_for_columns(&self, evacuation: &mut Evacuation, roster: &Roster) -> Result<bool> {
+    fn look_for_columns(&self, evacuation: &mut Evacuation) -> Result<bool> {
         let store = &self.fs.store;
-        let is_lost = |_, segment: &Segment| {
-            departing(roster, segment).any(|member| roster.successor(member.seat).is_some())
-                && Geometry::of(&segment.layout).is_ok_and(|geometry| !store.is_decodable(&geometry))
-        };
+        let is_lost = |_, segment: &Segment| store.is_undecodable(segment);
         let left = match &mut evacuation.to_look_for {
             Some(left) => left,
             none => none.insert(store.segments(is_lost)?.into_iter().map(|(id, _)| id).collect()),
@@ -218,6 +215,7 @@ impl Maintenance {
                 }
             }
         }
+        let has_lost_data = !fs.store.segments(|_, segment| fs.store.is_undecodable(segment))?.is_empty();
         let mut free = Vec::new();
         for member in
             roster.members.iter().filter(|member| member.role != Role::Active && !named.contains(&member.seat))
@@ -226,6 +224,10 @@ impl Maintenance {
             match roster.successor(member.seat).and_then(|seat| roster.by_seat(seat)) {
                 Some(next) if !fs.pool.is_online(next.id) => {
                     self.stall(Job::Rebuild, plans.generation, self.not_online(next))
+                }
+                // It may have what is lacking, and once it is dropped, it is never read again.
+                _ if has_lost_data => {
+                    self.stall(job_for(member.role).unwrap_or(Job::Remove), plans.generation, too_many_missing())
                 }
                 _ => free.push(*member),
             }
@@ -256,9 +258,10 @@ impl Maintenance {
         if let (Some(link), Role::Leaving) = (link, member.role) {
             pool.erase(&link);
         }
+        // Files that were spared for its columns' sake can be on any member.
+        self.to_sweep.lock().extend(pool.links().iter().map(|link| link.id()));
         match successor {
             Some(id) => {
-                self.to_sweep.lock().insert(id);
                 let Rebuilt { read_bytes, restored_bytes } = std::mem::take(rebuilt);
                 let (read, done) = (text::size(read_bytes), text::size(restored_bytes));
                 let message =

@@ -170,8 +170,10 @@ impl Meta {
     pub(super) fn publish(&self, journal: &mut Journal, terms: Terms<'_>) -> Result<(), MetaError> {
         let rosters = [self.pool.roster().as_ref().clone(), terms.roster.unwrap_or(&self.pool.roster()).clone()];
         let check_quorum = |links: &[Arc<Link>]| {
-            let mut quorums = rosters.iter().map(|roster| roster.quorum(|id| links.iter().any(|link| link.id() == id)));
-            let lacking = quorums.find(|quorum| !(quorum.is_majority() || terms.forced && quorum.present > 0));
+            let quorums = rosters.each_ref().map(|roster| roster.quorum(|id| links.iter().any(|link| link.id() == id)));
+            // All the old roster's voters may be dead, when the pool goes back to the disks that they replaced.
+            let has_one = if terms.roster.is_some() { quorums[1].present > 0 } else { !links.is_empty() };
+            let lacking = quorums.into_iter().find(|quorum| !(quorum.is_majority() || terms.forced && has_one));
             lacking.map_or(Ok(()), |quorum| Err(MetaError::from(quorum)))
         };
         self.claim(journal, check_quorum)?;

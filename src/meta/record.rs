@@ -68,7 +68,11 @@ impl CommitRecord {
         !is_rival && ends.any(|(lineage, end)| lineage == other.lineage && other.position <= end)
     }
 
+    /// A fork under which nothing has been written yet is used again, since only the last few are remembered.
     pub fn fork(&mut self, lineage: u64) {
+        if self.forks.last().is_some_and(|&(_, end)| end == self.position) {
+            return;
+        }
         self.forks.push((std::mem::replace(&mut self.lineage, lineage), self.position));
         self.forks.drain(..self.forks.len().saturating_sub(MAX_FORKS));
     }

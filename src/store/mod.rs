@@ -4,6 +4,7 @@
 //! never used again. Its space is freed only after the commit that deleted its row is durable, and after
 //! every [`Pin`] from before that has gone.
 
+mod adopt;
 mod ahead;
 mod estimate;
 mod examine;

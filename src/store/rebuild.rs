@@ -12,17 +12,18 @@ use super::free::{Dead, Part};
 use super::write::{Appender, all_succeeded};
 use super::{Geometry, SegmentId, Store, StoreError, StripeId, StripeRef, ledger};
 use crate::code::{CellSet, Plan};
-use crate::disk::{Access, Area, Buffer, Route};
+use crate::disk::{Buffer, Route};
 use crate::meta::{MetaError, Table};
 use crate::pool::{Lane, Link, Roster, Seat, wait_all};
 use crate::tuning::Bug;
 
-const REBUILDING: Manner = Manner { lane: Lane::Rebuild, route: Route::Device, reopen: false };
+pub(super) const REBUILDING: Manner = Manner { lane: Lane::Rebuild, route: Route::Device, reopen: false };
 
-struct Target {
-    column: usize,
-    seat: Seat,
-    link: Arc<Link>,
+/// A member that is to have a column.
+pub(super) struct Target {
+    pub column: usize,
+    pub seat: Seat,
+    pub link: Arc<Link>,
 }
 
 /// One segment's rebuild, part of the way through.
@@ -50,10 +51,6 @@ impl Rebuild {
 impl Store {
     /// `None` if the segment has no column whose successor is online, or has to wait.
     pub fn begin_rebuild(&self, id: SegmentId) -> Result<Option<Rebuild>, MetaError> {
-        Ok(self.find_targets(id)?.filter(|rebuild| self.is_decodable(&rebuild.geometry)))
-    }
-
-    fn find_targets(&self, id: SegmentId) -> Result<Option<Rebuild>, MetaError> {
         let Some(segment) = self.meta.rows().get::<super::Segment>(&id.key(Table::Segments))? else { return Ok(None) };
         let (geometry, roster) = (Geometry::of(&segment.layout)?, self.pool.roster());
         let mut targets: Vec<Target> = Vec::new();
@@ -65,61 +62,11 @@ impl Store {
             let link = self.pool.seated(seat).filter(|link| is_free && link.is_online());
             targets.extend(link.map(|link| Target { column, seat, link }));
         }
-        if targets.is_empty() || self.is_open(id) {
+        if targets.is_empty() || self.is_open(id) || !self.is_decodable(&geometry) {
             return Ok(None);
         }
         self.spare_strays(id, &targets.iter().map(|target| target.seat).collect::<Vec<_>>());
         Ok(Some(Rebuild { geometry, targets, next: id.stripe(0), roster, done_bytes: 0, read_bytes: 0 }))
-    }
-
-    /// Gives a segment to those successors that have their column already, as a member has that the pool went back to.
-    /// That needs no decoding, so it works with any number of the others gone. False if there is none.
-    pub fn adopt_columns(&self, id: SegmentId) -> Result<bool, StoreError> {
-        let Some(mut rebuild) = self.find_targets(id)? else { return Ok(false) };
-        for target in std::mem::take(&mut rebuild.targets) {
-            if self.has_column(&rebuild.geometry, id, &target)? {
-                rebuild.targets.push(target);
-            }
-        }
-        if rebuild.targets.is_empty() {
-            return Ok(false);
-        }
-        let sync = move |link: &Link| {
-            link.disk.sync(Area::Data)?;
-            link.sync(&*link.file(id.file(), Access::Write)?)
-        };
-        all_succeeded(wait_all(rebuild.targets.iter().map(|target| target.link.write(Lane::Rebuild, sync))))?;
-        self.check_targets(&rebuild)?;
-        self.finish_rebuild(&rebuild).map(|()| true)
-    }
-
-    /// Whether every live cell of the target's column passes its checksum there.
-    fn has_column(&self, geometry: &Geometry, id: SegmentId, target: &Target) -> Result<bool, StoreError> {
-        if self.measure_column(target.seat, id)?.is_none_or(|size| size.len == 0) {
-            return Ok(false);
-        }
-        let mut layout = geometry.layout();
-        layout.seats[target.column] = target.seat;
-        let geometry = Geometry::of(&layout)?;
-        let cells = geometry.code.cells_of([target.column]);
-        let mut next = id.stripe(0);
-        loop {
-            let rows = self.meta.rows();
-            let _pin = self.pin(&rows);
-            let stripes = ledger::stripes_from(&rows, next, self.tuning().batch_bytes)?;
-            drop(rows);
-            let Some(last) = stripes.last() else { return Ok(true) };
-            next = last.id.next();
-            for run in fetch::runs(&stripes, self.tuning().transfer_bytes) {
-                let mut fetch = Fetch::start(&self.pool, &geometry, run[0].id, run.len(), &cells, REBUILDING);
-                if fetch.column(target.column, 0, None).is_none() {
-                    return Err(StoreError::Interrupted);
-                }
-                if (0..run.len()).any(|n| !run[n].mismatches(&fetch.array(n), cells.ones()).is_clear()) {
-                    return Ok(false);
-                }
-            }
-        }
     }
 
     pub fn is_decodable(&self, geometry: &Geometry) -> bool {
@@ -142,7 +89,9 @@ impl Store {
         let (stripes, _pin) =
             (ledger::stripes_from(&rows, rebuild.next, 2 * self.tuning().batch_bytes)?, self.pin(&rows));
         drop(rows);
-        let Some(last) = stripes.last() else { return self.finish_rebuild(rebuild).map(|()| true) };
+        let Some(last) = stripes.last() else {
+            return self.hand_over(rebuild.segment(), &rebuild.geometry, &rebuild.targets).map(|()| true);
+        };
 
         let (geometry, name) = (rebuild.geometry.clone(), last.id.segment.file());
         let appenders: Vec<_> =
@@ -236,9 +185,9 @@ impl Store {
         Ok(columns)
     }
 
-    fn finish_rebuild(&self, rebuild: &Rebuild) -> Result<(), StoreError> {
-        let id = rebuild.segment();
-        let mut others = rebuild.target_cells();
+    /// Makes the segment name the `targets`, whose columns are whole and durable.
+    pub(super) fn hand_over(&self, id: SegmentId, geometry: &Geometry, targets: &[Target]) -> Result<(), StoreError> {
+        let mut others = geometry.code.cells_of(targets.iter().map(|target| target.column));
         others.toggle_range(..);
         self.meta.change(|rows| {
             if rows.get::<()>(&id.key(Table::Segments))?.is_none() {
@@ -247,11 +196,11 @@ impl Store {
             let prefix = id.key(Table::Hurt);
             for (key, ()) in rows.page::<()>(&prefix, &prefix, usize::MAX)? {
                 if let Some(stripe) = ledger::find(rows, StripeId::from_key(&key)?)? {
-                    record(rows, &stripe, &others, &rebuild.geometry.code.no_cells(), stripe.checksums.distrusted)?;
+                    record(rows, &stripe, &others, &geometry.code.no_cells(), stripe.checksums.distrusted)?;
                 }
             }
             ledger::change_segment(rows, id, |segment| {
-                rebuild.targets.iter().for_each(|target| segment.layout.seats[target.column] = target.seat)
+                targets.iter().for_each(|target| segment.layout.seats[target.column] = target.seat)
             })
         })?;
         Ok(())

@@ -34,6 +34,9 @@ impl Store {
         let is_named = |segment: &&Segment| {
             segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
         };
+        if segment.as_ref().is_some_and(|segment| !is_named(&segment) && self.needs_adoption(segment)) {
+            return Ok(());
+        }
         let Some(size) = self.measure_column(seat, id)? else { return Ok(()) };
         let parts = segment
             .as_ref()
