@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -163,8 +164,18 @@ fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
 /// Has the kernel hand over its dirty mapped pages, and takes the mount away even if it is in use.
 fn detach(mount: &Mount) {
     if mounts::find(&mount.path).as_ref() == Some(mount) {
-        let _ = File::open(&mount.path).map(rustix::fs::syncfs);
+        let path = mount.path.clone();
+        let _ = std::thread::Builder::new().spawn(move || sync_own_mount(&path)).map(JoinHandle::join);
         let _ =
             mount.unmount(true).inspect_err(|error| log::error!("cannot unmount {}: {error}", text::path(&mount.path)));
     }
+}
+
+/// Needs a thread of its own. Even SIGKILL does not end a wait for a request that the daemon has begun, unless the
+/// connection closes. So the thread that waits must not be one of those that keep /dev/fuse open.
+fn sync_own_mount(path: &Path) {
+    // SAFETY: it gives this thread a table of descriptors of its own, and the thread uses none of the old ones.
+    // Kernels before 5.9 refuse, and change nothing.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    let _ = File::open(path).map(rustix::fs::syncfs);
 }
