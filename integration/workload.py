@@ -13,7 +13,7 @@ import os
 import random
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol, Self
@@ -25,6 +25,7 @@ ARCHIVE_FILE_BYTES = 4 << 20
 DISCONNECTED = (errno.ENOTCONN, errno.ECONNABORTED)
 # Only so that a hang ends. Nothing that works comes near it.
 HUNG_AFTER_SECONDS = 300
+RECENT_OPERATIONS = 100
 
 
 class Faults(Protocol):
@@ -43,20 +44,24 @@ class Worker:
         self.history = History(chooser.top.name, clock, {})
         self.counts = Counter(dict.fromkeys([kind.value for kind in Kind] + ["explained errors"], 0))
         self.failure: Exception | None = None
+        self.recent: deque[str] = deque(maxlen=RECENT_OPERATIONS)
 
     def work(self, is_over: threading.Event) -> None:
         try:
             while not is_over.is_set() and self._attempt(self.chooser.choose(self.history.tree)):
                 pass
         except Exception as failure:
+            failure.add_note("\n".join(["Its last operations:", *self.recent]))
             self.failure = failure
 
     def _attempt(self, operation: Operation) -> bool:
         """Returns whether the pool is still there."""
         start = self.clock.tick()
+        self.recent.append(operation.what)
         try:
             operation.perform()
         except OSError as error:
+            self.recent[-1] += f": {error.strerror}"
             return self._explain(operation, start, error)
         if operation.after is not None:
             self.history.record(operation.what, start, operation.after)
