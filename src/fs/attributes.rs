@@ -2,6 +2,7 @@
 
 use super::admit::Need;
 use super::node::Node;
+use super::steps::Budget;
 use super::{Attributes, Fs, Inode, Kind, Result, Time};
 use crate::meta::Rows;
 
@@ -48,16 +49,32 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
-        let mut need = Need::Edit;
-        if let Some(size) = changes.size {
-            if size < self.attributes(inode)?.size {
-                need = Need::to_truncate(size);
+        let need = match changes.size {
+            Some(size) if size < self.attributes(inode)?.size => Need::to_truncate(size),
+            _ => Need::Edit,
+        };
+        let mut has_reserved = false;
+        loop {
+            if let Some(attributes) = self.set_attributes_at_once(inode, need, changes)? {
+                return Ok(attributes);
             }
-            self.shorten_in_steps(inode, size, changes.privileges)?;
+            match changes.size {
+                Some(size) if has_reserved => self.shorten_in_steps(inode, size, changes.privileges)?,
+                _ => self.reserve_for_a_step(),
+            }
+            has_reserved = true;
         }
+    }
+
+    /// `None` if the truncation is too much for one operation, and nothing has changed.
+    fn set_attributes_at_once(&self, inode: Inode, need: Need, changes: &Changes) -> Result<Option<Attributes>> {
         self.modify(need, |rows| {
             let (mut node, now) = (Node::load(rows, inode)?, self.now());
             if let Some(size) = changes.size {
+                let limit = Budget::new(self, rows).extents_left(rows);
+                if node.file()?.end_of_extents(rows, inode, &(size..u64::MAX), limit)? < u64::MAX {
+                    return Ok(None);
+                }
                 node.file()?.resize(rows, inode, size)?;
                 node.touch(now);
             }
@@ -71,7 +88,7 @@ impl Fs {
             node.times.modified = changes.modified.unwrap_or(node.times.modified);
             node.times.changed = now;
             node.save(rows, inode);
-            Ok(node.attributes(inode))
+            Ok(Some(node.attributes(inode)))
         })
     }
 }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::admit::Need;
-use super::node::{File, Node};
+use super::node::File;
 use super::{Fs, Inode, Privileges, Result};
 use crate::meta::{Floor, MetaError, Rows};
 use crate::store::ledger::RELEASE_BYTES;
@@ -117,14 +117,7 @@ impl Fs {
             self.meta.is_active() && sizes.into_iter().any(|bytes| self.meta.reserve_for_commit(bytes, Floor::Adding));
     }
 
-    /// Takes a file most of the way to `size`, if that is too much for one operation.
     pub(super) fn shorten_in_steps(&self, inode: Inode, size: u64, privileges: Privileges) -> Result<()> {
-        let rows = self.meta.rows();
-        let limit = self.tuning().extents_in_step;
-        if Node::load(&rows, inode)?.file()?.end_of_extents(&rows, inode, &(size..u64::MAX), limit)? == u64::MAX {
-            return Ok(());
-        }
-        drop(rows);
         let mut window = u64::MAX;
         self.edit_in_steps(inode, Need::to_truncate(size), privileges, |rows, file, limit| match file.size > size {
             true => file.shorten(rows, inode, size, limit, &mut window),

@@ -111,6 +111,18 @@ fn states_after_cuts(mut start: Rig, inode: Inode, edit: impl Fn(&Rig) -> Result
 }
 
 #[test]
+fn a_truncation_that_fits_in_one_step_is_one_operation_and_so_cannot_fail_when_it_is_done() {
+    let rig = roomy_pool();
+    let (inode, _) = scattered(&rig, "dense", 100, 7);
+    // Enough to fill a stripe, so that the pieces become extents.
+    rig.fs().write(make(&rig, "filler"), 0, &vec![1; MIB as usize], CALL).unwrap();
+    rig.fs().commit().unwrap();
+    let before = rig.fs().meta.rows().operations();
+    assert_eq!(rig.fs().set_attributes(inode, &Changes { size: Some(1), ..Changes::default() }).unwrap().size, 1);
+    assert_eq!(rig.fs().meta.rows().operations(), before + 1);
+}
+
+#[test]
 fn a_crash_in_a_long_truncation_leaves_a_shorter_file_and_no_hole() {
     let rig = pool_of_short_steps();
     let (inode, data) = scattered(&rig, "dense", 400, 7);
