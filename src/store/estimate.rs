@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::space::{Share, rooms_after};
-use super::{Geometry, Store, Totals, ledger};
+use super::{Store, Totals, ledger};
 use crate::meta::MetaError;
 use crate::pool::{Room, Roster, capacity};
 
@@ -154,16 +154,15 @@ impl Store {
         let allocated_bytes = if self.cover.is_for(self.pool.health.generation()) { self.cover.bytes() } else { 0 };
         let Ok(geometry) = self.next_geometry(roster, &rooms) else { return allocated_bytes };
         let free_bytes = capacity(roster, &rooms);
-        let data_columns = |geometry: &Geometry| geometry.stripe_bytes() / geometry.column_bytes() as u64;
         let mut reserve_bytes = self.mover_reserve_bytes(free_bytes, totals, &geometry);
         if to_move_bytes.is_some() && !self.pool.can_punch() {
             // Whole segments have to go, and btrfs keeps parts of the allocations that are cut short meanwhile.
             let lost_bytes = self.segment_bytes(free_bytes, totals) + 4 * self.tuning().transfer_bytes as u64;
-            reserve_bytes += lost_bytes * data_columns(&geometry);
+            reserve_bytes += lost_bytes * geometry.data_columns();
         }
         // Garbage in wide stripes makes room for less while a member is too full to take part in new ones.
-        let most_columns = self.widest_geometry(roster).map_or(1, |widest| data_columns(&widest).max(1));
-        let winnable_bytes = winnable_bytes / most_columns * data_columns(&geometry).clamp(1, most_columns);
+        let most_columns = self.widest_geometry(roster).map_or(1, |widest| widest.data_columns().max(1));
+        let winnable_bytes = winnable_bytes / most_columns * geometry.data_columns().clamp(1, most_columns);
         let writable_bytes = (free_bytes + winnable_bytes).saturating_sub(reserve_bytes);
 
         // The pool can go on without a few members that are too small for the metadata, but not without more.

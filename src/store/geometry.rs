@@ -57,6 +57,11 @@ impl Geometry {
         (self.code.data_cells().len() * self.cell_bytes) as u64
     }
 
+    /// How many whole columns the data of a stripe would fill.
+    pub(super) fn data_columns(&self) -> u64 {
+        self.stripe_bytes() / self.column_bytes() as u64
+    }
+
     pub fn column_bytes(&self) -> usize {
         self.code.rows() * self.cell_bytes
     }

@@ -178,7 +178,7 @@ impl Store {
     /// the metadata grow.
     pub(super) fn mover_reserve_bytes(&self, free_bytes: u64, totals: &Totals, geometry: &Geometry) -> u64 {
         let segments = if self.pool.can_punch() { 1 } else { 2 };
-        let growth_bytes = self.tuning().reserve_bytes / 4 * (geometry.stripe_bytes() / geometry.column_bytes() as u64);
+        let growth_bytes = self.tuning().reserve_bytes / 4 * geometry.data_columns();
         segments * self.segment_bytes(free_bytes, totals) + 3 * geometry.stripe_bytes() + growth_bytes
     }
 

@@ -34,14 +34,12 @@ impl Store {
         let is_named = |segment: &&Segment| {
             segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
         };
-        if segment.as_ref().is_some_and(|segment| !is_named(&segment) && self.needs_adoption(segment)) {
+        let named = segment.as_ref().filter(is_named);
+        if named.is_none() && segment.as_ref().is_some_and(|segment| self.needs_adoption(segment)) {
             return Ok(());
         }
         let Some(size) = self.measure_column(seat, id)? else { return Ok(()) };
-        let parts = segment
-            .as_ref()
-            .filter(is_named)
-            .map_or(Ok(vec![Part::Stray]), |named| self.dead_parts(id, named, size))?;
+        let parts = named.map_or(Ok(vec![Part::Stray]), |named| self.dead_parts(id, named, size))?;
         if !self.tuning().has_planted(Bug::SkippedSweep) {
             let generation = self.meta.rows().generation();
             // No row has ever named a tail, and its space may be what the next commit needs.
