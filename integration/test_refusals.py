@@ -23,13 +23,13 @@ RANGES = [
 ]
 
 
-def refuse(path, offset, length, code, is_cached=True):
+def refuse(path, offset, length, is_cached):
     with open(path, "r+b", buffering=0) as file:
         if not is_cached:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         with pytest.raises(OSError) as refusal:
             os.pwrite(file.fileno(), b"x" * length, offset)
-    assert refusal.value.errno == code
+    assert refusal.value.errno == errno.EROFS
 
 
 @pytest.mark.parametrize("is_cached", [True, False], ids=["cached", "uncached"])
@@ -41,7 +41,7 @@ def test_writes_that_a_read_only_pool_refuses_are_never_read_back(pool, is_cache
     pool.lose(0, 1, 2)
     # More at once than the daemon has threads.
     with ThreadPoolExecutor(len(paths)) as writers:
-        list(writers.map(lambda path, part: refuse(path, *part, errno.EROFS, is_cached), paths, 3 * RANGES))
+        list(writers.map(lambda path, part: refuse(path, *part, is_cached), paths, 3 * RANGES))
     pool.plug(0, 1, 2)
     pool.wait_for("healthy")
     for path in paths:
