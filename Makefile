@@ -2,6 +2,7 @@ PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
 # mount(8) looks for its helpers only here.
 HELPERDIR ?= /sbin
+HELPERS := $(foreach type,xcodefs fuse.xcodefs fuseblk.xcodefs,mount.$(type) umount.$(type))
 RELEASE := target/release/xcodefs
 BINARY ?= $(RELEASE)
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
@@ -86,9 +87,8 @@ bench: $(RELEASE)
 install: $(BINARY)
 	install -D $(BINARY) "$(DESTDIR)$(BINDIR)/xcodefs"
 	install -d "$(DESTDIR)$(HELPERDIR)" "$(SHARE)/man/man8" "$(SYSTEMD)/system"
-	ln -sf "$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)/mount.xcodefs"
-	ln -sf "$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)/mount.fuse.xcodefs"
-	sed 's|@BINDIR@|$(BINDIR)|' packaging/xcodefs@.service > "$(SYSTEMD)/system/xcodefs@.service"
+	for helper in $(HELPERS); do ln -sf "$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)/$$helper" || exit; done
+	sed 's|@BINDIR@|$(BINDIR)|g' packaging/xcodefs@.service > "$(SYSTEMD)/system/xcodefs@.service"
 	install -D -t "$(SYSTEMD)/system-generators" packaging/xcodefs-generator
 	install -D -m 644 -t "$(SHARE)/doc/xcodefs" README.md LICENSE-*
 	install -D -m 644 -t "$(SHARE)/doc/xcodefs/docs" docs/*
@@ -101,9 +101,9 @@ install: $(BINARY)
 	install -D -m 644 -t "$(SHARE)/fish/vendor_completions.d" "$$made/xcodefs.fish"
 
 uninstall:
-	rm -f "$(DESTDIR)$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)"/mount.xcodefs "$(DESTDIR)$(HELPERDIR)"/mount.fuse.xcodefs \
+	rm -f "$(DESTDIR)$(BINDIR)/xcodefs" $(HELPERS:%="$(DESTDIR)$(HELPERDIR)"/%) \
 		"$(SYSTEMD)/system/xcodefs@.service" "$(SYSTEMD)/system-generators/xcodefs-generator" \
-		"$(SHARE)"/man/man8/xcodefs*.8.gz "$(SHARE)/man/man8/mount.xcodefs.8.gz" \
+		"$(SHARE)"/man/man8/xcodefs*.8.gz "$(SHARE)"/man/man8/*mount.xcodefs.8.gz \
 		"$(SHARE)/bash-completion/completions/xcodefs" "$(SHARE)"/zsh/*/_xcodefs \
 		"$(SHARE)/fish/vendor_completions.d/xcodefs.fish"
 	rm -rf "$(SHARE)/doc/xcodefs"

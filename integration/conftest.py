@@ -1,9 +1,12 @@
+import ctypes
 import os
 import tempfile
 from pathlib import Path
 
 import pytest
-from rig import BINARY, Lab
+from rig import BINARY, Lab, run
+
+CLONE_NEWNS = 0x20000
 
 
 def pytest_sessionstart():
@@ -15,6 +18,10 @@ def pytest_sessionstart():
     for what, is_there in needs.items():
         if not is_there:
             pytest.exit(f"the integration tests need {what}", returncode=1)
+    # A test that makes a mount namespace would otherwise copy, and so hold, the pools of the tests that run beside it.
+    if ctypes.CDLL(None).unshare(CLONE_NEWNS):
+        pytest.exit("the integration tests need a mount namespace of their own", returncode=1)
+    run("mount", "--make-rprivate", "/")
 
 
 @pytest.fixture

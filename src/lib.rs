@@ -11,6 +11,7 @@ mod fs;
 mod fuse;
 mod maintenance;
 mod meta;
+mod mountinfo;
 mod pool;
 mod runs;
 mod store;

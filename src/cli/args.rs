@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::fuse::SUBTYPE;
+
 const AFTERWORD: &str = "Example:
   xcodefs create /mnt/disk[1-5]
   xcodefs mount /mnt/disk[1-5] /pool
@@ -116,6 +118,8 @@ pub(super) enum Command {
     /// Write the man pages and shell completions, for packaging
     #[command(hide = true)]
     Manual { to: PathBuf },
+    #[command(skip)]
+    UnmountHelper(UnmountHelperCall),
 }
 
 #[derive(Args)]
@@ -136,12 +140,13 @@ pub(super) struct Mount {
     pub helper: Option<Helper>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Helper {
     /// Ignore unknown options.
     pub sloppy: bool,
     /// Only check the arguments.
     pub fake: bool,
+    pub namespace: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -196,6 +201,9 @@ pub(super) struct HelperCall {
     /// Check the arguments, and mount nothing
     #[arg(short)]
     fake: bool,
+    /// Mount in this mount namespace
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
     #[arg(short, hide = true)]
     no_mtab: bool,
     #[arg(short, hide = true)]
@@ -204,23 +212,48 @@ pub(super) struct HelperCall {
     type_name: Option<OsString>,
 }
 
+/// Unmount an xcodefs pool and wait for its last commit, for umount(8)
+#[derive(Parser)]
+#[command(name = "umount.xcodefs", version)]
+pub(super) struct UnmountHelperCall {
+    /// Where the pool is mounted
+    pub mountpoint: PathBuf,
+    /// Cut off the daemon, and do not wait for it
+    #[arg(short)]
+    pub force: bool,
+    /// Take the mount away even if it is in use
+    #[arg(short)]
+    pub lazy: bool,
+    /// If it is in use, remount it read-only
+    #[arg(short)]
+    pub read_only: bool,
+    /// Unmount in this mount namespace
+    #[arg(short = 'N', value_name = "FILE")]
+    pub namespace: Option<PathBuf>,
+    #[arg(short, hide = true)]
+    pub no_mtab: bool,
+    #[arg(short, hide = true)]
+    pub verbose: bool,
+    #[arg(short, hide = true)]
+    type_name: Option<OsString>,
+}
+
 /// Exits on wrong usage, and after `--help`.
 pub(super) fn parse(arguments: Vec<OsString>) -> Command {
-    let is_named_as_helper = arguments
-        .first()
-        .and_then(|path| Path::new(path).file_name())
-        .is_some_and(|name| name.as_bytes().starts_with(b"mount."));
+    let name = arguments.first().and_then(|path| Path::new(path).file_name()).unwrap_or_default().as_bytes();
+    if name.starts_with(b"umount.") {
+        return Command::UnmountHelper(UnmountHelperCall::parse_from(arguments));
+    }
     // mount.fuse runs the program under its own name, with the source in place of a command.
-    let has_source =
-        arguments.len() > 2 && arguments[1].as_bytes().contains(&b'/') && !arguments[1].as_bytes().starts_with(b"-");
-    if !is_named_as_helper && !has_source {
+    let is_source = |word: &[u8]| !word.starts_with(b"-") && (word.contains(&b'/') || word == SUBTYPE.as_bytes());
+    if !(name.starts_with(b"mount.") || arguments.len() > 2 && is_source(arguments[1].as_bytes())) {
         return Program::parse_from(arguments).command;
     }
-    let HelperCall { source, mountpoint, options, sloppy, fake, .. } = HelperCall::parse_from(arguments);
+    let HelperCall { source, mountpoint, options, sloppy, fake, namespace, .. } = HelperCall::parse_from(arguments);
     Command::Mount(Mount {
         foreground: false,
         options,
         paths: vec![source, mountpoint],
-        helper: Some(Helper { sloppy, fake }),
+        helper: Some(Helper { sloppy, fake, namespace }),
     })
 }

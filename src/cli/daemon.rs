@@ -4,17 +4,17 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::options::Options;
 use super::paths::Sources;
-use super::{Exit, Failure, Outcome, logging};
+use super::{Exit, Failure, Outcome, logging, utab};
 use crate::control::Server;
 use crate::control::mounts::{self, Mount};
 use crate::fs::Fs;
+use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Threads};
 use crate::pool::EventKind;
 use crate::{fuse, text};
@@ -83,16 +83,42 @@ enum Ending {
     Signal,
 }
 
+/// What is still needed during the last commit.
+#[derive(Default)]
+struct Leftovers {
+    connection: Option<Arc<Connection>>,
+    server: Option<Arc<Server>>,
+    listing: Option<utab::Listing>,
+    /// With `-o syncfs`, `umount` waits until this is dropped.
+    holding_up_umount: Option<mpsc::Sender<()>>,
+}
+
 pub(super) fn serve(fs: Arc<Fs>, mountpoint: &Path, sources: Sources, options: &Options, launch: Launch) -> Outcome {
-    let (mut server, name) = (None, text::path(mountpoint));
-    let served = run(&fs, mountpoint, sources, options, launch, &mut server);
+    let (mut leftovers, name) = (Leftovers::default(), text::path(mountpoint));
+    let served = run(&fs, mountpoint, sources, options, launch, &mut leftovers);
     let closed = fs.close().map_err(|error| format!("the last changes to {name} are lost: {error}"));
-    if let Some(server) = server {
-        server.announce_exit(&closed);
-    }
+    leftovers.listing = None;
+    leftovers.connection.iter().for_each(|connection| connection.stop());
+    leftovers.server.iter().for_each(|server| server.announce_exit(&closed));
     served.and(closed.map_err(Failure::new))?;
     log::info!("unmounted {name}");
     Ok(Exit::Done)
+}
+
+/// As `nohup` leaves it.
+fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: all zeros are a valid `sigaction`, and without a new one the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &raw mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+fn forward_signals(end: mpsc::Sender<Ending>) -> io::Result<()> {
+    let hangup = (!is_ignored(SIGHUP)).then_some(SIGHUP);
+    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT].into_iter().chain(hangup))?;
+    let forward = move || signals.forever().try_for_each(|_| end.send(Ending::Signal));
+    std::thread::Builder::new().name("signals".into()).spawn(forward).map(drop)
 }
 
 fn run(
@@ -101,43 +127,50 @@ fn run(
     sources: Sources,
     options: &Options,
     launch: Launch,
-    server: &mut Option<Arc<Server>>,
+    leftovers: &mut Leftovers,
 ) -> Result<(), Failure> {
     let (name, (end, ending)) = (text::path(mountpoint), mpsc::channel());
-    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let signalled = end.clone();
-    std::thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || signals.forever().try_for_each(|_| signalled.send(Ending::Signal)))?;
-
-    let session = fuse::mount(fs.clone(), mountpoint, &options.kernel).map_err(|error| {
+    forward_signals(end.clone())?;
+    let (hold, released) = mpsc::channel();
+    leftovers.holding_up_umount = Some(hold);
+    let on_end = move || drop((end.send(Ending::Unmounted), released.recv()));
+    let connection = fuse::mount(fs.clone(), mountpoint, &options.kernel, on_end).map_err(|error| {
         let hint =
             if error.kind() == io::ErrorKind::NotFound { ". An ordinary user needs the fuse3 package" } else { "" };
         Failure::new(format!("cannot mount at {name}: {}{hint}", text::bytes(error.to_string().trim().as_bytes())))
     })?;
+    leftovers.connection = Some(connection.clone());
     let mount = mounts::find(mountpoint)
         .ok_or_else(|| Failure::new(format!("the mount at {name} does not show in /proc/self/mountinfo")))?;
-    // Only root can raise it. The kernel's default makes eight requests of every mebibyte.
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB);
-    let maintenance = Maintenance::new(fs.clone(), options.scrub_interval);
-    let server = server.insert(Server::start(maintenance.clone(), mount.clone())?);
-    announce(&maintenance, &name, options);
-    let _threads = Threads::start(&maintenance)?;
-    sources.watch(&fs.pool)?;
-    std::thread::Builder::new().name("fuse".into()).spawn(move || {
-        let _ = session.run().inspect_err(|error| log::error!("the kernel's connection failed: {error}"));
-        end.send(Ending::Unmounted)
-    })?;
-    launch.report_ready()?;
-    log::info!("mounted pool {} at {name}", fs.pool.id);
-
-    let first = ending.recv();
-    server.begin_exit();
-    if let Ok(Ending::Signal) = first {
-        detach(&mount);
+    raise_read_ahead(&mount);
+    leftovers.listing = utab::Listing::add(&mount.entry).ok();
+    let start = || -> Result<Threads, Failure> {
+        let maintenance = Maintenance::new(fs.clone(), options.scrub_interval);
+        leftovers.server =
+            Some(Server::start(maintenance.clone(), mount.clone(), connection.clone(), options.settings())?);
+        announce(&maintenance, &name, options);
+        let threads = Threads::start(&maintenance)?;
+        sources.watch(&fs.pool)?;
+        launch.report_ready()?;
+        log::info!("mounted pool {} at {name}", fs.pool.id);
+        Ok(threads)
+    };
+    let threads = start();
+    let is_unmounted = threads.is_ok() && matches!(ending.recv(), Ok(Ending::Unmounted));
+    leftovers.server.iter().for_each(|server| server.begin_exit());
+    if !is_unmounted {
+        // This thread is about to be the one that unmounts.
+        leftovers.holding_up_umount = None;
+        detach(&mount, &connection);
         let _ = ending.recv_timeout(GRACE);
     }
-    Ok(())
+    threads.map(drop)
+}
+
+/// Only root can. The kernel's default makes eight requests of every mebibyte.
+fn raise_read_ahead(mount: &Mount) {
+    let suffix = if mount.entry.kind.starts_with("fuseblk") { "-fuseblk" } else { "" };
+    let _ = std::fs::write(format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.entry.device), READ_AHEAD_KIB);
 }
 
 /// Tells whoever mounts a pool that is not whole, and the hook too.
@@ -162,20 +195,11 @@ fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
 }
 
 /// Has the kernel hand over its dirty mapped pages, and takes the mount away even if it is in use.
-fn detach(mount: &Mount) {
-    if mounts::find(&mount.path).as_ref() == Some(mount) {
-        let path = mount.path.clone();
-        let _ = std::thread::Builder::new().spawn(move || sync_own_mount(&path)).map(JoinHandle::join);
-        let _ =
-            mount.unmount(true).inspect_err(|error| log::error!("cannot unmount {}: {error}", text::path(&mount.path)));
+fn detach(mount: &Mount, connection: &Connection) {
+    connection.collect_mapped_pages();
+    if mount.is_in_place()
+        && let Err(error) = mount.unmount(true)
+    {
+        log::error!("cannot unmount {}: {error}", text::path(&mount.entry.path));
     }
-}
-
-/// Needs a thread of its own. Even SIGKILL does not end a wait for a request that the daemon has begun, unless the
-/// connection closes. So the thread that waits must not be one of those that keep /dev/fuse open.
-fn sync_own_mount(path: &Path) {
-    // SAFETY: it gives this thread a table of descriptors of its own, and the thread uses none of the old ones.
-    // Kernels before 5.9 refuse, and change nothing.
-    unsafe { libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE) };
-    let _ = File::open(path).map(rustix::fs::syncfs);
 }

@@ -1,7 +1,6 @@
 //! The commands that ask the daemon for a job, and watch it. Interrupting one only ends the watching.
 
 use std::ffi::OsString;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -191,7 +190,8 @@ fn say_rejoins(new: &Path) -> Outcome {
 
 /// The mountpoint of a disk that is not mounted is an empty directory too.
 fn warn_if_misplaced(report: &Report, new: &Path) {
-    let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
+    let device =
+        |path: &Path| std::fs::File::open(path).and_then(|directory| crate::disk::filesystem_number(&directory)).ok();
     let (name, own) = (text::path(new), device(new));
     let mut others = report.members.iter().filter(|member| member.state == MemberState::Online && member.path != name);
     if let Some(other) = others.find(|member| device(Path::new(&member.path)) == own) {

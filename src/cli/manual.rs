@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::args::{HelperCall, Program};
+use super::args::{HelperCall, Program, UnmountHelperCall};
 use super::{Exit, Outcome};
 
 pub(super) fn write(directory: &Path) -> Outcome {
@@ -15,8 +15,8 @@ pub(super) fn write(directory: &Path) -> Outcome {
         clap_complete::generate_to(shell, &mut program.clone(), "xcodefs", directory)?;
     }
     program.build();
-    let helper = HelperCall::command();
-    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain([&program, &helper]) {
+    let others = [&program, &HelperCall::command(), &UnmountHelperCall::command()];
+    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain(others) {
         let source = concat!("xcodefs ", env!("CARGO_PKG_VERSION"));
         let (page, mut roff) = (clap_mangen::Man::new(command.clone()).section("8").source(source), Vec::new());
         page.render(&mut roff)?;

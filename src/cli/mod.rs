@@ -6,6 +6,7 @@ mod codes;
 mod create;
 mod daemon;
 mod extract;
+mod helper;
 mod jobs;
 mod logging;
 mod manual;
@@ -14,7 +15,11 @@ mod offline;
 mod options;
 mod paths;
 mod prometheus;
+mod remount;
 mod status;
+mod unmount;
+mod utab;
+mod waiting;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -92,7 +97,8 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Create { code, directories } => create::run(&code, &directories),
         Command::Mount(arguments) => mount::run(arguments),
-        Command::Unmount { mountpoint } => mount::unmount(&mountpoint),
+        Command::Unmount { mountpoint } => unmount::run(&mountpoint),
+        Command::UnmountHelper(call) => unmount::run_as_helper(&call),
         Command::Status(arguments) => status::run(&arguments),
         Command::Scrub(arguments) => jobs::scrub(&arguments),
         Command::Replace { force, mountpoint, old, new } => jobs::replace(&mountpoint, &old, &new, force),

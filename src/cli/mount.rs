@@ -1,5 +1,6 @@
-//! `mount` and `unmount`: what is checked and cleared before a daemon starts, and how one is ended.
+//! `mount`: what is checked and cleared before a daemon starts.
 
+use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::daemon::{self, Forked, Launch};
 use super::offline::{Opened, open_pool};
-use super::options::Options;
+use super::options::{self, Options};
 use super::paths::{self, Sources};
-use super::{Exit, Failure, Outcome, args};
-use crate::control::{Client, ClientError, Hook, Request, mounts};
+use super::{Exit, Failure, Outcome, args, helper, remount, waiting};
+use crate::control::{Client, ClientError, Hook, mounts};
 use crate::disk::{Host, RealHost};
 use crate::fs::Fs;
 use crate::pool::{Pool, PoolError};
@@ -21,20 +22,38 @@ const WAIT_AT_BOOT: Duration = Duration::from_secs(10);
 const DIES_WITHIN: Duration = Duration::from_secs(2);
 const MAX_SOURCE_BYTES: usize = 2000;
 
+/// The options as they were meant, which is not all that mount(8) passes on.
+fn parse_options(arguments: &args::Mount, mountpoint: &Path) -> Result<Options, Failure> {
+    let sloppy = arguments.helper.as_ref().is_some_and(|helper| helper.sloppy);
+    let parse = |lists: &[OsString]| Options::parse(lists, sloppy).map_err(Failure::usage);
+    let mut implied = Vec::new();
+    if parse(&arguments.options)?.remount {
+        implied.extend(remount::current_flags(mountpoint).into_iter().map(OsString::from));
+    }
+    if arguments.helper.is_some() {
+        implied.extend(helper::options_as_typed(mountpoint));
+        implied = options::privileges_in(&implied);
+    }
+    parse(&[&implied[..], &arguments.options].concat())
+}
+
 pub(super) fn run(arguments: args::Mount) -> Outcome {
-    let helper = arguments.helper.unwrap_or_default();
-    let mut options = Options::parse(&arguments.options, helper.sloppy).map_err(Failure::usage)?;
-    let Some((mountpoint, words @ [_, ..])) = arguments.paths.split_last() else {
-        return Err(Failure::usage("name the members, and then the mountpoint: xcodefs mount DIR... MOUNTPOINT"));
-    };
-    if helper.fake {
-        return Ok(Exit::Done);
+    let is_helper = arguments.helper.is_some();
+    let args::Helper { fake, namespace, .. } = arguments.helper.clone().unwrap_or_default();
+    let no_members = || Failure::usage("name the members, and then the mountpoint: xcodefs mount DIR... MOUNTPOINT");
+    let (mountpoint, words) = arguments.paths.split_last().ok_or_else(no_members)?;
+    helper::enter_namespace(namespace.as_deref())?;
+    let mut options = parse_options(&arguments, mountpoint)?;
+    match words {
+        _ if fake => return Ok(Exit::Done),
+        _ if options.remount => return remount::run(mountpoint, &options),
+        [] => return Err(no_members()),
+        _ => {}
     }
-    options.wait = options.wait.or(arguments.helper.map(|_| WAIT_AT_BOOT));
-    if options.kernel.source.is_empty() {
-        let source = words.iter().map(|word| text::path(word)).collect::<Vec<_>>().join(":");
-        options.kernel.source = if source.len() < MAX_SOURCE_BYTES { source } else { crate::fuse::SUBTYPE.into() };
+    if options.kernel.syncfs && !rustix::process::geteuid().is_root() {
+        return Err(Failure::new("only root can mount with -o syncfs: without it, use `sync MOUNTPOINT`"));
     }
+    options.wait = options.wait.or(is_helper.then_some(WAIT_AT_BOOT));
     // No thread may exist yet.
     daemon::share_one_heap();
     let launch = match arguments.foreground {
@@ -45,7 +64,14 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         },
     };
     let sources = Sources::parse(words)?;
-    let mountpoint = prepare_mountpoint(mountpoint, &sources.expand().unwrap_or_default())?;
+    if options.kernel.source.is_empty() {
+        options.kernel.source = source_to_show(words, &sources);
+    }
+    let members = sources.expand().unwrap_or_default();
+    if is_helper && is_mounted_at(mountpoint, &members) {
+        return Ok(Exit::Done);
+    }
+    let mountpoint = prepare_mountpoint(mountpoint, &members)?;
     check_device()?;
     if let Some(program) = options.on_event.clone() {
         let unusable = |why: String| Failure::new(format!("cannot run on_event={}: {why}", text::path(&program)));
@@ -58,6 +84,23 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     }
     let fs = Fs::open(open_members(&sources, &options)?, options.tuning.clone())?;
     daemon::serve(fs, &mountpoint, sources, &options, launch)
+}
+
+fn source_to_show(words: &[PathBuf], sources: &Sources) -> String {
+    let source = match words {
+        // As it stands in fstab.
+        [word] if !text::path(word).contains(':') => text::path(word),
+        _ => sources.joined(),
+    };
+    if source.len() < MAX_SOURCE_BYTES { source } else { crate::fuse::SUBTYPE.into() }
+}
+
+/// `mount -a` skips a line only if the mount shows the same source, and otherwise asks us again.
+fn is_mounted_at(mountpoint: &Path, members: &[PathBuf]) -> bool {
+    let host: Arc<dyn Host> = Arc::new(RealHost);
+    Client::connect(mountpoint).is_ok_and(|client| {
+        Pool::identify(&host, members, WAIT_AT_BOOT).is_some_and(|id| id.to_string() == client.identity.pool)
+    })
 }
 
 /// Clears what a killed daemon has left there.
@@ -110,6 +153,7 @@ fn check_device() -> Result<(), Failure> {
 
 fn open_members(sources: &Sources, options: &Options) -> Result<Arc<Pool>, Failure> {
     let deadline = Instant::now() + options.wait.unwrap_or_default();
+    let mut notice = waiting::Notice::new("a member to appear");
     loop {
         let may_wait = Instant::now() < deadline;
         match sources.expand().map(|paths| open_pool(&paths, &options.pool)) {
@@ -117,44 +161,12 @@ fn open_members(sources: &Sources, options: &Options) -> Result<Arc<Pool>, Failu
             Ok(Ok(Opened::Mounted(client))) => {
                 return Err(Failure::new(format!("this pool is already mounted at {}", client.identity.mountpoint)));
             }
-            Ok(Err(PoolError::NoMembers(_))) | Err(_) if may_wait => std::thread::sleep(Duration::from_millis(200)),
+            Ok(Err(PoolError::NoMembers(_))) | Err(_) if may_wait => {
+                notice.give_if_due();
+                std::thread::sleep(Duration::from_millis(200));
+            }
             Ok(Err(error)) => return Err(error.into()),
             Err(failure) => return Err(failure),
         }
     }
-}
-
-pub(super) fn unmount(mountpoint: &Path) -> Outcome {
-    let name = text::path(mountpoint);
-    let (client, mount) = (Client::connect(mountpoint), mounts::find(mountpoint));
-    let (client, mount) = match (client, mount) {
-        (Err(ClientError::Dead(_)), Some(mount)) if mount.is_dead() => {
-            mount.unmount(true)?;
-            log::warn!("the daemon of {name} had died: what was not synced before that is lost");
-            return Ok(Exit::Done);
-        }
-        (client, mount) => (client?, mount.ok_or(ClientError::NotMounted(name.clone()))?),
-    };
-    client.ask(&Request::Commit).map_err(|error| {
-        Failure::new(format!("{name} has changes that cannot be written now: {error}. Put that right first, or discard them with plain `umount`"))
-    })?;
-    let mut next_response = client.start(&Request::AwaitExit)?;
-    next_response()?;
-    let mut attempts = 0;
-    while let Err(error) = mount.unmount(false) {
-        attempts += 1;
-        match error.kind() {
-            // A file that has just been closed holds the mount until the daemon has heard of it.
-            ErrorKind::ResourceBusy if attempts < 20 => std::thread::sleep(Duration::from_millis(25)),
-            ErrorKind::ResourceBusy => {
-                return Err(Failure::new(format!(
-                    "{name} is busy: `fuser -vm {}` shows who is using it",
-                    text::shell_word(&name)
-                )));
-            }
-            _ => return Err(Failure::new(format!("cannot unmount {name}: {error}"))),
-        }
-    }
-    next_response()?;
-    Ok(Exit::Done)
 }

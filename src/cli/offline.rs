@@ -23,6 +23,12 @@ pub(super) enum Opened {
 }
 
 pub(super) fn open_pool(paths: &[PathBuf], options: &PoolOptions) -> Result<Opened, PoolError> {
+    super::waiting::saying("the members: a disk is slow, or a daemon is still letting go of them", || {
+        open_when_released(paths, options)
+    })
+}
+
+fn open_when_released(paths: &[PathBuf], options: &PoolOptions) -> Result<Opened, PoolError> {
     let (host, start): (Arc<dyn Host>, _) = (Arc::new(RealHost), Instant::now());
     loop {
         let error = match Pool::open(host.clone(), paths, PoolOptions { lock_wait: WAIT_AT_A_TIME, ..options.clone() })
@@ -59,7 +65,7 @@ fn warn_if_stale(fs: &Fs) {
 /// For the commands that need the pool to keep still.
 pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<PathBuf>), Failure> {
     if let Some(mount) = directories.iter().find_map(|path| crate::control::mounts::find(path)) {
-        let at = text::path(&mount.path);
+        let at = text::path(&mount.entry.path);
         return Err(Failure::new(format!(
             "{at} is a mounted pool: unmount it and name its members, or use `xcodefs scrub`"
         )));

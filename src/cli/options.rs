@@ -1,5 +1,6 @@
 //! The options of `mount -o`.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -23,20 +24,24 @@ pub(super) const HELP: &str = "Mount options:
   on_event=PROGRAM         run it when something happens to the pool
   wait=SECONDS             for the first member [0; from mount(8), 10]
   rebuild=columns|cells    cells reads less, but seeks more [columns]
-  dev, suid, noexec, sync, dirsync
+  syncfs                   make sync and umount wait for the disks; root only
+  dirsync                  make each change of names or attributes durable
+  sync                     and each write too
+  remount                  change ro, rw, sync or the flags below
+  dev, suid, noexec, nosymfollow, silent, context=LABEL
                            as in mount(8)
   defaults, nofail, noatime, _netdev, x-* and the like are accepted.
 
 In /etc/fstab:
-  /mnt/disk*/pool  /pool  xcodefs  allow_other,nofail  0 0
+  /mnt/disk*/pool  /pool  xcodefs  allow_other,syncfs,nofail  0 0
 
 For the service xcodefs@NAME, in /etc/xcodefs/NAME.conf:
   MEMBERS=/mnt/disk*/pool
   MOUNTPOINT=/pool
-  OPTIONS=allow_other";
+  OPTIONS=allow_other,syncfs";
 
 /// They concern mount(8) or systemd, or they describe what is always so.
-const WITHOUT_EFFECT: [&str; 25] = [
+const WITHOUT_EFFECT: [&str; 29] = [
     "defaults",
     "auto",
     "noauto",
@@ -62,7 +67,13 @@ const WITHOUT_EFFECT: [&str; 25] = [
     "user_xattr",
     "nonempty",
     "comment",
+    "iversion",
+    "noiversion",
+    "nomand",
+    "seclabel",
 ];
+/// The kernel shows them, so mount(8) passes them on for a remount.
+const OF_THE_KERNEL: [&str; 3] = ["user_id", "group_id", "blksize"];
 const CACHE_BYTES: std::ops::RangeInclusive<u64> = 1 << 20..=1 << 40;
 const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -74,6 +85,9 @@ pub(super) struct Options {
     pub scrub_interval: Option<Duration>,
     pub on_event: Option<PathBuf>,
     pub wait: Option<Duration>,
+    pub remount: bool,
+    /// The names of the options that were given.
+    given: BTreeSet<String>,
 }
 
 /// Splits at commas, but for those inside double quotes, which are dropped.
@@ -84,6 +98,19 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
         byte == b',' && !is_quoted
     });
     words.map(|word| word.trim_ascii().iter().copied().filter(|&byte| byte != b'"').collect()).collect()
+}
+
+fn words(lists: &[OsString]) -> impl Iterator<Item = Vec<u8>> {
+    lists.iter().flat_map(|list| split(list.as_bytes())).filter(|word| !word.is_empty())
+}
+
+/// `suid` and `dev`, each if `lists` turn it on and do not turn it off again.
+pub(super) fn privileges_in(lists: &[OsString]) -> Vec<OsString> {
+    let is_on = |name: &&str| {
+        let is_about = |word: &Vec<u8>| word.strip_prefix(b"no").unwrap_or(word) == name.as_bytes();
+        words(lists).filter(is_about).last().is_some_and(|word| word == name.as_bytes())
+    };
+    ["suid", "dev"].into_iter().filter(is_on).map(OsString::from).collect()
 }
 
 /// A bare number is seconds.
@@ -120,16 +147,23 @@ fn size(value: &str) -> Option<u64> {
 impl Options {
     pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Options, String> {
         let (kernel, pool, tuning) = Default::default();
-        let mut options =
-            Options { kernel, pool, tuning, scrub_interval: Some(DEFAULT_SCRUB_INTERVAL), on_event: None, wait: None };
-        for word in lists.iter().flat_map(|list| split(list.as_bytes())).filter(|word| !word.is_empty()) {
+        let mut options = Options {
+            kernel,
+            pool,
+            tuning,
+            scrub_interval: Some(DEFAULT_SCRUB_INTERVAL),
+            on_event: None,
+            wait: None,
+            remount: words(lists).any(|word| word.eq_ignore_ascii_case(b"remount")),
+            given: BTreeSet::new(),
+        };
+        for word in words(lists) {
             let mut parts = word.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
             let name = text::bytes(parts.next().unwrap_or_default()).to_lowercase();
             let is_known = match parts.next() {
                 _ if name.starts_with("x-") || WITHOUT_EFFECT.contains(&&*name) => true,
-                _ if name == "remount" => {
-                    return Err("a pool cannot be remounted: unmount it, and mount it again".into());
-                }
+                None if name == "remount" => true,
+                _ if options.remount && OF_THE_KERNEL.contains(&&*name) => true,
                 Some(value) => options
                     .set_value(&name, value)
                     .map_err(|expected| format!("mount option {}: expected {expected}", text::bytes(&word)))?,
@@ -144,9 +178,33 @@ impl Options {
                     text::bytes(&word)
                 ));
             }
+            options.given.insert(name);
         }
         options.pool.read_only = options.kernel.read_only;
         Ok(options)
+    }
+
+    /// What a remount cannot change, in a form that is only for comparing.
+    pub fn settings(&self) -> BTreeMap<String, String> {
+        let settings: [(&str, &dyn std::fmt::Debug); 12] = [
+            ("allow_other", &self.kernel.allow_other),
+            ("allow_root", &self.kernel.allow_root),
+            ("cache", &self.tuning.cache_bytes),
+            ("dirsync", &self.kernel.dirsync),
+            ("io_timeout", &self.pool.io_timeout),
+            ("on_event", &self.on_event),
+            ("probe_interval", &self.pool.probe_interval),
+            ("rebuild", &self.tuning.rebuild_fewest_reads),
+            ("rebuild_share", &self.pool.shares.rebuild),
+            ("scrub_interval", &self.scrub_interval),
+            ("scrub_share", &self.pool.shares.background),
+            ("syncfs", &self.kernel.syncfs),
+        ];
+        settings.into_iter().map(|(name, value)| (name.into(), format!("{value:?}"))).collect()
+    }
+
+    pub fn given_settings(&self) -> impl Iterator<Item = (String, String)> {
+        self.settings().into_iter().filter(|(name, _)| self.given.contains(name))
     }
 
     fn set_flag(&mut self, name: &str) -> bool {
@@ -157,6 +215,9 @@ impl Options {
             "suid" | "nosuid" => (&mut kernel.suid, name == "suid"),
             "noexec" | "exec" => (&mut kernel.noexec, name == "noexec"),
             "sync" | "async" => (&mut kernel.sync, name == "sync"),
+            "nosymfollow" | "symfollow" => (&mut kernel.nosymfollow, name == "nosymfollow"),
+            "silent" | "loud" => (&mut kernel.silent, name == "silent"),
+            "syncfs" => (&mut kernel.syncfs, true),
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
             "allow_root" => (&mut kernel.allow_root, true),
@@ -190,6 +251,10 @@ impl Options {
                     Some(std::path::absolute(OsStr::from_bytes(bytes)).map_err(|_| "the path of a program")?)
             }
             "fsname" if !bytes.is_empty() => self.kernel.source = text::bytes(bytes),
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                let label = str::from_utf8(bytes).ok().filter(|label| !label.is_empty()).ok_or("an SELinux label")?;
+                self.kernel.labels.push(format!("{name}=\"{label}\""));
+            }
             "subtype" if value == crate::fuse::SUBTYPE => {}
             _ => return Ok(false),
         }
@@ -224,11 +289,22 @@ mod tests {
     }
 
     #[test]
+    fn a_label_keeps_its_case_and_its_commas() {
+        assert_eq!(parse(r#"context="u:r:T:s0:c1,c2",ro"#).unwrap().kernel.labels, [r#"context="u:r:T:s0:c1,c2""#]);
+    }
+
+    #[test]
+    fn only_privileges_that_are_asked_for_last_count() {
+        assert_eq!(privileges_in(&["defaults,nodev,suid,_netdev".into(), "dev,nosuid".into()]), ["dev"]);
+    }
+
+    #[test]
     fn a_wrong_option_is_named() {
         for word in [
             "frobnicate",
             "ro=1",
-            "remount",
+            "user_id=0",
+            "context=",
             "cache=1",
             "cache",
             "io_timeout=0",

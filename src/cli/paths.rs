@@ -53,7 +53,7 @@ pub(super) struct Sources {
 }
 
 impl Sources {
-    /// A word is split at colons, or taken as a pattern, only if nothing of that very name exists.
+    /// A word is split at colons or commas, or taken as a pattern, only if nothing of that very name exists.
     pub fn parse(words: &[PathBuf]) -> Result<Sources, Failure> {
         let exists = |path: &Path| {
             let own = path.to_owned();
@@ -62,7 +62,10 @@ impl Sources {
         let mut sources = Sources::default();
         for word in words {
             let bytes = word.as_os_str().as_bytes();
-            let parts = if bytes.contains(&b':') && !exists(word) { split_at_colons(bytes) } else { vec![bytes] };
+            let separator =
+                if bytes.starts_with(b"/") && bytes.windows(2).any(|pair| pair == b",/") { b',' } else { b':' };
+            let parts =
+                if bytes.contains(&separator) && !exists(word) { split_at(separator, bytes) } else { vec![bytes] };
             for part in parts.into_iter().map(|part| Path::new(OsStr::from_bytes(part))) {
                 match part
                     .to_str()
@@ -78,6 +81,13 @@ impl Sources {
             }
         }
         Ok(sources)
+    }
+
+    /// For the mount's source. A colon there would make `df` take the pool for a network filesystem, so members are joined
+    /// with commas, and a colon in a name becomes the `?` that matches it.
+    pub fn joined(&self) -> String {
+        let names = self.plain.iter().map(|path| text::path(path)).chain(self.patterns.iter().cloned());
+        names.collect::<Vec<_>>().join(",").replace(':', "?")
     }
 
     /// What the patterns match now. This can hang on a dead disk.
@@ -118,10 +128,10 @@ impl Sources {
 }
 
 /// In a list of absolute paths only `:/` separates, so that names under /dev/disk/by-path keep their colons.
-fn split_at_colons(list: &[u8]) -> Vec<&[u8]> {
-    let is_absolute = list.starts_with(b"/") && list.windows(2).any(|pair| pair == b":/");
-    let is_separator =
-        |at: usize| list[at] == b':' && (!is_absolute || matches!(list.get(at + 1), None | Some(b'/' | b':')));
+fn split_at(separator: u8, list: &[u8]) -> Vec<&[u8]> {
+    let is_absolute = list.starts_with(b"/") && list.windows(2).any(|pair| pair == [separator, b'/']);
+    let starts_a_path = |at: usize| list.get(at).is_none_or(|&next| next == b'/' || next == separator);
+    let is_separator = |at: usize| list[at] == separator && (!is_absolute || starts_a_path(at + 1));
     let mut start = 0;
     let ends = (0..list.len()).filter(|&at| is_separator(at)).chain([list.len()]);
     ends.map(|end| &list[std::mem::replace(&mut start, end + 1)..end]).filter(|part| !part.is_empty()).collect()
@@ -154,7 +164,7 @@ mod tests {
 
     #[test]
     fn colons_inside_absolute_paths_do_not_separate() {
-        assert_eq!(split_at_colons(b"/a/pci-0:1/p:/b::/c:"), [&b"/a/pci-0:1/p"[..], b"/b", b"/c"]);
-        assert_eq!(split_at_colons(b"d1:d2:/d3"), [&b"d1"[..], b"d2", b"/d3"]);
+        assert_eq!(split_at(b':', b"/a/pci-0:1/p:/b::/c:"), [&b"/a/pci-0:1/p"[..], b"/b", b"/c"]);
+        assert_eq!(split_at(b':', b"d1:d2:/d3"), [&b"d1"[..], b"d2", b"/d3"]);
     }
 }

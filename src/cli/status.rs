@@ -52,7 +52,7 @@ fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
     };
     if let [path] = paths
         && mounts::around(path)
-            .is_some_and(|mount| mount.path == mounts::resolve(path) || !path.join(crate::disk::LABEL).exists())
+            .is_some_and(|mount| mount.entry.path == mounts::resolve(path) || !path.join(crate::disk::LABEL).exists())
     {
         return ask(Client::connect(path)?);
     }

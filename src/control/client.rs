@@ -1,16 +1,17 @@
 //! A command's end of the socket.
 
 use std::io::{self, BufReader};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::mounts::{self, Mount};
-use super::{Identity, MAX_RESPONSE_BYTES, Report, Request, Response, SOCKET_PREFIX, peer_uid, receive, send};
+use super::sockets::{self, Address, Reach};
+use super::{Identity, MAX_RESPONSE_BYTES, Report, Request, Response, peer_uid, receive, send};
 use crate::text;
 
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
+/// The socket appears a moment after the mount.
+const LISTENS_WITHIN: Duration = Duration::from_millis(250);
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
@@ -29,32 +30,19 @@ pub enum ClientError {
 }
 
 pub struct Client {
-    socket: String,
+    address: Address,
     /// The user that the daemon runs as.
     owner: u32,
     pub identity: Identity,
 }
 
-/// The names of the sockets that start with `prefix`.
-fn sockets(prefix: &str) -> Vec<String> {
-    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
-    let table = String::from_utf8_lossy(&table);
-    let names = table.lines().filter_map(|line| line.rsplit(' ').next()?.strip_prefix('@'));
-    let names: std::collections::BTreeSet<&str> = names.filter(|name| name.starts_with(prefix)).collect();
-    names.into_iter().map(str::to_owned).collect()
-}
-
-fn dial(socket: &str) -> io::Result<UnixStream> {
-    UnixStream::connect_addr(&SocketAddr::from_abstract_name(socket)?)
-}
-
 impl Client {
-    fn greet(socket: String, trusts: impl Fn(u32) -> bool) -> Option<Client> {
-        let stream = dial(&socket).ok()?;
+    fn greet(address: Address, trusts: impl Fn(u32) -> bool) -> Option<Client> {
+        let stream = address.dial().ok()?;
         let owner = peer_uid(&stream).ok().filter(|&uid| trusts(uid))?;
         stream.set_read_timeout(Some(IDENTIFY_WITHIN)).and_then(|()| send(&stream, &Request::Identify)).ok()?;
         match receive(&mut BufReader::new(stream), super::MAX_REQUEST_BYTES).ok()? {
-            Response::Identity(identity) => Some(Client { socket, owner, identity }),
+            Response::Identity(identity) => Some(Client { address, owner, identity }),
             _ => None,
         }
     }
@@ -63,39 +51,48 @@ impl Client {
         let name = text::path(mountpoint);
         match (mounts::find(mountpoint), mounts::around(mountpoint)) {
             (Some(mount), _) => Client::of(&mount),
-            (None, Some(around)) => Err(ClientError::Inside(name, text::path(&around.path))),
+            (None, Some(around)) => Err(ClientError::Inside(name, text::path(&around.entry.path))),
             (None, None) => Err(ClientError::NotMounted(name)),
         }
     }
 
     pub fn of(mount: &Mount) -> Result<Client, ClientError> {
-        let (name, me) = (text::path(&mount.path), rustix::process::geteuid());
+        let (name, me) = (text::path(&mount.entry.path), rustix::process::geteuid());
         if !me.is_root() && me.as_raw() != mount.owner {
             return Err(ClientError::NotOwner(name, mount.owner));
         }
-        // The socket appears a moment after the mount. A daemon that is exiting may have had the same device.
-        for _ in 0..40 {
-            let clients = sockets(&format!("{SOCKET_PREFIX}{}/", mount.device)).into_iter();
-            let clients = clients.filter_map(|socket| Client::greet(socket, |uid| uid == mount.owner));
-            if let Some(client) =
-                clients.filter(|client| !client.identity.is_exiting).max_by_key(|client| client.socket.clone())
-            {
-                return Ok(client);
+        // A daemon that is exiting may have had the same device.
+        let find = |reach| {
+            let addresses = sockets::find(Some(&mount.entry.device), reach).into_iter().rev();
+            let mut clients = addresses.filter_map(|address| Client::greet(address, |uid| uid == mount.owner));
+            clients.find(|client| !client.identity.is_exiting)
+        };
+        let deadline = Instant::now() + LISTENS_WITHIN;
+        loop {
+            let is_last_try = Instant::now() >= deadline;
+            match [Reach::OwnNetwork, Reach::OwnFiles].into_iter().find_map(find) {
+                Some(client) => return Ok(client),
+                None if is_last_try => return find(Reach::Containers).ok_or(ClientError::Dead(name)),
+                None => std::thread::sleep(Duration::from_millis(5)),
             }
-            std::thread::sleep(Duration::from_millis(5));
         }
-        Err(ClientError::Dead(name))
     }
 
     /// The daemon that has this pool, if it is one that the caller may talk to.
     pub fn for_pool(pool: &str) -> Option<Client> {
         let me = rustix::process::geteuid();
-        let clients = sockets(SOCKET_PREFIX)
-            .into_iter()
-            .filter_map(|socket| Client::greet(socket, |uid| me.is_root() || uid == me.as_raw()));
-        clients
-            .filter(|client| client.identity.pool == pool)
-            .min_by_key(|client| (client.identity.is_exiting, client.owner))
+        let greet = |address| Client::greet(address, |uid| me.is_root() || uid == me.as_raw());
+        [Reach::OwnNetwork, Reach::OwnFiles, Reach::Containers].into_iter().find_map(|reach| {
+            let clients = sockets::find(None, reach).into_iter().filter_map(greet);
+            clients
+                .filter(|client| client.identity.pool == pool)
+                .min_by_key(|client| (client.identity.is_exiting, client.owner))
+        })
+    }
+
+    /// Whether the pool is still mounted, or in use, anywhere.
+    pub fn is_serving(&self) -> bool {
+        matches!(self.ask(&Request::Identify), Ok(Response::Identity(identity)) if !identity.is_exiting)
     }
 
     /// Sends a request. Each call of the result takes one response.
@@ -103,7 +100,7 @@ impl Client {
         &self,
         request: &Request,
     ) -> Result<impl FnMut() -> Result<Response, ClientError> + use<>, ClientError> {
-        let stream = dial(&self.socket)?;
+        let stream = self.address.dial()?;
         if peer_uid(&stream)? != self.owner {
             return Err(ClientError::Dead(self.identity.mountpoint.clone()));
         }

@@ -5,11 +5,14 @@
 
 mod advice;
 mod client;
+pub mod holders;
 mod hook;
 pub mod mounts;
 mod report;
 mod server;
+mod sockets;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -23,8 +26,6 @@ pub use hook::Hook;
 pub use report::{EventReport, MemberReport, MemberState, Report, State};
 pub use server::Server;
 
-/// The daemons' sockets are abstract, and named by this, the mount's device and a random number.
-const SOCKET_PREFIX: &str = "xcodefs/";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_RESPONSE_BYTES: u64 = 1 << 30;
 
@@ -53,6 +54,10 @@ pub enum Request {
     Probe,
     /// Answered with any number of `Paths`, and then `Done`.
     DamagedFiles,
+    Remount {
+        read_only: bool,
+        syncs_changes: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +65,12 @@ pub struct Identity {
     pub pool: String,
     pub mountpoint: String,
     pub is_exiting: bool,
+    /// Whether it was told not to write.
+    #[serde(default)]
+    pub is_read_only: bool,
+    /// The options that a remount cannot change, by name. An older daemon sends none.
+    #[serde(default)]
+    pub settings: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

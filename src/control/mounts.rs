@@ -1,8 +1,6 @@
 //! Finds mounts, and takes them away, without touching them: their daemon may be dead, or stuck.
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -10,45 +8,19 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use crate::fuse::SUBTYPE;
+use crate::mountinfo::{self, Entry};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// A mount of a pool.
+#[derive(Clone, Debug)]
 pub struct Mount {
-    pub path: PathBuf,
-    /// Major and minor, as in `0:52`.
-    pub device: String,
+    pub entry: Entry,
     pub owner: u32,
-    is_ours: bool,
-}
-
-fn unescape(field: &[u8]) -> PathBuf {
-    let (mut bytes, mut rest) = (Vec::new(), field);
-    while let Some((&first, after)) = rest.split_first() {
-        let escaped = after
-            .get(..3)
-            .filter(|_| first == b'\\')
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(first));
-        rest = &after[if escaped.is_some() { 3 } else { 0 }..];
-    }
-    OsString::from_vec(bytes).into()
-}
-
-fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let after_dash = &fields[6 + fields.get(6..)?.iter().position(|field| *field == b"-")? + 1..];
-    let options = String::from_utf8_lossy(after_dash.get(2)?);
-    Some(Mount {
-        path: unescape(fields[4]),
-        device: String::from_utf8_lossy(fields[2]).into_owned(),
-        owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()).unwrap_or(0),
-        is_ours: after_dash[0].strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()),
-    })
 }
 
 /// An absolute path without symlinks, as far as it exists and answers.
 pub fn resolve(path: &Path) -> PathBuf {
     let absolute: PathBuf = std::path::absolute(path).unwrap_or_else(|_| path.to_owned()).components().collect();
-    if all().iter().any(|mount| mount.path == absolute) {
+    if mountinfo::own().iter().any(|mount| mount.path == absolute) {
         return absolute;
     }
     absolute.canonicalize().unwrap_or_else(|_| match (absolute.parent(), absolute.file_name()) {
@@ -57,41 +29,56 @@ pub fn resolve(path: &Path) -> PathBuf {
     })
 }
 
-fn all() -> Vec<Mount> {
-    std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
-}
-
 /// The pool that is uppermost at `path`.
 pub fn find(path: &Path) -> Option<Mount> {
     let path = resolve(path);
-    all().into_iter().rfind(|mount| mount.path == path).filter(|mount| mount.is_ours)
+    mountinfo::own().into_iter().rfind(|mount| mount.path == path).and_then(Mount::new)
 }
 
 /// The pool that `path` lies in.
 pub fn around(path: &Path) -> Option<Mount> {
     let path = resolve(path);
-    all()
+    mountinfo::own()
         .into_iter()
         .filter(|mount| path.starts_with(&mount.path))
         .max_by_key(|mount| mount.path.as_os_str().len())
-        .filter(|mount| mount.is_ours)
+        .and_then(Mount::new)
 }
 
 impl Mount {
+    fn new(entry: Entry) -> Option<Mount> {
+        let is_ours = matches!(entry.kind.split_once('.'), Some(("fuse" | "fuseblk", SUBTYPE)));
+        let owner = entry.options.iter().find_map(|option| option.strip_prefix("user_id=")?.parse().ok()).unwrap_or(0);
+        is_ours.then_some(Mount { entry, owner })
+    }
+
+    /// Whether it is still the uppermost at its path.
+    pub fn is_in_place(&self) -> bool {
+        find(&self.entry.path)
+            .is_some_and(|now| (now.entry.id, &now.entry.device) == (self.entry.id, &self.entry.device))
+    }
+
+    pub fn first_mount_inside(&self) -> Option<PathBuf> {
+        mountinfo::own().into_iter().find(|inner| inner.parent == self.entry.id).map(|inner| inner.path)
+    }
+
     /// Whether its daemon has died.
     pub fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        matches!(rustix::fs::statfs(&self.entry.path), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
     /// With `lazily`, it goes even while it is in use.
     pub fn unmount(&self, lazily: bool) -> io::Result<()> {
-        match rustix::mount::unmount(&self.path, if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
+        match rustix::mount::unmount(
+            &self.entry.path,
+            if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+        ) {
             Err(Errno::PERM) => {}
             result => return Ok(result?),
         }
         let output = Command::new("fusermount3")
             .args([if lazily { "-uz" } else { "-u" }, "--"])
-            .arg(&self.path)
+            .arg(&self.entry.path)
             .env("LC_ALL", "C")
             .output();
         let output = output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
@@ -100,18 +87,5 @@ impl Mount {
             why if why.contains("busy") => Err(Errno::BUSY.into()),
             why => Err(io::Error::other(crate::text::bytes(why.as_bytes()))),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_mountinfo_line_gives_path_device_and_owner() {
-        let line = br"90 25 0:52 / /my\040pool\134 rw shared:1 - fuse.xcodefs /d1:/d2 rw,user_id=1000,group_id=7";
-        let expected = Mount { path: r"/my pool\".into(), device: "0:52".into(), owner: 1000, is_ours: true };
-        assert_eq!(parse(line), Some(expected));
-        assert_eq!(parse(b"90 25 0:52 / /x rw -"), None);
     }
 }

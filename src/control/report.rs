@@ -141,7 +141,7 @@ fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport 
     let state = match link.as_ref().map(|link| link.condition()) {
         None | Some(Condition::Gone) => MemberState::Missing,
         Some(Condition::Faulted | Condition::Hung) => MemberState::Faulted,
-        Some(Condition::Attached | Condition::Joining) if fs.meta.is_active() => MemberState::Rebuilding,
+        Some(Condition::Attached | Condition::Joining) if fs.meta.may_write() => MemberState::Rebuilding,
         _ if is_successor && is_rebuilding => MemberState::Rebuilding,
         _ => MemberState::Online,
     };
@@ -201,7 +201,7 @@ impl Report {
             State::Damaged
         } else if losses_tolerated < roster.tolerance()
             || members.iter().any(|member| member.state != MemberState::Online)
-            || !(pool.options.read_only || fs.meta.is_active())
+            || !(pool.is_read_only() || fs.meta.is_active())
         {
             State::Degraded
         } else {

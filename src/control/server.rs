@@ -1,10 +1,10 @@
 //! The daemon's end of the socket.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, BufReader};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::Path;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -12,7 +12,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::mounts::{self, Mount};
-use super::{Identity, MAX_REQUEST_BYTES, Report, Request, Response, SOCKET_PREFIX, peer_uid, receive, send};
+use super::{Identity, MAX_REQUEST_BYTES, Report, Request, Response, peer_uid, receive, send, sockets};
+use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Refusal};
 use crate::text;
 
@@ -23,27 +24,40 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Server {
     maintenance: Arc<Maintenance>,
     mount: Mount,
+    connection: Arc<Connection>,
+    settings: BTreeMap<String, String>,
+    socket_file: Option<PathBuf>,
     is_exiting: AtomicBool,
     /// The commands that wait for the exit.
     exit_watchers: Mutex<Vec<UnixStream>>,
 }
 
 impl Server {
-    pub fn start(maintenance: Arc<Maintenance>, mount: Mount) -> io::Result<Arc<Server>> {
+    pub fn start(
+        maintenance: Arc<Maintenance>,
+        mount: Mount,
+        connection: Arc<Connection>,
+        settings: BTreeMap<String, String>,
+    ) -> io::Result<Arc<Server>> {
         // The time makes the newest daemon's name the greatest, and the random part keeps others from taking it first.
-        let host = &maintenance.fs.pool.host;
-        let name = format!("{SOCKET_PREFIX}{}/{:032x}-{:016x}", mount.device, maintenance.fs.now().0, host.random());
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let name = format!("{:016x}-{:016x}", maintenance.fs.now().0, maintenance.fs.pool.host.random());
+        let listener = sockets::listen(&mount.entry.device, &name)?;
+        let (second, socket_file) = sockets::listen_at_a_file(&mount.entry.device, &name).unzip();
         let server = Arc::new(Server {
             maintenance,
             mount,
+            connection,
+            settings,
+            socket_file,
             is_exiting: AtomicBool::new(false),
             exit_watchers: Mutex::default(),
         });
-        let accepting = server.clone();
-        std::thread::Builder::new()
-            .name("control".into())
-            .spawn(move || listener.incoming().for_each(|stream| accepting.accept(stream)))?;
+        for listener in [listener].into_iter().chain(second) {
+            let accepting = server.clone();
+            std::thread::Builder::new()
+                .name("control".into())
+                .spawn(move || listener.incoming().for_each(|stream| accepting.accept(stream)))?;
+        }
         Ok(server)
     }
 
@@ -76,12 +90,18 @@ impl Server {
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response, String> {
-        let (maintenance, mountpoint, is_exiting) =
-            (&self.maintenance, text::path(&self.mount.path), self.is_exiting.load(Ordering::Acquire));
+        let (maintenance, mountpoint) = (&self.maintenance, text::path(&self.mount.entry.path));
+        let is_exiting = self.is_exiting.load(Ordering::Acquire) || !self.connection.is_alive();
         let (fs, done) = (&maintenance.fs, |()| Response::Done);
         let result = match request {
             Request::Identify => {
-                return Ok(Response::Identity(Identity { pool: fs.pool.id.to_string(), mountpoint, is_exiting }));
+                return Ok(Response::Identity(Identity {
+                    pool: fs.pool.id.to_string(),
+                    mountpoint,
+                    is_exiting,
+                    is_read_only: fs.pool.is_read_only(),
+                    settings: self.settings.clone(),
+                }));
             }
             _ if is_exiting => return Err("the pool is being unmounted".into()),
             Request::Status => {
@@ -105,6 +125,10 @@ impl Server {
             }
             Request::Remove { old, force } => maintenance.remove(&paths(&old), force).map(done),
             Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()).map(done),
+            Request::Remount { read_only, syncs_changes } => {
+                self.connection.set_syncs_changes(syncs_changes);
+                maintenance.set_read_only(read_only).map(done)
+            }
             Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
         };
         result.map_err(|refusal| refusal.to_string())
@@ -132,7 +156,7 @@ impl Server {
     fn outside<'a>(&self, path: &'a OsString) -> Result<&'a Path, String> {
         let (path, links) = (Path::new(path), self.maintenance.fs.pool.links());
         let resolved = mounts::resolve(path);
-        if resolved.starts_with(&self.mount.path) {
+        if resolved.starts_with(&self.mount.entry.path) {
             return Err(format!(
                 "{} is inside the pool itself: a member needs a directory on a disk",
                 text::path(path)
@@ -150,6 +174,7 @@ impl Server {
     }
 
     pub fn announce_exit(&self, result: &Result<(), String>) {
+        self.socket_file.iter().for_each(|path| drop(std::fs::remove_file(path)));
         let response = result.clone().map_or_else(Response::Failed, |()| Response::Done);
         self.exit_watchers.lock().iter().for_each(|stream| drop(send(stream, &response)));
     }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs;
 
 use super::DeviceSigns;
+use crate::mountinfo;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Filesystem {
@@ -54,7 +55,7 @@ impl BlockDevice {
     pub fn under(directory: &File, filesystem: Filesystem) -> Option<BlockDevice> {
         let number = match filesystem {
             // Its files have a made-up device number.
-            Filesystem::Btrfs => mount_source(directory)?.metadata().ok()?.rdev(),
+            Filesystem::Btrfs => mount_of(directory)?.source.metadata().ok()?.rdev(),
             _ => directory.metadata().ok()?.dev(),
         };
         let link = format!("/sys/dev/block/{}:{}", fs::major(number), fs::minor(number));
@@ -77,11 +78,14 @@ impl BlockDevice {
     }
 }
 
-fn mount_source(directory: &File) -> Option<PathBuf> {
+/// The same for all directories that share their free space. Each subvolume of btrfs shows a number of its own.
+pub fn filesystem_number(directory: &File) -> io::Result<u64> {
+    let of_mount = (Filesystem::of(directory)? == Filesystem::Btrfs).then(|| mount_of(directory)?.device_number());
+    Ok(of_mount.flatten().unwrap_or(directory.metadata()?.dev()))
+}
+
+fn mount_of(directory: &File) -> Option<mountinfo::Entry> {
     let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", directory.as_raw_fd())).ok()?;
-    let id = info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
-    let mounts = String::from_utf8_lossy(&mounts);
-    let line = mounts.lines().find(|line| line.split(' ').next() == Some(id))?;
-    line.split_once(" - ")?.1.split(' ').nth(1).map(PathBuf::from)
+    let id: u64 = info.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
+    mountinfo::own().into_iter().find(|entry| entry.id == id)
 }

@@ -15,6 +15,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+pub use backing::filesystem_number;
 pub use buffer::Buffer;
 pub use real::RealHost;
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::backing::{BlockDevice, Filesystem};
+use super::backing::{BlockDevice, Filesystem, filesystem_number};
 use super::{Access, Area, BLOCK_BYTES, DeviceSigns, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -35,6 +35,7 @@ impl Host for RealHost {
         let device = BlockDevice::under(&top.fd, filesystem);
         Ok(Arc::new(RealDisk {
             path: path.to_owned(),
+            filesystem_number: filesystem_number(&top.fd)?,
             top,
             areas: Default::default(),
             filesystem,
@@ -87,6 +88,7 @@ struct RealDisk {
     top: Directory,
     areas: [OnceLock<Directory>; 2],
     filesystem: Filesystem,
+    filesystem_number: u64,
     device: Option<BlockDevice>,
     /// As last seen. It cannot be seen while no other block is free.
     blocks_for_root: AtomicU64,
@@ -173,7 +175,7 @@ impl Disk for RealDisk {
             total_bytes: bytes(stat.f_blocks),
             free_bytes: bytes(stat.f_bavail),
             overdrawn_bytes: bytes(self.blocks_for_root.load(Ordering::Relaxed).saturating_sub(stat.f_bfree)),
-            device: self.top.identity.0,
+            device: self.filesystem_number,
         })
     }
 

@@ -16,9 +16,11 @@ pub enum Privileges {
     DropCapabilities,
     /// The set-id bits too.
     DropAll,
+    /// Set-group-id even where it confers nothing, since the caller is not in the file's group.
+    DropAsOutsider,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub permissions: Option<u32>,
     pub uid: Option<u32>,
@@ -34,11 +36,12 @@ impl Node {
         if privileges == Privileges::Keep || self.kind() == Kind::Directory {
             return Ok(());
         }
-        if privileges == Privileges::DropAll {
+        self.permissions &= !match privileges {
             // Without the group's execute bit, set-group-id confers nothing.
-            self.permissions &=
-                !(libc::S_ISUID | if self.permissions & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
-        }
+            Privileges::DropAll if self.permissions & libc::S_IXGRP == 0 => libc::S_ISUID,
+            Privileges::DropAll | Privileges::DropAsOutsider => libc::S_ISUID | libc::S_ISGID,
+            Privileges::Keep | Privileges::DropCapabilities => 0,
+        };
         self.store_xattr(rows, inode, CAPABILITY, None)
     }
 }

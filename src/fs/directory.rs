@@ -114,6 +114,11 @@ impl Fs {
         Ok(self.hold(node.attributes(inode)))
     }
 
+    /// What a name leads to, without holding it.
+    pub fn find(&self, parent: Inode, name: &[u8]) -> Option<Inode> {
+        Some(find(&self.meta.rows(), parent, name).ok()??.inode)
+    }
+
     /// Up to `limit` entries after position `after`, each with its own. `.` and `..` are the first two.
     pub fn list(&self, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
         let rows = self.meta.rows();

@@ -227,12 +227,20 @@ impl Fs {
 
     pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {
         let size = Node::load(&self.meta.rows(), inode)?.file()?.size;
-        let mut at = Some(offset).filter(|&offset| offset < size).ok_or(FsError::PastEnd)?;
-        loop {
-            let held = self.next_held(inode, &(at..size))?;
-            if to == Seek::Data {
-                return held.first().map(|range| range.start).ok_or(FsError::PastEnd);
+        match to {
+            _ if offset >= size => Err(FsError::PastEnd),
+            Seek::Data => {
+                self.next_held(inode, &(offset..size))?.first().map(|held| held.start).ok_or(FsError::PastEnd)
             }
+            Seek::Hole => self.first_hole_in(inode, offset..size),
+        }
+    }
+
+    /// The end of `range` if it has none.
+    pub fn first_hole_in(&self, inode: Inode, range: Range<u64>) -> Result<u64> {
+        let mut at = range.start;
+        loop {
+            let held = self.next_held(inode, &(at..range.end))?;
             match held.iter().fold(at, |end, range| if range.start == end { range.end } else { end }) {
                 end if end == at => return Ok(at),
                 end => at = end,

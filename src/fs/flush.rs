@@ -115,6 +115,19 @@ impl Fs {
         Ok(())
     }
 
+    /// Commits as the end of a mount does, and stops writing. Fails only if something that users wrote is not durable.
+    pub fn make_read_only(&self) -> Result<()> {
+        let _committing = self.committing.lock();
+        let gate = self.meta.check_committable().map_err(FsError::from).and_then(|()| self.drain());
+        let committed = gate.as_ref().map_err(FsError::clone).and_then(|_| Ok(self.meta.commit_and_close()?));
+        if self.has_unsynced_changes() {
+            committed?;
+            return Err(MetaError::from(self.pool.quorum()).into());
+        }
+        self.pool.set_read_only(true);
+        Ok(())
+    }
+
     /// Ends a mount. Fails only if something that users wrote is not durable.
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, Ordering::Release);

@@ -27,6 +27,11 @@ impl Holds {
         }
     }
 
+    pub fn inodes(&self) -> impl Iterator<Item = Inode> {
+        let all = self.low.keys().flat_map(|group| (0..GROUP).map(move |at| Inode(group * GROUP + at)));
+        all.filter(|&inode| self.count(inode) > 0)
+    }
+
     pub fn set(&mut self, inode: Inode, count: u64) {
         let ((group, at), low) = (place(inode), u8::try_from(count).unwrap_or(u8::MAX));
         let counts = self.low.entry(group).or_default();

@@ -37,6 +37,10 @@ impl Orphans {
         self.holds.count(inode) > 0
     }
 
+    pub fn all_held(&self) -> Vec<Inode> {
+        self.holds.inodes().collect()
+    }
+
     pub fn forget(&mut self, inode: Inode, count: u64) {
         let left = self.holds.count(inode).saturating_sub(count);
         self.holds.set(inode, left);

@@ -23,6 +23,11 @@ impl Fs {
         self.orphans.lock().forget(inode, count);
     }
 
+    /// Those that the kernel has been told of, and has not forgotten. It never forgets the root.
+    pub fn held_inodes(&self) -> Vec<Inode> {
+        self.orphans.lock().all_held()
+    }
+
     pub(super) fn is_held(&self, inode: Inode) -> bool {
         self.orphans.lock().is_held(inode)
     }
@@ -31,7 +36,7 @@ impl Fs {
     pub fn reclaim(&self, steps: usize) -> Result<bool> {
         let is_urgent = steps == usize::MAX;
         let mut own_reaper = Reaper::default();
-        for _ in 0..if self.meta.is_active() { steps } else { 0 } {
+        for _ in 0..if self.meta.may_write() { steps } else { 0 } {
             let has_deleted = self.delete_orphans()?;
             // A whole round has to follow the last deletion.
             let has_more = match is_urgent {
@@ -46,14 +51,14 @@ impl Fs {
                 self.store.free();
             }
         }
-        Ok(self.meta.is_active())
+        Ok(self.meta.may_write())
     }
 
     /// Reclaims what is quickly done, without waiting for the disks.
     pub(super) fn reclaim_at_a_glance(&self) {
         let mut reaper = Reaper::default();
         for _ in 0..STEPS_AT_A_GLANCE {
-            let has_room = self.meta.is_active() && !self.is_commit_large() && self.meta.has_room_for_deleting();
+            let has_room = self.meta.may_write() && !self.is_commit_large() && self.meta.has_room_for_deleting();
             let mut step = || {
                 Ok::<_, FsError>(self.delete_orphans()? || self.store.reap(&mut reaper, Pace::Glancing, &live_parts)?)
             };

@@ -114,7 +114,7 @@ impl Fs {
     pub(super) fn reserve_for_a_step(&self) {
         let sizes = [1, 4, 16].map(|part| self.tuning().step_bytes / part);
         let _ =
-            self.meta.is_active() && sizes.into_iter().any(|bytes| self.meta.reserve_for_commit(bytes, Floor::Adding));
+            self.meta.may_write() && sizes.into_iter().any(|bytes| self.meta.reserve_for_commit(bytes, Floor::Adding));
     }
 
     pub(super) fn shorten_in_steps(&self, inode: Inode, size: u64, privileges: Privileges) -> Result<()> {

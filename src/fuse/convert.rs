@@ -1,16 +1,24 @@
 //! Our types as fuser's, and back.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use fuser::{Errno, FileAttr, FileType, INodeNo};
 
 use crate::disk::BLOCK_BYTES;
-use crate::fs::{Attributes, Caller, FsError, Inode, Kind, Privileges};
+use crate::fs::{Attributes, Caller, FsError, Inode, Kind};
 use crate::meta::MetaError;
 use crate::store::StoreError;
 
 /// Programs size their buffers by this, and every call costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
-pub(super) fn errno(error: &FsError) -> Errno {
+/// Runs a handler. A panic would otherwise end the thread without a word; the operation is rolled back.
+pub(super) fn guard<T>(handler: impl FnOnce() -> Result<T, FsError>) -> Result<T, Errno> {
+    let result = catch_unwind(AssertUnwindSafe(handler)).map_err(|_| Errno::EIO)?;
+    result.map_err(|error| errno(&error))
+}
+
+fn errno(error: &FsError) -> Errno {
     Errno::from_i32(match error {
         FsError::NotFound => libc::ENOENT,
         FsError::Stale => libc::ESTALE,
@@ -115,23 +123,4 @@ pub(super) fn no_entry() -> FileAttr {
         blksize: 0,
         flags: 0,
     }
-}
-
-pub(super) fn privileges(drop_set_id: bool) -> Privileges {
-    if drop_set_id { Privileges::DropAll } else { Privileges::DropCapabilities }
-}
-
-pub(super) fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// A request carries only the caller's main group, so the others come from `/proc`.
-pub(super) fn is_in_group(request: &Request, gid: u32) -> bool {
-    let is_supplementary = || {
-        let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-    };
-    is_root(request) || request.gid() == Some(gid) || is_supplementary()
 }

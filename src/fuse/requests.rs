@@ -3,49 +3,37 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
-use super::convert::{self, caller, file_attr, inode, is_root, privileges};
-use super::page_cache::PageCache;
+use super::cache::WHOLE_FILE;
+use super::changes::{self, Answer};
+use super::connection::{Connection, Description};
+use super::convert::{self, caller, guard, inode};
+use super::process;
+use super::writers::Handle;
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::fs::{
-    Allocation, Attributes, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, Seek, Source, Template,
-    XattrMode,
+    Allocation, Attributes, Changes, FsError, Inode, Kind, MAX_NAME_BYTES, Rename, Seek, Source, Template, XattrMode,
 };
-use crate::meta::MetaError;
 
-const WANTED: [InitFlags; 11] = [
-    InitFlags::FUSE_ASYNC_DIO,
+/// docs/design.md says why the others are not.
+const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-    InitFlags::FUSE_NO_OPEN_SUPPORT,
-    InitFlags::FUSE_NO_OPENDIR_SUPPORT,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_POSIX_ACL,
     InitFlags::FUSE_MAX_PAGES,
 ];
 const ENTRIES_AT_ONCE: usize = 64;
 
-pub(super) struct Requests {
-    pub fs: Arc<Fs>,
-    pub pages: PageCache,
-    /// The kernel leaves `dirsync` to us.
-    pub syncs_names: bool,
-}
-
-/// Runs a handler. A panic would otherwise end the thread without a word; the operation is rolled back.
-fn guard<T>(handler: impl FnOnce() -> Result<T, FsError>) -> Result<T, Errno> {
-    let result = catch_unwind(AssertUnwindSafe(handler)).map_err(|_| Errno::EIO)?;
-    result.map_err(|error| convert::errno(&error))
-}
+pub(super) struct Requests(pub Arc<Connection>);
 
 /// Sends the error, or else what `ok` makes of the value.
 macro_rules! answer {
@@ -58,33 +46,73 @@ macro_rules! answer {
 }
 
 impl Requests {
-    /// How long the kernel may remember an answer. Once the mount is active, every change passes through the
-    /// kernel. Before that, a member that turns up can bring a newer state.
-    fn lifetime(&self) -> Duration {
-        match self.fs.meta.is_active() {
-            true => Duration::from_secs(24 * 3600),
-            false if self.fs.meta.summary().obstacle == Some(MetaError::ReadOnly) => Duration::from_secs(1),
-            false => Duration::ZERO,
+    fn make(&self, parent: INodeNo, name: Option<&OsStr>, template: &Template<'_>) -> Answer<Description> {
+        let names = name.map(|name| (inode(parent), name));
+        let make = || self.0.fs.make(inode(parent), name.map(OsStr::as_bytes), template).map(Some);
+        changes::of_names(&self.0, names.as_slice(), make)?.ok_or(Errno::EIO)
+    }
+
+    fn make_file(&self, reply: ReplyCreate, made: Answer<Description>, flags: i32) {
+        let opened = made
+            .and_then(|made| Ok((guard(|| self.0.open(inode(made.attr.ino), Handle::new(OpenFlags(flags))))?, made)));
+        match opened {
+            Ok(((handle, flags), Description { attr, generation, attributes_last, name_lasts })) => {
+                reply.created_with_ttls(&attributes_last, &name_lasts, &attr, generation, handle.into(), flags)
+            }
+            Err(errno) => reply.error(errno),
         }
     }
 
-    fn named<T>(&self, value: T) -> Result<T, FsError> {
-        if self.syncs_names { self.fs.sync().map(|()| value) } else { Ok(value) }
+    fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
+        let remove = || self.0.fs.remove(inode(parent), name.as_bytes(), is_directory).map(|()| None);
+        send_done(reply, changes::of_names(&self.0, &[(inode(parent), name)], remove));
     }
 
-    fn entry(&self, reply: ReplyEntry, handler: impl FnOnce() -> Result<Attributes, FsError>) {
-        answer!(reply, self.named(handler()?), |found| reply.entry(
-            &self.lifetime(),
-            &file_attr(&found),
-            Generation(found.generation)
-        ))
+    /// Answers `stat`. Stores through a mapping must show in the times, so the kernel hands those over first.
+    fn stat(&self, node: Inode, send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static) {
+        let connection = self.0.clone();
+        let answer = move || {
+            let mut born = SystemTime::UNIX_EPOCH;
+            let find = || connection.fs.attributes(node).inspect(|found| born = found.born.into());
+            send(guard(|| connection.describe(find)).map(|found| (found, born)));
+        };
+        if self.0.writers.can_map(node) { self.0.writeback.then(|_| answer()) } else { answer() }
     }
 
-    fn make_file(&self, reply: ReplyCreate, parent: INodeNo, name: Option<&OsStr>, template: Template<'_>) {
-        answer!(reply, self.named(self.fs.make(inode(parent), name.map(OsStr::as_bytes), &template)?), |made| {
-            let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-            reply.created(&self.lifetime(), &file_attr(&made), Generation(made.generation), FileHandle(0), flags);
-        })
+    /// A page that was stored to before the time is set must not be written after that, and change it again.
+    fn after_mapped_pages(&self, node: Inode, set_time: impl FnOnce() + Send + 'static) {
+        let connection = self.0.clone();
+        let unless_written = move |are_written| match are_written {
+            true => set_time(),
+            false => connection.cache().forget_pages_then(node, WHOLE_FILE, set_time),
+        };
+        if self.0.kernel_awaits_writeback() { self.0.writeback.then(unless_written) } else { unless_written(false) }
+    }
+
+    /// The kernel has cached these bytes, and any hole among them can now be stored to.
+    fn note_cached(&self, node: Inode, offset: u64, len: u64) -> Result<(), FsError> {
+        if len > 0 && self.0.writers.can_map(node) {
+            let hole = self.0.fs.first_hole_in(node, offset..offset + len)?;
+            self.0.writers.if_mappable(node, |file| file.hidden.add(hole..offset + len));
+        }
+        Ok(())
+    }
+
+    fn write_mapped(&self, request: &Request, node: Inode, offset: u64, data: &[u8]) -> Result<(), FsError> {
+        self.0.fs.write(node, offset, data, Source::Mapping)?;
+        // An old kernel goes on before its pages are written, so a later request can have overtaken this one.
+        if !self.0.kernel_awaits_writeback()
+            && let Some((later, time)) = self.0.writers.if_mappable(node, |file| file.time_set).flatten()
+            && request.request_id() < later
+        {
+            let _ = self.0.fs.set_attributes(node, &Changes { modified: Some(time), ..Changes::default() });
+        }
+        Ok(())
+    }
+
+    fn set_xattr(&self, node: INodeNo, name: &OsStr, value: Option<&[u8]>, mode: XattrMode, reply: ReplyEmpty) {
+        let set = || self.0.fs.set_xattr(inode(node), name.as_bytes(), value, mode);
+        send_done(reply, changes::of_inode(&self.0, inode(node), false, set));
     }
 
     /// Offers entries to `add` until it says that the reply is full.
@@ -95,7 +123,7 @@ impl Requests {
         mut add: impl FnMut(u64, &crate::fs::DirectoryEntry) -> Result<bool, FsError>,
     ) -> Result<(), FsError> {
         loop {
-            let entries = self.fs.list(inode(directory), after, ENTRIES_AT_ONCE)?;
+            let entries = self.0.fs.list(inode(directory), after, ENTRIES_AT_ONCE)?;
             for (position, entry) in &entries {
                 if add(*position, entry)? {
                     return Ok(());
@@ -113,6 +141,34 @@ fn template(kind: Kind, mode: u32, umask: u32, owner: Owner) -> Template<'static
     Template { umask, owner: caller(owner), ..Template::new(kind, mode) }
 }
 
+fn send_done<T>(reply: ReplyEmpty, answer: Answer<T>) {
+    match answer {
+        Ok(_) => reply.ok(),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+fn send_entry(reply: ReplyEntry, answer: Answer<Description>) {
+    match answer {
+        Ok(found) => reply.entry_with_ttls(&found.attributes_last, &found.name_lasts, &found.attr, found.generation),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+fn send_attributes(reply: ReplyAttr, answer: Answer<Description>) {
+    match answer {
+        Ok(found) => reply.attr(&found.attributes_last, &found.attr),
+        Err(errno) => reply.error(errno),
+    }
+}
+
+fn send_written(reply: ReplyWrite, answer: Answer<u64>) {
+    match answer {
+        Ok(bytes) => reply.written(bytes as u32),
+        Err(errno) => reply.error(errno),
+    }
+}
+
 fn send_xattr(reply: ReplyXattr, value: &[u8], room: u32) {
     match room {
         0 => reply.size(value.len() as u32),
@@ -123,43 +179,55 @@ fn send_xattr(reply: ReplyXattr, value: &[u8], room: u32) {
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        for capability in WANTED {
+        self.0.set_protocol(config.kernel_abi().1);
+        for capability in WANTED.into_iter().chain(self.0.allows_others.then_some(InitFlags::FUSE_ALLOW_IDMAP)) {
             let _ = config.add_capabilities(capability).inspect_err(|_| log::debug!("the kernel lacks {capability:?}"));
         }
         let _ = (config.set_max_write(1 << 20), config.set_max_background(64));
         Ok(())
     }
 
+    fn destroy(&self) {
+        self.0.end();
+    }
+
+    /// Every request ends by itself, and "not implemented" makes the kernel stop asking.
+    fn interrupt(&self, _: &Request, _: RequestId) -> Result<(), Errno> {
+        Err(Errno::ENOSYS)
+    }
+
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let lifetime = self.lifetime();
-        match guard(|| self.fs.lookup(inode(parent), name.as_bytes())) {
-            Ok(found) => reply.entry(&lifetime, &file_attr(&found), Generation(found.generation)),
+        let lifetime = self.0.lifetime();
+        match guard(|| self.0.describe(|| self.0.fs.lookup(inode(parent), name.as_bytes()))) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::no_entry(), Generation(0)),
-            Err(errno) => reply.error(errno),
+            answer => send_entry(reply, answer),
         }
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.fs.forget(inode(node), count);
+        self.0.fs.forget(inode(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let lifetime = self.lifetime();
-        answer!(reply, self.fs.attributes(inode(node)), |found| reply.attr(&lifetime, &file_attr(&found)))
+    fn getattr(&self, _: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        match handle {
+            // A read or a seek, which wants only the size.
+            Some(_) => send_attributes(reply, guard(|| self.0.describe(|| self.0.fs.attributes(inode(node))))),
+            None => self.stat(inode(node), |answer| send_attributes(reply, answer.map(|(found, _)| found))),
+        }
     }
 
     fn statx(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        let lifetime = self.lifetime();
-        answer!(reply, self.fs.attributes(inode(node)), |found| {
-            let mut statx = StatxAttr::from(file_attr(&found));
-            statx.btime = Some(found.born.into());
-            reply.statx(&lifetime, &statx);
-        })
+        self.stat(inode(node), |answer| match answer {
+            Ok((found, born)) => {
+                reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
+            }
+            Err(errno) => reply.error(errno),
+        });
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         permissions: Option<u32>,
         uid: Option<u32>,
@@ -168,7 +236,7 @@ impl Filesystem for Requests {
         accessed: Option<TimeOrNow>,
         modified: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -176,28 +244,47 @@ impl Filesystem for Requests {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let now = self.fs.now();
+        let node = inode(node);
+        let now = self.0.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+        let (accessed, modified) = (accessed.map(time), modified.map(time));
+        let asked = Changes { permissions, uid, gid, size, accessed, modified, ..Changes::default() };
+        // An empty request announces a write to a privileged file. Its answer is the only way to correct the kernel's
+        // mode before the contents change. Anybody's `chown(-1, -1)` looks the same.
+        let drop_set_id = drop_set_id || asked == Changes::default() && self.0.writers.is_open(node);
         let is_tampering = drop_set_id || size.is_some() || uid.is_some() || gid.is_some();
-        let privileges = if is_tampering { privileges(drop_set_id) } else { Privileges::Keep };
-        let changes = Changes {
-            permissions,
-            uid,
-            gid,
-            size,
-            accessed: accessed.map(time),
-            modified: modified.map(time),
-            privileges,
+        let (connection, pid) = (self.0.clone(), request.pid());
+        let set = move || {
+            let change = |privileges| connection.fs.set_attributes(node, &Changes { privileges, ..asked });
+            let change = || match is_tampering {
+                true => changes::dropping_privileges(&connection, (node, pid), || drop_set_id, change),
+                false => change(asked.privileges),
+            };
+            let syncs = handle.is_some_and(|handle| Handle::from(handle).syncs);
+            let changed = changes::of_inode(&connection, node, syncs, change)?;
+            if let Some(size) = size {
+                connection.writers.if_mappable(node, |file| file.hidden.remove(size..u64::MAX));
+            }
+            guard(|| connection.describe(|| Ok(changed)))
         };
-        match (guard(|| self.fs.set_attributes(inode(node), &changes)), size) {
-            (Ok(changed), _) => reply.attr(&self.lifetime(), &file_attr(&changed)),
-            (Err(errno), Some(size)) => self.pages.forget_and_refuse(node, size, u64::MAX, move || reply.error(errno)),
-            (Err(errno), None) => reply.error(errno),
+        match (size, modified) {
+            // During a truncation the kernel writes no page back, and so can drop no dirty one.
+            (Some(size), _) if self.0.writers.can_map(node) => {
+                send_attributes(reply, set().inspect_err(|_| self.0.cache().forget_pages_soon(node, size..u64::MAX)))
+            }
+            (Some(size), _) => {
+                changes::answer_for_bytes(&self.0, (node, size..u64::MAX), set(), |set| send_attributes(reply, set))
+            }
+            (None, Some(time)) if self.0.writers.can_map(node) => {
+                self.0.writers.if_mappable(node, |file| file.time_set = Some((request.request_id(), time)));
+                self.after_mapped_pages(node, move || send_attributes(reply, set()));
+            }
+            (None, _) => send_attributes(reply, set()),
         }
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        answer!(reply, self.fs.read_link(inode(node)), |target| reply.data(&target))
+        answer!(reply, self.0.fs.read_link(inode(node)), |target| reply.data(&target))
     }
 
     fn mknod(
@@ -211,10 +298,9 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.entry(reply, || {
-            let template = Template { device, ..template(convert::kind_of_mode(mode)?, mode, umask, owner) };
-            self.fs.make(inode(parent), Some(name.as_bytes()), &template)
-        });
+        let template = |kind| Template { device, ..template(kind, mode, umask, owner) };
+        let kind = guard(|| convert::kind_of_mode(mode));
+        send_entry(reply, kind.and_then(|kind| self.make(parent, Some(name), &template(kind))));
     }
 
     fn mkdir(
@@ -227,14 +313,12 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.entry(reply, || {
-            self.fs.make(inode(parent), Some(name.as_bytes()), &template(Kind::Directory, mode, umask, owner))
-        });
+        send_entry(reply, self.make(parent, Some(name), &template(Kind::Directory, mode, umask, owner)));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let template = Template { target: target.as_os_str().as_bytes(), ..template(Kind::Symlink, 0o777, 0, owner) };
-        self.entry(reply, || self.fs.make(inode(parent), Some(name.as_bytes()), &template));
+        send_entry(reply, self.make(parent, Some(name), &template));
     }
 
     fn create(
@@ -244,12 +328,12 @@ impl Filesystem for Requests {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(reply, parent, Some(name), template(Kind::File, mode, umask, owner));
+        self.make_file(reply, self.make(parent, Some(name), &template(Kind::File, mode, umask, owner)), flags);
     }
 
     fn tmpfile(
@@ -258,24 +342,27 @@ impl Filesystem for Requests {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(reply, parent, None, template(Kind::File, mode, umask, owner));
+        self.make_file(reply, self.make(parent, None, &template(Kind::File, mode, umask, owner)), flags);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.entry(reply, || self.fs.link(inode(node), inode(parent), name.as_bytes()));
+        let link = || self.0.fs.link(inode(node), inode(parent), name.as_bytes()).map(Some);
+        let linked = changes::of_names(&self.0, &[(inode(parent), name)], link).and_then(|made| made.ok_or(Errno::EIO));
+        // The kernel takes these attributes even if it was told to forget them meanwhile.
+        send_entry(reply, linked.map(|linked| Description { attributes_last: Duration::ZERO, ..linked }));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.named(self.fs.remove(inode(parent), name.as_bytes(), false)?), |()| reply.ok())
+        self.remove(parent, name, false, reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.named(self.fs.remove(inode(parent), name.as_bytes(), true)?), |()| reply.ok())
+        self.remove(parent, name, true, reply);
     }
 
     fn rename(
@@ -292,24 +379,33 @@ impl Filesystem for Requests {
         let (no_replace, exchange) =
             (flags.contains(RenameFlags::RENAME_NOREPLACE), flags.contains(RenameFlags::RENAME_EXCHANGE));
         let (from, to) = ((inode(parent), name.as_bytes()), (inode(new_parent), new_name.as_bytes()));
-        answer!(
-            reply,
-            self.named(self.fs.rename(from, to, Rename { no_replace, exchange, whiteout: owner.map(caller) })?),
-            |()| reply.ok()
-        )
+        let how = Rename { no_replace, exchange, whiteout: owner.map(caller) };
+        let rename = || self.0.fs.rename(from, to, how).map(|()| None);
+        send_done(reply, changes::of_names(&self.0, &[(from.0, name), (to.0, new_name)], rename));
     }
 
-    /// There is nothing to set up, and "not implemented" makes the kernel stop asking, and keep its caches.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.fs.meta.is_active() {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::empty())
-        }
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        answer!(reply, self.0.open(inode(node), Handle::new(flags)), |(handle, flags)| reply
+            .opened(handle.into(), flags))
     }
 
-    fn opendir(&self, request: &Request, node: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        self.open(request, node, flags, false, reply);
+    fn release(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.0.release(inode(node), handle.into());
+        reply.ok();
+    }
+
+    /// "Not implemented" would turn on the kernel's cache of listings, which skips names if one changes meanwhile.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), FopenFlags::empty());
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -320,20 +416,33 @@ impl Filesystem for Requests {
         &self,
         _: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut buffer = Buffer::dirty(size as usize);
-        answer!(reply, self.fs.read(inode(node), offset, &mut buffer), |len| reply.data(&buffer[..len]))
+        let (node, mut buffer) = (inode(node), Buffer::dirty(size as usize));
+        let mut read = || {
+            let len = self.0.fs.read(node, offset, &mut buffer)?;
+            if let Some(generation) = Handle::from(handle).generation
+                && self.0.fs.attributes(node)?.generation != generation
+            {
+                return Err(FsError::Stale);
+            }
+            // The flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
+            if direct_reader.is_none() {
+                self.note_cached(node, offset, len as u64)?;
+            }
+            Ok(len)
+        };
+        answer!(reply, read(), |len| reply.data(&buffer[..len]))
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -343,25 +452,29 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let source = match flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            true => Source::Mapping,
-            false => Source::Call(privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))),
+        let node = inode(node);
+        let range = offset..offset.saturating_add(data.len() as u64);
+        let stored = |()| {
+            self.0.writers.if_mappable(node, |file| file.hidden.remove(range.clone()));
+            data.len() as u64
         };
-        match guard(|| self.fs.write(inode(node), offset, data, source)) {
-            Ok(()) => reply.written(data.len() as u32),
-            // The program still has these pages, and they are the only copy.
-            Err(errno) if source == Source::Mapping => reply.error(errno),
-            Err(errno) => self.pages.forget_and_refuse(node, offset, data.len() as u64, move || reply.error(errno)),
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            // After a failure the kernel keeps these pages: they are the only copy.
+            return send_written(reply, guard(|| self.write_mapped(request, node, offset, data)).map(stored));
         }
+        let write = |privileges| self.0.fs.write(node, offset, data, Source::Call(privileges));
+        let must_drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let written = guard(|| changes::dropping_privileges(&self.0, (node, request.pid()), must_drop_set_id, write));
+        let written = written.map(stored);
+        changes::answer_for_bytes(&self.0, (node, range), written, |written| send_written(reply, written));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        // Programs take EROFS from fsync to mean that the file needs none.
-        let result = guard(|| self.fs.sync()).map_err(|errno| if errno == Errno::EROFS { Errno::EIO } else { errno });
-        match result {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+        send_done(reply, changes::sync(&self.0));
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        send_done(reply, if self.0.writeback.is_caller(request.pid()) { Ok(()) } else { changes::sync(&self.0) });
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, datasync: bool, reply: ReplyEmpty) {
@@ -381,20 +494,16 @@ impl Filesystem for Requests {
     }
 
     fn readdirplus(&self, _: &Request, node: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
-        let (lifetime, mut count) = (self.lifetime(), 0);
+        let mut count = 0;
         let add = |position, entry: &crate::fs::DirectoryEntry| {
-            let (found, name) = (self.fs.lookup(entry.inode, b".")?, OsStr::from_bytes(&entry.name));
-            let is_full = reply.add(
-                INodeNo(entry.inode.0),
-                position,
-                name,
-                &lifetime,
-                &file_attr(&found),
-                Generation(found.generation),
-            );
+            let name = OsStr::from_bytes(&entry.name);
+            let Description { attr, generation, attributes_last, name_lasts } =
+                self.0.describe(|| self.0.fs.lookup(entry.inode, b"."))?;
+            let is_full =
+                reply.add_with_ttls(attr.ino, position, name, &attributes_last, &name_lasts, &attr, generation);
             // The kernel counts a look-up for every entry that it gets, but for the dots.
             if is_full || name == "." || name == ".." {
-                self.fs.forget(entry.inode, 1);
+                self.0.fs.forget(entry.inode, 1);
             }
             count += 1;
             Ok(is_full)
@@ -407,7 +516,7 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BYTES_PER_INODE: u64 = 512;
-        answer!(reply, Ok((self.fs.usage()?, self.fs.inodes()?)), |(usage, inodes)| {
+        answer!(reply, Ok((self.0.fs.usage()?, self.0.fs.inodes()?)), |(usage, inodes)| {
             let (used, free) =
                 (usage.used_bytes.div_ceil(BLOCK_BYTES as u64), usage.available_bytes / BLOCK_BYTES as u64);
             let (free_inodes, block) = (usage.available_bytes / BYTES_PER_INODE, BLOCK_BYTES as u32);
@@ -434,30 +543,31 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let set = || {
-            let Attributes { permissions, gid, .. } = self.fs.attributes(inode(node))?;
-            let is_outsider = permissions & libc::S_ISGID != 0 && !convert::is_in_group(request, gid);
-            let mode = XattrMode {
-                must_be_new: flags & libc::XATTR_CREATE != 0,
-                must_exist: flags & libc::XATTR_REPLACE != 0,
-                is_outsider,
-            };
-            self.fs.set_xattr(inode(node), name.as_bytes(), Some(value), mode)
-        };
-        answer!(reply, set(), |()| reply.ok())
+        let is_outsider =
+            |file: Attributes| file.permissions & libc::S_ISGID != 0 && !process::keeps_set_gid(request.pid(), &file);
+        match guard(|| self.0.fs.attributes(inode(node))) {
+            Ok(file) => {
+                let must_be_new = flags & libc::XATTR_CREATE != 0;
+                let must_exist = flags & libc::XATTR_REPLACE != 0;
+                let mode = XattrMode { must_be_new, must_exist, is_outsider: is_outsider(file) };
+                self.set_xattr(node, name, Some(value), mode, reply);
+            }
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.set_xattr(inode(node), name.as_bytes(), None, XattrMode::default()), |()| reply.ok())
+        self.set_xattr(node, name, None, XattrMode::default(), reply);
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.xattr(inode(node), name.as_bytes()), |value| send_xattr(reply, &value, room))
+        answer!(reply, self.0.fs.xattr(inode(node), name.as_bytes()), |value| send_xattr(reply, &value, room))
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.fs.xattr_names(inode(node)), |names| {
-            let visible = names.into_iter().filter(|name| is_root(request) || !name.starts_with(b"trusted."));
+        answer!(reply, self.0.fs.xattr_names(inode(node)), |names| {
+            let sees_trusted = std::cell::LazyCell::new(|| process::sees_trusted_xattrs(request.pid()));
+            let visible = names.into_iter().filter(|name| !name.starts_with(b"trusted.") || *sees_trusted);
             send_xattr(reply, &visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room);
         })
     }
@@ -466,7 +576,7 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
@@ -477,14 +587,25 @@ impl Filesystem for Requests {
             return reply.error(Errno::EOPNOTSUPP);
         }
         let how = Allocation { zero: mode & ZEROING != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let must_fit = mode & libc::FALLOC_FL_PUNCH_HOLE == 0;
-        let fits = if must_fit { self.fs.check_fits(inode(node), offset, len) } else { Ok(()) };
-        let allocate = |()| self.fs.allocate(inode(node), offset, len, how, privileges(!is_root(request)));
-        match guard(|| fits.and_then(allocate)) {
-            Ok(()) => reply.ok(),
-            Err(errno) if how.zero => self.pages.forget_and_refuse(node, offset, len, move || reply.error(errno)),
-            Err(errno) => reply.error(errno),
+        let (node, pid) = (inode(node), request.pid());
+        let range = offset..offset.saturating_add(len);
+        let allocate = |privileges| {
+            if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
+                self.0.fs.check_fits(node, offset, len)?;
+            }
+            self.0.fs.allocate(node, offset, len, how, privileges)
+        };
+        let allocate = || changes::dropping_privileges(&self.0, (node, pid), || !process::keeps_set_id(pid), allocate);
+        let allocate = || changes::of_inode(&self.0, node, Handle::from(handle).syncs, allocate);
+        if !how.zero {
+            return send_done(reply, allocate());
         }
+        self.0.writers.if_mappable(node, |file| file.hidden.add_edges(&range));
+        let punched = allocate();
+        if punched.is_ok() {
+            self.0.writers.if_mappable(node, |file| file.hidden.punch(range.clone()));
+        }
+        changes::answer_for_bytes(&self.0, (node, range), punched, |punched| send_done(reply, punched));
     }
 
     fn lseek(&self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -493,7 +614,14 @@ impl Filesystem for Requests {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return reply.error(Errno::EINVAL),
         };
-        answer!(reply, self.fs.seek(inode(node), offset as u64, to), |found| reply.offset(found as i64))
+        let node = inode(node);
+        let stored = |offset, to| self.0.fs.seek(node, offset, to);
+        // This comes first: bytes that are no longer hidden are stored by then.
+        let seek = || match self.0.writers.if_mappable(node, |file| file.hidden.clone()) {
+            Some(hidden) => hidden.seek(offset as u64, to, self.0.fs.attributes(node)?.size, stored),
+            None => stored(offset as u64, to),
+        };
+        answer!(reply, seek(), |found| reply.offset(found as i64))
     }
 
     fn copy_file_range(
@@ -503,14 +631,22 @@ impl Filesystem for Requests {
         _: FileHandle,
         from_offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let (from, to) = ((inode(from), from_offset), (inode(to), to_offset));
-        answer!(reply, self.fs.copy(from, to, len, privileges(!is_root(request))), |copied| reply
-            .written(copied as u32))
+        let (to, pid) = (inode(to), request.pid());
+        let copy = |privileges| self.0.fs.copy((inode(from), from_offset), (to, to_offset), len, privileges);
+        let copy = || changes::dropping_privileges(&self.0, (to, pid), || !process::keeps_set_id(pid), copy);
+        match changes::of_inode(&self.0, to, Handle::from(handle).syncs, copy) {
+            Ok(copied) if copied == len => reply.written(copied as u32),
+            // The step that failed can have changed more than is reported.
+            copied => {
+                let range = to_offset..to_offset.saturating_add(len);
+                self.0.cache().forget_pages_then(to, range, move || send_written(reply, copied));
+            }
+        }
     }
 }

@@ -48,7 +48,7 @@ impl Maintenance {
 
     fn check_quorum(&self, force: bool) -> Result<(), Refusal> {
         match self.fs.meta.check_committable() {
-            _ if self.fs.pool.options.read_only => Err(MetaError::ReadOnly.into()),
+            _ if self.fs.pool.is_read_only() => Err(MetaError::ReadOnly.into()),
             Err(MetaError::NoQuorum { .. } | MetaError::NoLog(_)) if force => Ok(()),
             Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) => Err(Refusal::NeedsForce(error)),
             other => Ok(other?),

@@ -56,7 +56,7 @@ pub enum Refusal {
     NoRoom { what: String, room_bytes: u64, needed_bytes: u64, advice: &'static str },
     #[error("{0} needs {1} members: first convert the pool with `xcodefs rebalance --code`, or add a member")]
     CodeNeedsMembers(String, usize),
-    #[error("the pool is mounted with -o ro: unmount it, and mount it without that")]
+    #[error("the pool is mounted with -o ro: run `mount -o remount,rw` on it, or mount it without that")]
     ReadOnly,
     #[error("{0} is being replaced by {1}, and can only take that one's place again: name it as the old member")]
     BeingReplaced(String, String),
@@ -111,6 +111,22 @@ impl Maintenance {
             is_low_on_space: AtomicBool::new(false),
             is_stopping: AtomicBool::new(false),
         })
+    }
+
+    /// For a remount. It returns when the steps that were under way have ended, or when writing has been tried.
+    pub fn set_read_only(&self, read_only: bool) -> Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        if read_only {
+            let _idle = (self.keeper.lock(), self.flusher.lock());
+            return Ok(self.fs.make_read_only()?);
+        }
+        self.fs.pool.set_read_only(false);
+        // Only the thread that takes members in may make a mount active.
+        while self.fs.meta.check_committable() == Err(MetaError::ReadOnly) && !self.is_stopping.load(Ordering::Acquire)
+        {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
     }
 
     /// Notices members that have left or come, and space that is running out.

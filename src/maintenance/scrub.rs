@@ -146,7 +146,7 @@ impl Maintenance {
         let pool = &self.fs.pool;
         let is_in_doubt =
             record.last.is_some_and(|last| last.has_lost_metadata) && !scrubber.has_finished && pool.is_complete();
-        self.fs.meta.is_active() && self.next_scrub().is_some_and(|next| next <= pool.health.seconds() || is_in_doubt)
+        self.fs.meta.may_write() && self.next_scrub().is_some_and(|next| next <= pool.health.seconds() || is_in_doubt)
     }
 
     /// `check` reports on the members that it was given.
@@ -233,7 +233,7 @@ impl Maintenance {
             }
             let corrupt = audit.bad_copies.values().sum::<usize>() as u64;
             let (repaired, unrepairable) =
-                (if fs.meta.is_active() { corrupt } else { 0 }, u64::from(audit.has_lost_pages));
+                (if fs.meta.may_write() { corrupt } else { 0 }, u64::from(audit.has_lost_pages));
             pass.findings += Findings { bytes_checked: audit.bytes_checked, corrupt, repaired, unrepairable };
             pass.has_lost_metadata = audit.has_lost_pages;
             pass.cursor = Some((

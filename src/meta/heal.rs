@@ -45,7 +45,7 @@ impl Meta {
     /// Verifies pages, checksums, labels and commit records on the members that should have them. An
     /// active mount also repairs them. `carry_on` is asked between steps.
     pub fn audit(&self, carry_on: &dyn Fn() -> bool) -> Result<Audit, MetaError> {
-        let (mut audit, repair) = (Audit::default(), self.is_active());
+        let (mut audit, repair) = (Audit::default(), self.may_write());
         let copies = self.summary().copies;
         let links =
             if repair { self.online() } else { copies.iter().filter_map(|&seat| self.pool.seated(seat)).collect() };

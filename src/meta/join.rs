@@ -57,6 +57,9 @@ impl Meta {
             self.reconsider();
             return if self.is_active() { self.online() } else { Vec::new() };
         }
+        if !self.may_write() {
+            return Vec::new();
+        }
         let joined = self.join(&self.candidates());
         for link in &joined {
             self.pool.health.event(EventKind::MemberBack, Some(link.id()), format!("{} is back", link.name()));

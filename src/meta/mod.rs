@@ -22,8 +22,8 @@ mod rows;
 mod sums;
 mod tables;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -85,6 +85,7 @@ pub struct Meta {
     committed_generation: AtomicU64,
     stored_bytes: AtomicU64,
     reserve: reserve::CommitReserve,
+    on_replaced: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Meta {
@@ -100,6 +101,7 @@ impl Meta {
             committed_generation: AtomicU64::new(0),
             stored_bytes: AtomicU64::new(0),
             reserve: reserve::CommitReserve::default(),
+            on_replaced: OnceLock::new(),
         };
         meta.summarise(&meta.journal.lock());
         Arc::new(meta)
@@ -151,6 +153,17 @@ impl Meta {
         self.is_active.load(Ordering::Acquire)
     }
 
+    /// Even repairs wait while an active mount is remounted read-only.
+    pub fn may_write(&self) -> bool {
+        self.is_active() && !self.pool.is_read_only()
+    }
+
+    /// `listener` is called whenever a provisional state has given way to another. The mount becomes active only after
+    /// it has returned. It may read rows.
+    pub fn call_when_replaced(&self, listener: impl Fn() + Send + Sync + 'static) {
+        let _ = self.on_replaced.set(Box::new(listener));
+    }
+
     /// No other mount has written, or will write, under this number.
     pub fn epoch(&self) -> u64 {
         self.summary.lock().epoch
@@ -164,6 +177,9 @@ impl Meta {
     pub fn check_committable(&self) -> Result<(), MetaError> {
         if !self.is_active() {
             return Err(self.summary.lock().obstacle.clone().unwrap_or(MetaError::ReadOnly));
+        }
+        if self.pool.is_read_only() {
+            return Err(MetaError::ReadOnly);
         }
         let quorum = self.pool.quorum();
         if quorum.is_majority() { Ok(()) } else { Err(quorum.into()) }

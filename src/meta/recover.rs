@@ -122,8 +122,10 @@ impl Meta {
         let is_new = |link: &Arc<crate::pool::Link>| !link.is_online() && self.retry_is_due(&journal, link);
         let has_changed = journal.examined != self.pool.health.disturbances()
             || journal.shortages_before != self.pool.health.shortages();
-        let was_interrupted =
-            self.summary.lock().obstacle.as_ref().is_some_and(|obstacle| *obstacle != MetaError::ReadOnly);
+        let obstacle = self.summary.lock().obstacle.clone();
+        let was_read_only = obstacle == Some(MetaError::ReadOnly);
+        let has_changed = has_changed || was_read_only && !self.pool.is_read_only();
+        let was_interrupted = obstacle.is_some() && !was_read_only;
         let has_faulted = self.pool.links().iter().any(|link| link.problem().is_some() && is_new(link));
         if self.is_active() || !(has_changed || was_interrupted && has_faulted) {
             return;
@@ -143,6 +145,7 @@ impl Meta {
                 self.durable_operations.store(0, Ordering::Release);
                 self.committed_generation.store(0, Ordering::Release);
                 self.summarise(&journal);
+                self.on_replaced.get().iter().for_each(|listener| listener());
                 obstacle
             }
             Err(error) => Some(error),
@@ -152,7 +155,7 @@ impl Meta {
     }
 
     fn activate_unless(&self, obstacle: Option<MetaError>) {
-        let obstacle = obstacle.or(self.pool.options.read_only.then_some(MetaError::ReadOnly));
+        let obstacle = obstacle.or(self.pool.is_read_only().then_some(MetaError::ReadOnly));
         let obstacle = obstacle.or_else(|| self.activate(Terms::default()).err());
         if obstacle.is_some() {
             self.journal.lock().examined = self.pool.health.disturbances();
@@ -180,9 +183,7 @@ impl Meta {
     /// lacking it starts a new lineage.
     pub fn set_roster(&self, roster: &Roster, force: bool) -> Result<(), MetaError> {
         let lacking = match self.check_committable() {
-            Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) if !self.pool.options.read_only => {
-                Some(error)
-            }
+            Err(error @ (MetaError::NoQuorum { .. } | MetaError::NoLog(_))) if !self.pool.is_read_only() => Some(error),
             other => other.map(|()| None)?,
         };
         let terms = Terms { roster: Some(roster), forced: force, log: LogTerms::New };

@@ -43,6 +43,7 @@ pub use workers::Lane;
 
 #[derive(Clone)]
 pub struct PoolOptions {
+    /// At the start. A remount changes [`Pool::is_read_only`].
     pub read_only: bool,
     /// Shared for commands that only look at the pool.
     pub lock: Access,
@@ -82,6 +83,7 @@ pub struct Pool {
     turns: Arc<Turns>,
     /// Set once some member has turned out to be unable to punch holes.
     cannot_punch: Arc<AtomicBool>,
+    is_read_only: AtomicBool,
 }
 
 impl Pool {
@@ -89,7 +91,16 @@ impl Pool {
         let health = Arc::new(Health::new(host.clone(), options.listener.clone()));
         let turns = Turns::new(options.shares);
         let (ports, roster, links, quorum, cannot_punch) = Default::default();
-        Arc::new(Pool { host, id, health, options, ports, roster, links, quorum, turns, cannot_punch })
+        let is_read_only = AtomicBool::new(options.read_only);
+        Arc::new(Pool { host, id, health, options, ports, roster, links, quorum, turns, cannot_punch, is_read_only })
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only.load(Ordering::Acquire)
+    }
+
+    pub fn set_read_only(&self, is_read_only: bool) {
+        self.is_read_only.store(is_read_only, Ordering::Release);
     }
 
     /// Labels empty directories as a new pool. The caller writes its first commit, or calls [`Pool::undo_create`].

@@ -151,7 +151,7 @@ impl Pool {
         self.links().iter().for_each(|link| link.check_deadline());
         let mut ports = self.ports.lock();
         let deadline = Instant::now() + POLL_WAITS;
-        let access = if self.options.read_only { Access::Read } else { Access::Write };
+        let access = if self.is_read_only() { Access::Read } else { Access::Write };
         for port in ports.iter_mut() {
             match &port.link {
                 Some(link) if port.check.is_none() && link.is_readable() => {

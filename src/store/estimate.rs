@@ -117,7 +117,7 @@ impl Store {
         // While a member is away, what is deleted makes room for less than it held, and so the pool shrinks.
         let size_bytes = if self.pool.is_complete() { steady_bytes } else { steady_bytes.min(size_bytes) };
 
-        let is_stopped = !self.pool.options.read_only && self.meta.check_writable().is_err();
+        let is_stopped = !self.pool.is_read_only() && self.meta.check_writable().is_err();
         let copies: Vec<Room> =
             roster.voters().map(|member| Room { seat: member.seat, bytes: self.meta.stored_bytes() }).collect();
         Ok(Usage {

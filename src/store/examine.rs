@@ -202,7 +202,7 @@ impl Store {
     /// Returns the cells of the columns whose repairs are durable.
     fn write_back(&self, stripe: &StripeRef, repairs: Repairs) -> CellSet {
         let name = stripe.id.segment.file();
-        let tasks = repairs.into_iter().filter(|_| self.meta.is_active()).filter_map(|(column, cells)| {
+        let tasks = repairs.into_iter().filter(|_| self.meta.may_write()).filter_map(|(column, cells)| {
             let link = self.pool.seated(stripe.geometry.seats[column]).filter(|link| link.is_online())?;
             Some(link.write(Lane::Prompt, move |link| {
                 link.confirm_present()?;

@@ -1,0 +1,145 @@
+//! Makes the mount, and changes its flags.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::SUBTYPE;
+use super::loop_device::LoopDevice;
+use super::requests::Requests;
+
+/// Enough that readers still get through while several callers wait in `fsync`.
+const THREADS: usize = 8;
+/// Linux 6.18, the first to pass `sync` on to a `fuseblk` mount.
+const PASSES_SYNC_ON: u32 = 45;
+
+/// The options that the kernel acts on.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KernelOptions {
+    /// What `findmnt` shows as the source.
+    pub source: String,
+    pub read_only: bool,
+    pub allow_other: bool,
+    pub allow_root: bool,
+    pub dev: bool,
+    pub suid: bool,
+    pub noexec: bool,
+    pub nosymfollow: bool,
+    pub silent: bool,
+    pub sync: bool,
+    pub dirsync: bool,
+    /// Mount as `fuseblk`, since only for that do `sync` and `umount` wait.
+    pub syncfs: bool,
+    /// For SELinux, each as `context="..."` or the like.
+    pub labels: Vec<String>,
+}
+
+impl KernelOptions {
+    /// Each flag that is set, for the system call and for fusermount3.
+    fn flags(&self) -> impl Iterator<Item = (MountFlags, MountOption)> {
+        let custom = |name: &str| MountOption::CUSTOM(name.into());
+        let flags = [
+            (true, MountFlags::NOATIME, MountOption::NoAtime),
+            (self.read_only, MountFlags::RDONLY, MountOption::RO),
+            (!self.dev, MountFlags::NODEV, MountOption::NoDev),
+            (!self.suid, MountFlags::NOSUID, MountOption::NoSuid),
+            (self.noexec, MountFlags::NOEXEC, MountOption::NoExec),
+            (self.nosymfollow, MountFlags::NOSYMFOLLOW, custom("nosymfollow")),
+            (self.sync, MountFlags::SYNCHRONOUS, MountOption::Sync),
+            (self.dirsync, MountFlags::DIRSYNC, MountOption::DirSync),
+        ];
+        flags.into_iter().filter_map(|(is_set, flag, option)| is_set.then_some((flag, option)))
+    }
+
+    fn mount_flags(&self) -> MountFlags {
+        self.flags().map(|(flag, _)| flag).chain(self.silent.then_some(MountFlags::SILENT)).collect()
+    }
+
+    /// The kernel knows only "the owner" and "everybody". fuser turns the others away for `allow_root`.
+    fn acl(&self) -> SessionACL {
+        match self {
+            KernelOptions { allow_other: true, .. } => SessionACL::All,
+            KernelOptions { allow_root: true, .. } => SessionACL::RootAndOwner,
+            _ => SessionACL::Owner,
+        }
+    }
+}
+
+pub(super) fn attach(requests: Requests, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session<Requests>> {
+    let mut config = Config::default();
+    config.n_threads = Some(THREADS);
+    let device = File::options().read(true).write(true).open("/dev/fuse")?;
+    let is_block = options.syncfs && try_block_mount(&device, mountpoint, options);
+    match if is_block { Ok(()) } else { mount(&device, None, mountpoint, options) } {
+        Ok(()) => {}
+        Err(Errno::PERM) => return attach_as_user(requests, mountpoint, options, config),
+        Err(Errno::INVAL) if !options.labels.is_empty() => {
+            let labels = options.labels.join(",");
+            return Err(io::Error::other(format!("the kernel refuses {labels}: is SELinux on, and the label valid?")));
+        }
+        Err(error) => return Err(error.into()),
+    }
+    // Where the kernel keeps others out, fuser would only turn away their `sync`.
+    let acl = if options.acl() == SessionACL::Owner { SessionACL::All } else { options.acl() };
+    let connection = requests.0.clone();
+    let session = Session::from_fd(requests, device.into(), acl, config).inspect_err(|_| undo(mountpoint))?;
+    if is_block && connection.protocol() < PASSES_SYNC_ON {
+        log::warn!("-o syncfs: `umount` waits, but `sync` needs Linux 6.18. Until then use `sync MOUNTPOINT`");
+    }
+    Ok(session)
+}
+
+/// A pool that does not come up at boot is worse than one that `sync` does not reach.
+fn try_block_mount(device: &File, mountpoint: &Path, options: &KernelOptions) -> bool {
+    let mounted = LoopDevice::new().map_err(|error| format!("there is no loop device: {error}")).and_then(|block| {
+        mount(device, Some(&block), mountpoint, options).map_err(|error| format!("cannot mount fuseblk: {error}"))
+    });
+    mounted.inspect_err(|why| log::warn!("-o syncfs: neither `sync` nor `umount` will wait, because {why}")).is_ok()
+}
+
+fn mount(device: &File, block: Option<&LoopDevice>, at: &Path, options: &KernelOptions) -> Result<(), Errno> {
+    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+    let mut data = vec![
+        format!("fd={},rootmode={:o},user_id={uid},group_id={gid}", device.as_raw_fd(), libc::S_IFDIR),
+        format!("subtype={SUBTYPE},default_permissions"),
+    ];
+    data.extend((options.acl() != SessionACL::Owner).then(|| "allow_other".into()));
+    data.extend(block.map(|_| format!("blksize={}", rustix::param::page_size())));
+    data.extend_from_slice(&options.labels);
+    let data = CString::new(data.join(",")).map_err(|_| Errno::INVAL)?;
+    let (source, kind) = block.map_or((&options.source, "fuse"), |block| (&block.path, "fuseblk"));
+    rustix::mount::mount(source, at, kind, options.mount_flags(), &*data)
+}
+
+/// Through fusermount3.
+fn attach_as_user(
+    requests: Requests,
+    mountpoint: &Path,
+    options: &KernelOptions,
+    mut config: Config,
+) -> io::Result<Session<Requests>> {
+    config.acl = options.acl();
+    config.mount_options = vec![
+        MountOption::FSName(options.source.clone()),
+        MountOption::CUSTOM(format!("subtype={SUBTYPE}")),
+        MountOption::DefaultPermissions,
+    ];
+    config.mount_options.extend(options.flags().map(|(_, option)| option));
+    config.mount_options.extend(options.labels.iter().cloned().map(MountOption::CUSTOM));
+    Session::new(requests, mountpoint, &config)
+}
+
+/// Takes away a mount that nobody serves.
+pub(super) fn undo(mountpoint: &Path) {
+    let _ = rustix::mount::unmount(mountpoint, UnmountFlags::FORCE | UnmountFlags::DETACH);
+}
+
+pub fn remount(mountpoint: &Path, options: &KernelOptions) -> io::Result<()> {
+    Ok(rustix::mount::mount_remount(mountpoint, options.mount_flags(), "")?)
+}

@@ -1,0 +1,151 @@
+//! Makes the kernel forget what has changed behind its back.
+//!
+//! The kernel keeps pages, attributes and names for a day, and corrects them only for a request that succeeds. That is
+//! not enough when
+//!
+//! - a change fails: Linux 7.3 goes on serving the bytes of a refused write, an edit in steps can be partly done, and
+//!   a change that could not be synced is done all the same;
+//! - the daemon changes more than it was asked to, as when a write takes a set-id bit away;
+//! - another state of the whole pool takes the place of the one that was shown.
+//!
+//! To drop a page, the kernel waits for its lock and writes it back if it is dirty. To drop a name, it waits for the
+//! directory's lock. Both can take other requests, so neither is done on a thread that serves them.
+
+use std::ffi::OsString;
+use std::io;
+use std::ops::Range;
+use std::os::fd::RawFd;
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fuser::{INodeNo, Notifier};
+use parking_lot::Mutex;
+
+use super::side_thread::SideThread;
+use crate::fs::Inode;
+
+pub(super) const WHOLE_FILE: Range<u64> = 0..u64::MAX;
+/// Pages wait only for other requests, so this is reached only while the disks hold those up.
+const WAIT_FOR_PAGES: Duration = Duration::from_secs(10);
+/// A write that covers only a part of its last page keeps that locked until it is answered, unless it was cached. We
+/// cannot tell which. But one that stays locked holds nothing that the kernel would serve.
+const WAIT_FOR_PART_OF_A_PAGE: Duration = Duration::from_millis(100);
+
+pub(super) struct KernelCache {
+    notifier: Notifier,
+    side: SideThread,
+    /// Each job that is under way holds a clone. `None` once no more may begin.
+    under_way: Mutex<Option<Arc<()>>>,
+}
+
+impl KernelCache {
+    /// `device` is the descriptor that `notifier` writes to.
+    pub fn new(notifier: Notifier, device: RawFd) -> io::Result<KernelCache> {
+        let side = SideThread::start("forget", Some(device))?;
+        Ok(KernelCache { notifier, side, under_way: Mutex::new(Some(Arc::default())) })
+    }
+
+    fn start(&self, job: impl FnOnce(&Notifier) + Send + 'static) {
+        let Some(token) = self.under_way.lock().clone() else { return };
+        let notifier = self.notifier.clone();
+        self.side.run(move || {
+            // Each needs a thread, since one job can wait for the answer that follows another.
+            let job = Arc::new(Mutex::new(Some((job, token))));
+            let run = move || {
+                if let Some((job, _token)) = job.lock().take() {
+                    job(&notifier);
+                }
+            };
+            if thread::Builder::new().name("forget".into()).spawn(run.clone()).is_err() {
+                run();
+            }
+        });
+    }
+
+    /// Waits for the jobs that are under way, which the end of the process would leave waiting for its answers.
+    pub fn stop(&self) {
+        let Some(token) = self.under_way.lock().take() else { return };
+        let deadline = Instant::now() + WAIT_FOR_PAGES;
+        while Arc::strong_count(&token) > 1 && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// ACLs too. It never waits for a request.
+    pub fn forget_attributes(&self, inode: Inode) {
+        let _ = self.notifier.inval_inode(INodeNo(inode.0), -1, 0);
+    }
+
+    /// Has the attributes and the pages of `range` forgotten, and then calls `answer` on another thread.
+    pub fn forget_pages_then(&self, inode: Inode, range: Range<u64>, answer: impl FnOnce() + Send + 'static) {
+        self.forget_attributes(inode);
+        let partial = start_of_partial_last_page(&range, rustix::param::page_size() as u64);
+        let (progress, heard) = mpsc::channel();
+        self.start(move |notifier| {
+            forget_pages(notifier, inode, range.start..partial);
+            let _ = progress.send(());
+            forget_pages(notifier, inode, partial..range.end);
+        });
+        // Without a thread, the reply is dropped, and that sends EIO.
+        let _ = thread::Builder::new().name("answer".into()).spawn(move || {
+            let _ = (heard.recv_timeout(WAIT_FOR_PAGES), heard.recv_timeout(WAIT_FOR_PART_OF_A_PAGE));
+            answer();
+        });
+    }
+
+    /// For pages that cannot go until the request in hand has been answered.
+    pub fn forget_pages_soon(&self, inode: Inode, range: Range<u64>) {
+        self.forget_attributes(inode);
+        self.start(move |notifier| forget_pages(notifier, inode, range));
+    }
+
+    /// The kernel looks it up again, once the directory is no longer locked.
+    pub fn forget_name_soon(&self, parent: Inode, name: OsString) {
+        let parent = INodeNo(parent.0);
+        self.start(move |notifier| {
+            // The second, for kernels before 6.2, also takes away whatever is mounted there.
+            let _ = notifier.expire_entry(parent, &name).or_else(|_| notifier.inval_entry(parent, &name));
+        });
+    }
+
+    /// Returns when the kernel has no attributes, pages or link targets of them. Not for a thread that serves requests.
+    pub fn forget_inodes(&self, inodes: Vec<Inode>) {
+        let (running, ended) = mpsc::channel::<()>();
+        self.start(move |notifier| {
+            inodes.into_iter().for_each(|inode| forget_pages(notifier, inode, WHOLE_FILE));
+            drop(running);
+        });
+        let _ = ended.recv();
+    }
+}
+
+/// It fails only when there is nothing to forget: the kernel has let go of the inode, or the mount has gone.
+fn forget_pages(notifier: &Notifier, inode: Inode, range: Range<u64>) {
+    let end = range.end.min(i64::MAX as u64);
+    if range.start < end {
+        let _ = notifier.inval_inode(INodeNo(inode.0), range.start as i64, (end - range.start) as i64);
+    }
+}
+
+/// The end of `range` if it covers all of its last page.
+fn start_of_partial_last_page(range: &Range<u64>, page_bytes: u64) -> u64 {
+    let is_short = range.end.saturating_sub(range.start) < page_bytes;
+    if is_short && range.end.is_multiple_of(page_bytes) {
+        range.start
+    } else {
+        (range.end - range.end % page_bytes).max(range.start)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_that_may_be_locked_is_not_waited_for_long() {
+        for (range, start) in [(0..20, 20), (5..20, 20), (0..25, 20), (15..20, 15), (12..15, 12), (8..12, 10)] {
+            assert_eq!(start_of_partial_last_page(&range, 10), start, "{range:?}");
+        }
+    }
+}

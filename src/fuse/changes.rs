@@ -1,0 +1,92 @@
+//! Runs a change: syncs it if that was asked for, and leaves the kernel's cache true whether or not it succeeds.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+
+use fuser::Errno;
+
+use super::connection::{Connection, Description};
+use super::convert::guard;
+use super::process;
+use crate::fs::{Attributes, FsError, Inode, Privileges};
+
+pub(super) type Answer<T> = Result<T, Errno>;
+
+const SET_ID: u32 = libc::S_ISUID | libc::S_ISGID;
+
+pub(super) fn sync(connection: &Connection) -> Answer<()> {
+    // Programs take EROFS from fsync to mean that the file needs none.
+    guard(|| connection.fs.sync()).map_err(|errno| if errno == Errno::EROFS { Errno::EIO } else { errno })
+}
+
+/// Changes `names`, each in its directory. `change` gives the inode that it has made or linked.
+pub(super) fn of_names(
+    connection: &Connection,
+    names: &[(Inode, &OsStr)],
+    change: impl FnOnce() -> Result<Option<Attributes>, FsError>,
+) -> Answer<Option<Description>> {
+    let fs = &connection.fs;
+    let must_sync = connection.syncs_changes();
+    let mut touched: Vec<Inode> = Vec::new();
+    for &(parent, name) in names.iter().filter(|_| must_sync) {
+        touched.push(parent);
+        touched.extend(fs.find(parent, name.as_bytes()));
+    }
+    let made = guard(change)?;
+    if must_sync && let Err(errno) = sync(connection) {
+        // The change stays, in memory, and the kernel will take the error to mean that there was none.
+        if let Some(made) = made {
+            fs.forget(made.inode, 1);
+            touched.push(made.inode);
+        }
+        touched.into_iter().for_each(|inode| connection.cache().forget_attributes(inode));
+        names.iter().for_each(|&(parent, name)| connection.cache().forget_name_soon(parent, name.into()));
+        return Err(errno);
+    }
+    made.map(|made| guard(|| connection.describe(|| Ok(made)))).transpose()
+}
+
+/// Changes an inode. `handle_syncs` is for a file that was opened with `O_SYNC` or `O_DSYNC`.
+pub(super) fn of_inode<T>(
+    connection: &Connection,
+    inode: Inode,
+    handle_syncs: bool,
+    change: impl FnOnce() -> Result<T, FsError>,
+) -> Answer<T> {
+    let synced =
+        |value| if handle_syncs || connection.syncs_changes() { sync(connection).map(|()| value) } else { Ok(value) };
+    guard(change).and_then(synced).inspect_err(|_| connection.cache().forget_attributes(inode))
+}
+
+/// Sends the answer to a change of the bytes in `range`. After a failure, the kernel forgets those first.
+pub(super) fn answer_for_bytes<T: Send + 'static>(
+    connection: &Connection,
+    (inode, range): (Inode, Range<u64>),
+    answer: Answer<T>,
+    send: impl FnOnce(Answer<T>) + Send + 'static,
+) {
+    match answer {
+        Ok(_) => send(answer),
+        Err(_) => connection.cache().forget_pages_then(inode, range, move || send(answer)),
+    }
+}
+
+/// Runs a change that takes a file's capabilities away, and if `must_drop_set_id` says so, its set-id bits too.
+///
+/// The kernel leaves those to us, and would go on running the program with the mode that it has cached.
+pub(super) fn dropping_privileges<T>(
+    connection: &Connection,
+    (inode, pid): (Inode, u32),
+    must_drop_set_id: impl FnOnce() -> bool,
+    change: impl FnOnce(Privileges) -> Result<T, FsError>,
+) -> Result<T, FsError> {
+    let file = connection.fs.attributes(inode)?;
+    if file.permissions & SET_ID == 0 || !must_drop_set_id() {
+        return change(Privileges::DropCapabilities);
+    }
+    let result =
+        change(if process::keeps_set_gid(pid, &file) { Privileges::DropAll } else { Privileges::DropAsOutsider });
+    connection.cache().forget_attributes(inode);
+    result
+}

@@ -1,0 +1,210 @@
+//! What the handlers share, and how long the kernel may keep their answers.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use fuser::{FileAttr, FopenFlags, Generation, Notifier};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use super::KernelOptions;
+use super::cache::KernelCache;
+use super::convert::file_attr;
+use super::writeback::Writeback;
+use super::writers::{Handle, Writers};
+use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
+use crate::meta::MetaError;
+
+/// Once the mount is active, every change passes through the kernel.
+const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// With `-o ro` it never becomes active.
+const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
+/// Linux 6.16, the first whose `syncfs` waits until mapped pages have reached the daemon.
+const AWAITS_WRITEBACK: u32 = 44;
+
+pub struct Connection {
+    pub(super) fs: Arc<Fs>,
+    pub(super) writers: Writers,
+    pub(super) writeback: Writeback,
+    pub(super) allows_others: bool,
+    /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
+    checks_every_access: bool,
+    /// For `sync` and `dirsync`. The kernel sees to writes, and leaves every other change to us.
+    syncs_changes: AtomicBool,
+    /// The minor version that the kernel speaks.
+    protocol: AtomicU32,
+    kernel: OnceLock<(KernelCache, OwnedFd)>,
+    /// The kernel last heard of these in a state that has been replaced.
+    outdated: Mutex<BTreeSet<Inode>>,
+    on_end: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+}
+
+/// An inode as the kernel is told of it.
+pub(super) struct Description {
+    pub attr: FileAttr,
+    pub generation: Generation,
+    pub attributes_last: Duration,
+    pub name_lasts: Duration,
+}
+
+impl Connection {
+    pub(super) fn new(fs: Arc<Fs>, mountpoint: &Path, options: &KernelOptions) -> io::Result<Arc<Connection>> {
+        Ok(Arc::new(Connection {
+            fs,
+            writers: Writers::default(),
+            writeback: Writeback::start(mountpoint)?,
+            allows_others: options.allow_other,
+            checks_every_access: options.allow_root && !options.allow_other,
+            syncs_changes: AtomicBool::new(options.sync || options.dirsync),
+            protocol: AtomicU32::new(0),
+            kernel: OnceLock::new(),
+            outdated: Mutex::default(),
+            on_end: Mutex::default(),
+        }))
+    }
+
+    /// Comes before the first request.
+    pub(super) fn connect(self: &Arc<Self>, notifier: Notifier, device: BorrowedFd<'_>) -> io::Result<()> {
+        let _ = self.kernel.set((KernelCache::new(notifier, device.as_raw_fd())?, device.try_clone_to_owned()?));
+        self.writeback.find_mount();
+        let connection = Arc::downgrade(self);
+        self.fs.meta.call_when_replaced(move || connection.upgrade().iter().for_each(|own| own.forget_everything()));
+        Ok(())
+    }
+
+    pub(super) fn cache(&self) -> &KernelCache {
+        &self.kernel.get().expect("requests are served only once it is connected").0
+    }
+
+    pub(super) fn call_at_end(&self, on_end: impl FnOnce() + Send + 'static) {
+        *self.on_end.lock() = Some(Box::new(on_end));
+    }
+
+    pub(super) fn end(&self) {
+        let on_end = self.on_end.lock().take();
+        on_end.into_iter().for_each(|on_end| on_end());
+    }
+
+    /// False as soon as the `umount` of the last mount has returned.
+    pub fn is_alive(&self) -> bool {
+        self.kernel.get().is_some_and(|(_, device)| {
+            let mut polled = [PollFd::new(device, PollFlags::empty())];
+            let _ = rustix::event::poll(&mut polled, Some(&Timespec::default()));
+            !polled[0].revents().contains(PollFlags::ERR)
+        })
+    }
+
+    /// Returns when the kernel has handed over what programs have stored through mappings, wherever the pool is mounted.
+    pub fn collect_mapped_pages(&self) {
+        // On an old kernel, writeback that has begun cannot be waited for.
+        if !(self.kernel_awaits_writeback() && self.writeback.wait()) {
+            self.cache().forget_inodes(self.writers.mappable());
+        }
+    }
+
+    /// Call it before the process ends.
+    pub fn stop(&self) {
+        self.cache().stop();
+    }
+
+    pub fn set_syncs_changes(&self, syncs_changes: bool) {
+        self.syncs_changes.store(syncs_changes, Ordering::Release);
+    }
+
+    pub(super) fn syncs_changes(&self) -> bool {
+        self.syncs_changes.load(Ordering::Acquire)
+    }
+
+    pub(super) fn set_protocol(&self, minor: u32) {
+        self.protocol.store(minor, Ordering::Release);
+    }
+
+    pub(super) fn protocol(&self) -> u32 {
+        self.protocol.load(Ordering::Acquire)
+    }
+
+    pub(super) fn kernel_awaits_writeback(&self) -> bool {
+        self.protocol() >= AWAITS_WRITEBACK
+    }
+
+    /// Names need no forgetting: while a member can still bring a newer state, they are not kept at all.
+    fn forget_everything(&self) {
+        let mut inodes = self.fs.held_inodes();
+        inodes.push(Inode::ROOT);
+        self.outdated.lock().extend(&inodes);
+        self.cache().forget_inodes(inodes);
+    }
+
+    /// Must be asked before the answer is worked out.
+    pub(super) fn lifetime(&self) -> Duration {
+        let has_all_members = || {
+            let quorum = self.fs.pool.readable_quorum();
+            quorum.present == quorum.members
+        };
+        if self.fs.meta.is_active() {
+            ACTIVE_LIFETIME
+        } else if self.fs.meta.summary().obstacle == Some(MetaError::ReadOnly) && has_all_members() {
+            READ_ONLY_LIFETIME
+        } else {
+            Duration::ZERO
+        }
+    }
+
+    pub(super) fn describe(&self, find: impl FnOnce() -> Result<Attributes>) -> Result<Description> {
+        let lifetime = self.lifetime();
+        let mut found = find()?;
+        let hidden_bytes = self.writers.if_mappable(found.inode, |file| file.hidden.bytes());
+        if found.kind == Kind::File && found.held_bytes < found.size {
+            // Bytes that stopped being hidden a moment ago must be counted as stored.
+            let again = self.fs.attributes(found.inode).ok().filter(|again| again.generation == found.generation);
+            found = again.unwrap_or(found);
+            found.held_bytes = found.held_bytes.saturating_add(hidden_bytes.unwrap_or(0)).min(found.size);
+        }
+        if lifetime == ACTIVE_LIFETIME {
+            self.outdated.lock().remove(&found.inode);
+        }
+        // A store through a mapping changes the times and the blocks, and the kernel would not ask again.
+        let is_fleeting = self.checks_every_access || hidden_bytes.is_some() && found.size > 0;
+        Ok(Description {
+            attr: file_attr(&found),
+            generation: Generation(found.generation),
+            attributes_last: if is_fleeting { Duration::ZERO } else { lifetime },
+            name_lasts: lifetime,
+        })
+    }
+
+    /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
+    pub(super) fn open(&self, inode: Inode, mut handle: Handle) -> Result<(Handle, FopenFlags)> {
+        if !self.fs.meta.is_active() {
+            handle.generation = Some(self.fs.attributes(inode)?.generation);
+            if handle.writes {
+                return Err(MetaError::ReadOnly.into());
+            }
+        }
+        // The kernel then looks it up again, and so learns its size.
+        if handle.writes && self.outdated.lock().contains(&inode) {
+            return Err(FsError::Stale);
+        }
+        self.writers.open(inode, handle);
+        if !handle.can_map {
+            return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
+        }
+        self.cache().forget_attributes(inode);
+        // Which holes the kernel has read until now is not known.
+        let has_no_holes = self.fs.attributes(inode).is_ok_and(|file| file.held_bytes >= file.size);
+        Ok((handle, if has_no_holes { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }))
+    }
+
+    pub(super) fn release(&self, inode: Inode, handle: Handle) {
+        if handle.can_map {
+            // An answer that is on its way may be older than the last pages.
+            self.cache().forget_attributes(inode);
+        }
+        self.writers.release(inode, handle);
+    }
+}

@@ -1,0 +1,130 @@
+//! Knows which files are open for writing, and which of those can be mapped.
+//!
+//! No request tells of a mapping. But a shared one that can be stored to needs `O_RDWR`, and the kernel releases that
+//! handle only when the mapping has gone and its pages have been written.
+
+use std::collections::HashMap;
+
+use fuser::{FileHandle, OpenAccMode, OpenFlags, RequestId};
+use parking_lot::Mutex;
+
+use super::hidden::HiddenData;
+use crate::fs::{Inode, Time};
+
+/// What a file was opened for. It is the handle itself, so an open file costs the daemon nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Handle {
+    pub writes: bool,
+    pub can_map: bool,
+    /// With `O_SYNC` or `O_DSYNC`.
+    pub syncs: bool,
+    /// Only for a file that was opened in a provisional state. In the next, its number may be another file's.
+    pub generation: Option<u64>,
+}
+
+impl Handle {
+    pub fn new(flags: OpenFlags) -> Handle {
+        Handle {
+            writes: flags.acc_mode() != OpenAccMode::O_RDONLY,
+            can_map: flags.acc_mode() == OpenAccMode::O_RDWR,
+            syncs: flags.0 & libc::O_DSYNC != 0,
+            generation: None,
+        }
+    }
+}
+
+impl From<Handle> for FileHandle {
+    fn from(handle: Handle) -> FileHandle {
+        let bits = [handle.generation.is_some(), handle.syncs, handle.can_map, handle.writes];
+        FileHandle(bits.into_iter().fold(handle.generation.unwrap_or(0), |word, bit| word << 1 | u64::from(bit)))
+    }
+}
+
+impl From<FileHandle> for Handle {
+    fn from(FileHandle(word): FileHandle) -> Handle {
+        let bit = |n: u32| word >> n & 1 == 1;
+        Handle { writes: bit(0), can_map: bit(1), syncs: bit(2), generation: bit(3).then_some(word >> 4) }
+    }
+}
+
+/// A file that may be mapped.
+pub(super) struct Mappable {
+    handles: usize,
+    pub hidden: HiddenData,
+    /// The last request that set the time of modification, and that time.
+    pub time_set: Option<(RequestId, Time)>,
+}
+
+#[derive(Default)]
+struct Open {
+    handles: usize,
+    mappable: Option<Mappable>,
+}
+
+#[derive(Default)]
+pub(super) struct Writers(Mutex<HashMap<Inode, Open>>);
+
+impl Writers {
+    pub fn open(&self, inode: Inode, handle: Handle) {
+        if !handle.writes {
+            return;
+        }
+        let mut files = self.0.lock();
+        let open = files.entry(inode).or_default();
+        open.handles += 1;
+        if handle.can_map {
+            let hidden = HiddenData::new(rustix::param::page_size() as u64);
+            open.mappable.get_or_insert(Mappable { handles: 0, hidden, time_set: None }).handles += 1;
+        }
+    }
+
+    pub fn release(&self, inode: Inode, handle: Handle) {
+        let mut files = self.0.lock();
+        let Some(open) = files.get_mut(&inode).filter(|_| handle.writes) else { return };
+        open.handles -= 1;
+        open.mappable.take_if(|mappable| {
+            mappable.handles -= usize::from(handle.can_map);
+            mappable.handles == 0
+        });
+        if open.handles == 0 {
+            files.remove(&inode);
+        }
+    }
+
+    pub fn is_open(&self, inode: Inode) -> bool {
+        self.0.lock().contains_key(&inode)
+    }
+
+    pub fn mappable(&self) -> Vec<Inode> {
+        self.0.lock().iter().filter(|(_, open)| open.mappable.is_some()).map(|(&inode, _)| inode).collect()
+    }
+
+    pub fn can_map(&self, inode: Inode) -> bool {
+        self.if_mappable(inode, |_| ()).is_some()
+    }
+
+    pub fn if_mappable<T>(&self, inode: Inode, visit: impl FnOnce(&mut Mappable) -> T) -> Option<T> {
+        self.0.lock().get_mut(&inode)?.mappable.as_mut().map(visit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_can_be_mapped_until_its_last_such_handle_is_released() {
+        let [reader, writer, both] =
+            [libc::O_RDONLY, libc::O_WRONLY | libc::O_SYNC, libc::O_RDWR].map(|flags| Handle::new(OpenFlags(flags)));
+        let provisional = Handle { generation: Some(77), ..reader };
+        assert!(writer.syncs && [writer, both, provisional].iter().all(|&h| Handle::from(FileHandle::from(h)) == h));
+        let (writers, inode) = (Writers::default(), Inode(2));
+        [reader, both, writer, both].into_iter().for_each(|handle| writers.open(inode, handle));
+        for (handle, expected) in [(both, (true, true)), (reader, (true, true)), (both, (true, false))] {
+            writers.release(inode, handle);
+            assert_eq!((writers.is_open(inode), writers.can_map(inode)), expected);
+        }
+        writers.release(inode, writer);
+        assert!(!writers.is_open(inode));
+    }
+}
