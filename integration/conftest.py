@@ -4,7 +4,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from rig import BINARY, Lab, run
+from reference import OnExt4, OnPool
+from rig import BINARY, ROOT, Lab, run
 
 CLONE_NEWNS = 0x20000
 
@@ -37,6 +38,17 @@ def lab():
 @pytest.fixture
 def pool(lab):
     return lab.pool()
+
+
+@pytest.fixture(params=[OnPool, OnExt4], ids=["pool", "ext4"])
+def subject(request, lab):
+    return request.param(lab)
+
+
+@pytest.fixture
+def installed(lab):
+    run("make", "-C", ROOT, "install", f"BINARY={BINARY}", f"DESTDIR={lab.path / 'root'}", "PREFIX=/usr")
+    return lab.path / "root"
 
 
 @pytest.fixture

@@ -40,6 +40,17 @@ def xcodefs(*words, **options):
     return run(BINARY, *words, **options)
 
 
+def as_user(uid, *words, **options):
+    return run(*words, user=uid, group=uid, extra_groups=[], **options)
+
+
+def as_if_installed(root, script, *arguments):
+    """Runs `script` in a private namespace in which `root` lies over the system's directories."""
+    overlay = 'mount -t overlay overlay -o "lowerdir=$0/sbin:$(realpath /sbin)" "$(realpath /sbin)"'
+    overlay += '; mount -t overlay overlay -o "lowerdir=$0/usr/bin:/usr/bin" /usr/bin'
+    return run("unshare", "-m", "sh", "-exc", f"{overlay}\n{script}", root, *arguments)
+
+
 def wait_until(condition, explain=lambda: "", pause=0.05):
     deadline = time.monotonic() + DEADLINE
     while not (value := condition()):

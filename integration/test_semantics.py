@@ -10,7 +10,7 @@ import stat
 import struct
 
 import pytest
-from rig import MIB, available, disk_usage, noise, put, run, sha, wait_until
+from rig import MIB, as_user, available, disk_usage, noise, put, run, sha, wait_until
 
 LIBC = ctypes.CDLL(None, use_errno=True)
 AT_FDCWD = -100
@@ -24,10 +24,6 @@ def fails_with(code, call, *arguments):
 
 def rename2(old, new, flags):
     return LIBC.renameat2(AT_FDCWD, bytes(old), AT_FDCWD, bytes(new), flags) and ctypes.get_errno()
-
-
-def as_user(uid, *words, code=0):
-    return run(*words, code=code, user=uid, group=uid, extra_groups=[])
 
 
 def test_rename_flags(pool):

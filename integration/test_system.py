@@ -7,20 +7,7 @@ import socket
 import subprocess
 
 import pytest
-from rig import BINARY, DEADLINE, MIB, ROOT, noise, put, run, snapshot, wait_until, xcodefs
-
-
-@pytest.fixture
-def installed(lab):
-    run("make", "-C", ROOT, "install", f"BINARY={BINARY}", f"DESTDIR={lab.path / 'root'}", "PREFIX=/usr")
-    return lab.path / "root"
-
-
-def as_if_installed(root, script, *arguments):
-    """Runs `script` in a private namespace in which `root` lies over the system's directories."""
-    overlay = 'mount -t overlay overlay -o "lowerdir=$0/sbin:$(realpath /sbin)" "$(realpath /sbin)"'
-    overlay += '; mount -t overlay overlay -o "lowerdir=$0/usr/bin:/usr/bin" /usr/bin'
-    return run("unshare", "-m", "sh", "-exc", f"{overlay}\n{script}", root, *arguments)
+from rig import BINARY, DEADLINE, MIB, ROOT, as_if_installed, noise, put, run, snapshot, wait_until, xcodefs
 
 
 def test_the_package_has_the_program_its_manual_and_its_units(lab):
@@ -29,6 +16,7 @@ def test_the_package_has_the_program_its_manual_and_its_units(lab):
     names = {path.name for path in (lab.path / "root").rglob("*")}
     assert names >= {
         "mount.xcodefs",
+        "umount.fuse.xcodefs",
         "xcodefs@.service",
         "xcodefs.8.gz",
         "mount.xcodefs.8.gz",
@@ -81,14 +69,10 @@ def test_disks_that_appear_late_are_waited_for_or_join_without_a_rebuild(lab):
     assert pool.scrub()["repaired"] == 0
 
 
-def test_the_service_is_valid_ordered_after_the_disks_and_its_commands_work(lab, installed):
-    members, at, units = [lab.directory() for _ in range(3)], lab.directory("pool"), lab.directory()
+def test_the_service_is_valid_and_its_commands_work(lab, installed):
+    members, at = [lab.directory() for _ in range(3)], lab.directory("pool")
     xcodefs("create", *members)
     (lab.path / "tank.conf").write_text(f'MEMBERS="{":".join(map(str, members))}"\nMOUNTPOINT={at} \n')
-    (lab.path / "fstab").write_text(f"LABEL=a /mnt/disk\\0401 ext4 nofail 0 0\n/a {at}/bound none bind 0 0\n")
-    environment = {**os.environ, "XCODEFS_CONFIG": str(lab.path), "LIBMOUNT_FSTAB": str(lab.path / "fstab")}
-    run(installed / "usr/lib/systemd/system-generators/xcodefs-generator", units, env=environment)
-    assert (units / "xcodefs@tank.service.d/disks.conf").read_text() == "[Unit]\nAfter=mnt-disk\\x201.mount\n"
     script = """
         unit="$0/usr/lib/systemd/system/xcodefs@.service"
         MANPATH="$0/usr/share/man" systemd-analyze verify "$unit"
@@ -100,6 +84,48 @@ def test_the_service_is_valid_ordered_after_the_disks_and_its_commands_work(lab,
     as_if_installed(installed, script, lab.path)
     xcodefs("extract", "--to", lab.path / "out", *members)
     assert (lab.path / "out/file").read_text() == "kept\n"
+
+
+DISKS = (
+    "LABEL=a /mnt/disk\\0401 ext4 nofail 0 0\nLABEL=b /mnt/disk2 ext4 defaults 0 0\nLABEL=c /home ext4 defaults 0 0\n"
+)
+NFS = "server:/a /mnt/remote nfs defaults 0 0\n"
+BINDS = "".join(f"/pool/a {at} none bind,x-systemd.requires=xcodefs@tank.service 0 0\n" for at in ("/srv/a", "/mnt/a"))
+BOTH_DISKS = ["After=mnt-disk\\x201.mount", "After=mnt-disk2.mount"]
+
+
+@pytest.mark.parametrize(
+    ("members", "binds", "expected"),
+    [
+        ('"/mnt/disk*/pool"', BINDS, [*BOTH_DISKS, "Before=nfs-server.service"]),
+        ("/mnt/*/pool", BINDS, [*BOTH_DISKS, "Before=nfs-server.service"]),
+        ("/mnt/*/pool", BINDS.replace("bind,", "bind,_netdev,"), [*BOTH_DISKS, "After=mnt-remote.mount"]),
+        ("/mnt/disk2:LINK/pool", BINDS, ["After=mnt-disk2.mount", "After=home.mount", "Before=nfs-server.service"]),
+    ],
+    ids=["local", "a pattern that covers NFS", "a member on NFS", "a symlink"],
+)
+def test_the_service_follows_only_the_members_mounts_and_makes_no_cycle(lab, installed, members, binds, expected):
+    units = lab.directory()
+    (lab.path / "link").symlink_to("/home/somebody")
+    (lab.path / "tank.conf").write_text(
+        f"MEMBERS={members.replace('LINK', str(lab.path / 'link'))}\nMOUNTPOINT=/pool\n"
+    )
+    (lab.path / "fstab").write_text(DISKS + NFS + binds)
+    # As the NFS server's own generator orders it.
+    nfs_server = "[Unit]\nDefaultDependencies=no\nAfter=local-fs.target\nBefore=mnt-remote.mount\n"
+    (units / "nfs-server.service").write_text(f"{nfs_server}[Service]\nExecStart=/bin/true\n")
+    wanted = "local-fs.target remote-fs.target nfs-server.service xcodefs@tank.service"
+    (units / "boot.target").write_text(f"[Unit]\nWants=multi-user.target {wanted}\n")
+    script = """
+        export XCODEFS_CONFIG="$1" LIBMOUNT_FSTAB="$1/fstab" SYSTEMD_FSTAB="$1/fstab"
+        "$0/usr/lib/systemd/system-generators/xcodefs-generator" "$2"
+        /lib/systemd/system-generators/systemd-fstab-generator "$2" "$2" "$2"
+        SYSTEMD_UNIT_PATH="$2:$0/usr/lib/systemd/system:" systemd-analyze verify --man=no "$2/boot.target"
+    """
+    complaints = as_if_installed(installed, script, lab.path, units).stderr
+    assert "cycle" not in complaints, complaints
+    assert (units / "srv-a.mount").exists()
+    assert (units / "xcodefs@tank.service.d/disks.conf").read_text().split() == ["[Unit]", *expected]
 
 
 def test_a_daemon_in_the_background_logs_to_syslog(lab):

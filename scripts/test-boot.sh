@@ -20,15 +20,16 @@ tar -xf ../debian.tar -C root
 dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C root
 install -D -m 644 -t root/etc/systemd/system "$guest/check.service"
 install -D -t root/usr/local/bin "$guest/check.sh"
-mkdir -p root/etc/xcodefs root/tank root/plain root/nfs
-printf 'MEMBERS="/mnt/disk*/tank"\nMOUNTPOINT=/tank\nOPTIONS=allow_other\n' > root/etc/xcodefs/tank.conf
+mkdir -p root/etc/xcodefs root/tank root/plain root/nfs root/srv/bound
+printf 'MEMBERS="/mnt/disk*/tank"\nMOUNTPOINT=/tank\nOPTIONS=allow_other,syncfs,dirsync\n' > root/etc/xcodefs/tank.conf
+echo '/tank 127.0.0.1(rw,sync,no_subtree_check,no_root_squash,fsid=1)' > root/etc/exports
 systemctl --quiet --root root enable xcodefs@tank check
 
 mkdir -p disk1/tank disk2/tank disk3/tank disk4/tank disk1/plain disk2/plain disk3/plain disk4/plain
 "$binary" create disk?/tank > /dev/null 2>&1
 "$binary" create disk?/plain > /dev/null 2>&1
 set -- -drive file=root.img,format=raw,if=virtio
-options=nofail,noatime
+options=nofail,noatime,suid
 for n in 1 2 3 4; do
     mke2fs -q -t ext4 -L "disk$n" -d "disk$n" "disk$n.img" 256M > /dev/null
     set -- "$@" -drive "file=disk$n.img,format=raw,if=virtio"
@@ -36,6 +37,8 @@ for n in 1 2 3 4; do
     options="$options,x-systemd.after=/mnt/disk$n"
 done
 echo "/mnt/disk*/plain /plain xcodefs $options 0 0" >> root/etc/fstab
+echo '/tank /srv/bound none bind,x-systemd.requires=xcodefs@tank.service 0 0' >> root/etc/fstab
+echo '127.0.0.1:/tank /nfs nfs noauto 0 0' >> root/etc/fstab
 mke2fs -q -t ext4 -d root root.img 1G > /dev/null
 
 timeout 900 qemu-system-x86_64 -m 1024 -display none -nic none -no-reboot -serial file:console "$@" \

@@ -31,7 +31,7 @@ pub(super) enum Launch {
 
 pub(super) enum Forked {
     Child(Launch),
-    /// With its exit code, once the child is ready or has failed.
+    /// With its exit code, once the child is ready or has ended.
     Parent(Exit),
 }
 
@@ -59,7 +59,8 @@ pub(super) fn fork() -> io::Result<Forked> {
     }
     let status = rustix::process::waitpid(child, rustix::process::WaitOptions::empty())?
         .and_then(|(_, status)| status.exit_status());
-    Ok(Forked::Parent(if status == Some(Exit::Usage as i32) { Exit::Usage } else { Exit::Failed }))
+    let exit = [Exit::Done, Exit::Usage].into_iter().find(|&exit| status == Some(exit as i32));
+    Ok(Forked::Parent(exit.unwrap_or(Exit::Failed)))
 }
 
 impl Launch {

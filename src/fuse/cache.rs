@@ -42,7 +42,7 @@ pub(super) struct KernelCache {
 impl KernelCache {
     /// `device` is the descriptor that `notifier` writes to.
     pub fn new(notifier: Notifier, device: RawFd) -> io::Result<KernelCache> {
-        let side = SideThread::start("forget", Some(device))?;
+        let side = SideThread::start("forget", device)?;
         Ok(KernelCache { notifier, side, under_way: Mutex::new(Some(Arc::default())) })
     }
 

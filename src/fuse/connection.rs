@@ -15,7 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use super::KernelOptions;
 use super::cache::KernelCache;
 use super::convert::file_attr;
-use super::writeback::Writeback;
+use super::mappings::Mappings;
 use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -24,13 +24,12 @@ use crate::meta::MetaError;
 const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// With `-o ro` it never becomes active.
 const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
-/// Linux 6.16, the first whose `syncfs` waits until mapped pages have reached the daemon.
+/// Linux 6.16, the first whose `munmap` waits until mapped pages have reached the daemon.
 const AWAITS_WRITEBACK: u32 = 44;
 
 pub struct Connection {
     pub(super) fs: Arc<Fs>,
     pub(super) writers: Writers,
-    pub(super) writeback: Writeback,
     pub(super) allows_others: bool,
     /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
     checks_every_access: bool,
@@ -38,10 +37,17 @@ pub struct Connection {
     syncs_changes: AtomicBool,
     /// The minor version that the kernel speaks.
     protocol: AtomicU32,
-    kernel: OnceLock<(KernelCache, OwnedFd)>,
+    kernel: OnceLock<Kernel>,
     /// The kernel last heard of these in a state that has been replaced.
     outdated: Mutex<BTreeSet<Inode>>,
     on_end: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+}
+
+/// What exists only once the pool is mounted.
+struct Kernel {
+    device: OwnedFd,
+    cache: KernelCache,
+    mappings: Mappings,
 }
 
 /// An inode as the kernel is told of it.
@@ -53,11 +59,10 @@ pub(super) struct Description {
 }
 
 impl Connection {
-    pub(super) fn new(fs: Arc<Fs>, mountpoint: &Path, options: &KernelOptions) -> io::Result<Arc<Connection>> {
-        Ok(Arc::new(Connection {
+    pub(super) fn new(fs: Arc<Fs>, options: &KernelOptions) -> Arc<Connection> {
+        Arc::new(Connection {
             fs,
             writers: Writers::default(),
-            writeback: Writeback::start(mountpoint)?,
             allows_others: options.allow_other,
             checks_every_access: options.allow_root && !options.allow_other,
             syncs_changes: AtomicBool::new(options.sync || options.dirsync),
@@ -65,20 +70,32 @@ impl Connection {
             kernel: OnceLock::new(),
             outdated: Mutex::default(),
             on_end: Mutex::default(),
-        }))
+        })
     }
 
     /// Comes before the first request.
-    pub(super) fn connect(self: &Arc<Self>, notifier: Notifier, device: BorrowedFd<'_>) -> io::Result<()> {
-        let _ = self.kernel.set((KernelCache::new(notifier, device.as_raw_fd())?, device.try_clone_to_owned()?));
-        self.writeback.find_mount();
+    pub(super) fn connect(self: &Arc<Self>, notifier: Notifier, device: BorrowedFd<'_>, at: &Path) -> io::Result<()> {
+        let mount = crate::mountinfo::own().into_iter().rfind(|entry| entry.path == at);
+        let _ = self.kernel.set(Kernel {
+            device: device.try_clone_to_owned()?,
+            cache: KernelCache::new(notifier, device.as_raw_fd())?,
+            mappings: Mappings::start(mount.and_then(|mount| mount.device_number()).unwrap_or(0))?,
+        });
         let connection = Arc::downgrade(self);
         self.fs.meta.call_when_replaced(move || connection.upgrade().iter().for_each(|own| own.forget_everything()));
         Ok(())
     }
 
+    fn kernel(&self) -> &Kernel {
+        self.kernel.get().expect("it is connected before it is served or handed out")
+    }
+
     pub(super) fn cache(&self) -> &KernelCache {
-        &self.kernel.get().expect("requests are served only once it is connected").0
+        &self.kernel().cache
+    }
+
+    pub(super) fn mappings(&self) -> &Mappings {
+        &self.kernel().mappings
     }
 
     pub(super) fn call_at_end(&self, on_end: impl FnOnce() + Send + 'static) {
@@ -92,19 +109,15 @@ impl Connection {
 
     /// False as soon as the `umount` of the last mount has returned.
     pub fn is_alive(&self) -> bool {
-        self.kernel.get().is_some_and(|(_, device)| {
-            let mut polled = [PollFd::new(device, PollFlags::empty())];
-            let _ = rustix::event::poll(&mut polled, Some(&Timespec::default()));
-            !polled[0].revents().contains(PollFlags::ERR)
-        })
+        let mut polled = [PollFd::new(&self.kernel().device, PollFlags::empty())];
+        let _ = rustix::event::poll(&mut polled, Some(&Timespec::default()));
+        !polled[0].revents().contains(PollFlags::ERR)
     }
 
-    /// Returns when the kernel has handed over what programs have stored through mappings, wherever the pool is mounted.
+    /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
+    /// serves requests.
     pub fn collect_mapped_pages(&self) {
-        // On an old kernel, writeback that has begun cannot be waited for.
-        if !(self.kernel_awaits_writeback() && self.writeback.wait()) {
-            self.cache().forget_inodes(self.writers.mappable());
-        }
+        self.cache().forget_inodes(self.writers.mappable());
     }
 
     /// Call it before the process ends.
@@ -179,7 +192,7 @@ impl Connection {
     }
 
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
-    pub(super) fn open(&self, inode: Inode, mut handle: Handle) -> Result<(Handle, FopenFlags)> {
+    pub(super) fn open(&self, inode: Inode, mut handle: Handle, thread: u32) -> Result<(Handle, FopenFlags)> {
         if !self.fs.meta.is_active() {
             handle.generation = Some(self.fs.attributes(inode)?.generation);
             if handle.writes {
@@ -194,6 +207,8 @@ impl Connection {
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
+        let opener = super::process::of_thread(thread);
+        self.writers.if_mappable(inode, |file| file.add_opener(opener));
         self.cache().forget_attributes(inode);
         // Which holes the kernel has read until now is not known.
         let has_no_holes = self.fs.attributes(inode).is_ok_and(|file| file.held_bytes >= file.size);

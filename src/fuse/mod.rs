@@ -7,10 +7,10 @@ mod connection;
 mod convert;
 mod hidden;
 mod loop_device;
+mod mappings;
 mod process;
 mod requests;
 mod side_thread;
-mod writeback;
 mod writers;
 
 use std::io;
@@ -34,10 +34,10 @@ pub fn mount(
     options: &KernelOptions,
     on_end: impl FnOnce() + Send + 'static,
 ) -> io::Result<Arc<Connection>> {
-    let connection = Connection::new(fs, mountpoint, options)?;
+    let connection = Connection::new(fs, options);
     let session = attach::attach(requests::Requests(connection.clone()), mountpoint, options)?;
     let serve = || {
-        connection.connect(session.notifier(), session.as_fd())?;
+        connection.connect(session.notifier(), session.as_fd(), mountpoint)?;
         let connection = connection.clone();
         std::thread::Builder::new().name("fuse".into()).spawn(move || {
             connection.call_at_end(on_end);

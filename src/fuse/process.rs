@@ -35,6 +35,14 @@ impl Process {
     }
 }
 
+/// The process, which can outlive the thread.
+pub(super) fn of_thread(thread: u32) -> u32 {
+    let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+    let process =
+        String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse().ok());
+    process.unwrap_or(thread)
+}
+
 /// Whether a file keeps its set-id bits when this caller changes its contents.
 pub(super) fn keeps_set_id(pid: u32) -> bool {
     Process::find(pid).is_some_and(|process| process.can(CAP_FSETID))

@@ -52,9 +52,10 @@ impl Requests {
         changes::of_names(&self.0, names.as_slice(), make)?.ok_or(Errno::EIO)
     }
 
-    fn make_file(&self, reply: ReplyCreate, made: Answer<Description>, flags: i32) {
-        let opened = made
-            .and_then(|made| Ok((guard(|| self.0.open(inode(made.attr.ino), Handle::new(OpenFlags(flags))))?, made)));
+    fn make_file(&self, request: &Request, reply: ReplyCreate, made: Answer<Description>, flags: i32) {
+        let opened = made.and_then(|made| {
+            Ok((guard(|| self.0.open(inode(made.attr.ino), Handle::new(OpenFlags(flags)), request.pid()))?, made))
+        });
         match opened {
             Ok(((handle, flags), Description { attr, generation, attributes_last, name_lasts })) => {
                 reply.created_with_ttls(&attributes_last, &name_lasts, &attr, generation, handle.into(), flags)
@@ -69,24 +70,27 @@ impl Requests {
     }
 
     /// Answers `stat`. Stores through a mapping must show in the times, so the kernel hands those over first.
-    fn stat(&self, node: Inode, send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static) {
+    fn stat(
+        &self,
+        request: &Request,
+        node: Inode,
+        send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static,
+    ) {
         let connection = self.0.clone();
         let answer = move || {
             let mut born = SystemTime::UNIX_EPOCH;
             let find = || connection.fs.attributes(node).inspect(|found| born = found.born.into());
             send(guard(|| connection.describe(find)).map(|found| (found, born)));
         };
-        if self.0.writers.can_map(node) { self.0.writeback.then(|_| answer()) } else { answer() }
-    }
-
-    /// A page that was stored to before the time is set must not be written after that, and change it again.
-    fn after_mapped_pages(&self, node: Inode, set_time: impl FnOnce() + Send + 'static) {
-        let connection = self.0.clone();
-        let unless_written = move |are_written| match are_written {
-            true => set_time(),
-            false => connection.cache().forget_pages_then(node, WHOLE_FILE, set_time),
+        let Some(mut processes) = self.0.writers.if_mappable(node, |file| file.openers.clone()) else {
+            return answer();
         };
-        if self.0.kernel_awaits_writeback() { self.0.writeback.then(unless_written) } else { unless_written(false) }
+        processes.extend(Some(request.pid()).filter(|caller| !processes.contains(caller)));
+        let connection = self.0.clone();
+        self.0.mappings().find(node, processes, move |mapped| match mapped {
+            Some(range) => connection.cache().forget_pages_then(node, range, answer),
+            None => answer(),
+        });
     }
 
     /// The kernel has cached these bytes, and any hole among them can now be stored to.
@@ -208,16 +212,16 @@ impl Filesystem for Requests {
         self.0.fs.forget(inode(node), count);
     }
 
-    fn getattr(&self, _: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
             // A read or a seek, which wants only the size.
             Some(_) => send_attributes(reply, guard(|| self.0.describe(|| self.0.fs.attributes(inode(node))))),
-            None => self.stat(inode(node), |answer| send_attributes(reply, answer.map(|(found, _)| found))),
+            None => self.stat(request, inode(node), |answer| send_attributes(reply, answer.map(|(found, _)| found))),
         }
     }
 
-    fn statx(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.stat(inode(node), |answer| match answer {
+    fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.stat(request, inode(node), |answer| match answer {
             Ok((found, born)) => {
                 reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
             }
@@ -277,7 +281,8 @@ impl Filesystem for Requests {
             }
             (None, Some(time)) if self.0.writers.can_map(node) => {
                 self.0.writers.if_mappable(node, |file| file.time_set = Some((request.request_id(), time)));
-                self.after_mapped_pages(node, move || send_attributes(reply, set()));
+                // A page that was stored to before now must not be written later, and change the time again.
+                self.0.cache().forget_pages_then(node, WHOLE_FILE, move || send_attributes(reply, set()));
             }
             (None, _) => send_attributes(reply, set()),
         }
@@ -323,7 +328,7 @@ impl Filesystem for Requests {
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -333,12 +338,12 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(reply, self.make(parent, Some(name), &template(Kind::File, mode, umask, owner)), flags);
+        self.make_file(request, reply, self.make(parent, Some(name), &template(Kind::File, mode, umask, owner)), flags);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -347,7 +352,7 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(reply, self.make(parent, None, &template(Kind::File, mode, umask, owner)), flags);
+        self.make_file(request, reply, self.make(parent, None, &template(Kind::File, mode, umask, owner)), flags);
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -384,8 +389,8 @@ impl Filesystem for Requests {
         send_done(reply, changes::of_names(&self.0, &[(from.0, name), (to.0, new_name)], rename));
     }
 
-    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(reply, self.0.open(inode(node), Handle::new(flags)), |(handle, flags)| reply
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        answer!(reply, self.0.open(inode(node), Handle::new(flags), request.pid()), |(handle, flags)| reply
             .opened(handle.into(), flags))
     }
 
@@ -473,8 +478,14 @@ impl Filesystem for Requests {
         send_done(reply, changes::sync(&self.0));
     }
 
-    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        send_done(reply, if self.0.writeback.is_caller(request.pid()) { Ok(()) } else { changes::sync(&self.0) });
+    /// Since Linux 7.0 the kernel asks before it has written the mapped pages.
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let connection = self.0.clone();
+        // Without a thread, the reply is dropped, and that sends EIO.
+        let _ = std::thread::Builder::new().name("syncfs".into()).spawn(move || {
+            connection.collect_mapped_pages();
+            send_done(reply, changes::sync(&connection));
+        });
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, datasync: bool, reply: ReplyEmpty) {

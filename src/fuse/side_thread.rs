@@ -1,7 +1,7 @@
 //! A thread on which the daemon may wait for its own answers.
 //!
-//! Even SIGKILL does not end the wait for a locked page, or for a request that the daemon has begun. The kernel gives
-//! those up when the daemon's descriptor of /dev/fuse is closed, which takes the end of every thread that shares it. A
+//! Even SIGKILL does not end the wait for a page that is locked until the daemon answers. The kernel gives the request
+//! up when the daemon's descriptor of /dev/fuse is closed, which takes the end of every thread that shares it. A
 //! killed daemon would wait for itself for ever. So this thread has a table of descriptors of its own.
 //!
 //! Its jobs, and threads that they start, can therefore neither reply nor log.
@@ -19,15 +19,11 @@ type Job = Box<dyn FnOnce() + Send>;
 pub(super) struct SideThread(mpsc::Sender<Job>);
 
 impl SideThread {
-    /// With a `device`, that number stands there for a clone of it. Closing the original still ends the requests that
-    /// were read from it.
-    pub fn start(name: &str, device: Option<RawFd>) -> io::Result<SideThread> {
+    /// There, `device` stands for a clone of it. Closing the original still ends the requests that were read from that.
+    pub fn start(name: &str, device: RawFd) -> io::Result<SideThread> {
         let (jobs, queue) = mpsc::channel::<Job>();
         std::thread::Builder::new().name(name.into()).spawn(move || {
-            match device {
-                Some(device) => keep_only_a_clone_of(device),
-                None => drop(unshare_and_close(0, u32::MAX)),
-            }
+            keep_only_a_clone_of(device);
             queue.into_iter().for_each(|job| job());
         })?;
         Ok(SideThread(jobs))

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use super::hidden::HiddenData;
 use crate::fs::{Inode, Time};
 
+const MAX_OPENERS: usize = 16;
+
 /// What a file was opened for. It is the handle itself, so an open file costs the daemon nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Handle {
@@ -53,6 +55,16 @@ pub(super) struct Mappable {
     pub hidden: HiddenData,
     /// The last request that set the time of modification, and that time.
     pub time_set: Option<(RequestId, Time)>,
+    /// The last few processes that opened it so.
+    pub openers: Vec<u32>,
+}
+
+impl Mappable {
+    pub fn add_opener(&mut self, process: u32) {
+        self.openers.retain(|&other| other != process);
+        self.openers.insert(0, process);
+        self.openers.truncate(MAX_OPENERS);
+    }
 }
 
 #[derive(Default)]
@@ -74,7 +86,9 @@ impl Writers {
         open.handles += 1;
         if handle.can_map {
             let hidden = HiddenData::new(rustix::param::page_size() as u64);
-            open.mappable.get_or_insert(Mappable { handles: 0, hidden, time_set: None }).handles += 1;
+            open.mappable
+                .get_or_insert(Mappable { handles: 0, hidden, time_set: None, openers: Vec::new() })
+                .handles += 1;
         }
     }
 
