@@ -36,9 +36,11 @@ for n in 1 2 3 4; do
     echo "LABEL=disk$n /mnt/disk$n ext4 nofail 0 0" >> root/etc/fstab
     options="$options,x-systemd.after=/mnt/disk$n"
 done
-echo "/mnt/disk*/plain /plain xcodefs $options 0 0" >> root/etc/fstab
-echo '/tank /srv/bound none bind,x-systemd.requires=xcodefs@tank.service 0 0' >> root/etc/fstab
-echo '127.0.0.1:/tank /nfs nfs noauto 0 0' >> root/etc/fstab
+cat >> root/etc/fstab << END
+/mnt/disk*/plain /plain xcodefs $options 0 0
+/tank /srv/bound none bind,x-systemd.requires=xcodefs@tank.service 0 0
+127.0.0.1:/tank /nfs nfs noauto 0 0
+END
 mke2fs -q -t ext4 -d root root.img 1G > /dev/null
 
 timeout 900 qemu-system-x86_64 -m 1024 -display none -nic none -no-reboot -serial file:console "$@" \
