@@ -80,6 +80,7 @@ bench: $(RELEASE)
 	cargo build --release --locked --example spindle
 	cargo bench --locked --bench kernels --bench spinning
 	$(AS_ROOT) python3 benches/compare.py $(RELEASE)
+	$(AS_ROOT) python3 benches/calls.py $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)
 	$(AS_ROOT) python3 benches/shapes.py $(RELEASE)
 	$(AS_ROOT) python3 benches/busy.py $(RELEASE)
