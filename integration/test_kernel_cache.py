@@ -215,6 +215,7 @@ def test_allow_root_lets_no_third_user_at_what_is_cached(lab):
     put(pool / "directory/file", b"secret")
     (pool / "directory/link").symlink_to("secret")
     run("mount", "--bind", pool / "directory", bound)
+    run("getfacl", bound, bound / "file")
     for words in (["cat", "file"], ["stat", "file"], ["readlink", "link"], ["ls", "."], ["getfacl", "file"]):
         run(words[0], bound / words[1])
         refused = as_user(1234, words[0], bound / words[1], code=None)

@@ -1,6 +1,7 @@
 """It behaves as other mounts do: under mount(8), with bind mounts, and from other namespaces."""
 
 import ctypes
+import mmap
 import os
 import shutil
 import signal
@@ -181,14 +182,12 @@ def test_a_remount_stops_all_writing_and_starts_it_again(pool):
 
 
 def test_a_remount_that_cannot_commit_is_refused_and_loses_nothing(pool):
-    with open(pool / "file", "wb", buffering=0) as file:
-        # Each write takes the place of one that may have been committed.
-        pool.unplug(0, 1)
-        pool.wait_for("degraded")
-        file.write(b"kept")
-        pool.lose(2)
-    refused = xcodefs("mount", "-o", "remount,ro", pool.at, code=None)
-    assert ("ro" in shown(pool.at, "OPTIONS").split(",")) == (refused.returncode == 0)
+    put(pool / "file", b"lost")
+    with opened(pool / "file", os.O_RDWR) as file, mmap.mmap(file, 0) as mapping:
+        pool.lose(0, 1, 2)
+        mapping[:] = b"kept"
+    assert "cannot be written now" in xcodefs("mount", "-o", "remount,ro", pool.at, code=1).stderr
+    assert "rw" in shown(pool.at, "OPTIONS").split(",")
     pool.plug(0, 1, 2)
     pool.wait_for("healthy")
     pool.remount()

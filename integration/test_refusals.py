@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from operations import read
-from rig import MIB, fill_until_full, noise, put, run
+from rig import MIB, fill_until_full, noise, put, run, wait_until
 
 PAGE = mmap.PAGESIZE
 OLD = noise(16 * PAGE + 100)
@@ -81,3 +81,29 @@ def test_an_edit_that_fails_and_may_be_partly_done_leaves_none_of_its_range_cach
     pool.plug(0, 1, 2)
     pool.wait_for("healthy")
     assert (pool / "file").read_bytes() == OLD
+
+
+def test_a_change_of_names_whose_sync_fails_shows_as_the_pool_has_it(pool):
+    put(pool / "file", b"")
+    pool.remount("dirsync")
+
+    def fails_in_its_sync(change):
+        """Unless the daemon notices first that the members have gone, and refuses it."""
+        pool.unplug(0, 1, 2)
+        with pytest.raises(OSError) as failure:
+            change()
+        pool.plug(0, 1, 2)
+        pool.wait_for("healthy")
+        return failure.value.errno == errno.EIO
+
+    def seen():
+        return [name for name in ("link", "moved") if (pool / name).exists()], (pool / "file").stat().st_nlink
+
+    for change, expected in [
+        (lambda: os.link(pool / "file", pool / "link"), (["link"], 2)),
+        (lambda: os.rename(pool / "link", pool / "moved"), (["moved"], 2)),
+        (lambda: os.unlink(pool / "moved"), ([], 1)),
+    ]:
+        assert seen() != expected
+        wait_until(lambda change=change: fails_in_its_sync(change))
+        wait_until(lambda expected=expected: seen() == expected, seen)

@@ -9,7 +9,7 @@ findmnt /srv/bound
 case ,$(findmnt -no VFS-OPTIONS /plain), in *,nosuid,*) exit 1 ;; esac
 journalctl --sync
 journalctl -t xcodefs | grep 'mounted pool .* at /tank'
-if journalctl | grep 'ordering cycle'; then exit 1; fi
+if journalctl _PID=1 | grep 'ordering cycle'; then exit 1; fi
 
 # Runs a command, and then a test of what a crash at that moment would leave of /tank, which is in /tmp/out.
 survives() {
