@@ -59,11 +59,11 @@ def wait_until(condition, explain=lambda: "", pause=0.05):
     return value
 
 
-def linger(seconds, unless=lambda: False):
+def linger(seconds, unless=lambda: False, pause=0.05):
     """Gives a fault time to show. A sound program passes however long or short this turns out to be."""
     end = time.monotonic() + seconds
     while time.monotonic() < end and not unless():
-        time.sleep(0.05)
+        time.sleep(pause)
 
 
 @contextlib.contextmanager

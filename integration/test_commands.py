@@ -12,10 +12,9 @@ import socket
 import stat
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
-from rig import BINARY, DEADLINE, MIB, ROOT, flip, linger, noise, put, run, snapshot, wait_until, xcodefs
+from rig import BINARY, DEADLINE, MIB, ROOT, flip, noise, put, run, snapshot, wait_until, xcodefs
 
 
 def test_after_a_kill_mount_clears_its_mountpoint_and_has_what_was_synced(pool):
@@ -36,32 +35,6 @@ def test_every_way_of_unmounting_loses_nothing(pool, way):
         run(*way.split(), pool.at)
     xcodefs("mount", *pool.members, pool.at)
     assert (pool / "unsynced").read_bytes() == noise(30 * MIB)
-
-
-def test_a_daemon_that_is_killed_while_it_unmounts_itself_does_not_wait_for_itself(lab, pool):
-    def waits_for_an_answer():
-        return any("request_wait_answer" in (task / "wchan").read_text() for task in tasks.iterdir())
-
-    for n in range(300):
-        (pool / f"{n:0200}").touch()
-    pool.unmount()
-    gate = lab.gate([member / "meta" for member in pool.members])
-    # With so few members, the kernel has to ask for the attributes every time.
-    pool.mount(f"io_timeout={2 * DEADLINE}", pool.members[:2])
-    tasks = Path(f"/proc/{pool.daemon.pid}/task")
-    gate.close()
-    try:
-        # It stands at the gate with the metadata locked, so that the daemon's own request is begun and not answered.
-        lab.spawn("ls", "-l", pool.at, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        wait_until(gate.is_holding)
-        pool.daemon.terminate()
-        linger(2, unless=waits_for_an_answer)
-        linger(0.2)
-        pool.daemon.kill()
-        gate.open()
-        pool.daemon.wait(DEADLINE)
-    finally:
-        run("umount", "--force", "--no-canonicalize", pool.at, code=None)
 
 
 def test_mistakes_get_a_clear_error_and_change_nothing(lab):

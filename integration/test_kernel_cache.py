@@ -6,9 +6,11 @@ import mmap
 import os
 import shutil
 import stat
+import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from asynchronous import Aio, aligned
@@ -276,3 +278,32 @@ def test_a_daemon_that_is_killed_while_it_drops_pages_does_not_wait_for_itself(l
         pool.daemon.wait(DEADLINE)
     finally:
         run("umount", "--force", "--lazy", "--no-canonicalize", pool.at, code=None)
+
+
+@pytest.mark.parametrize("cause", ["stat", "SIGTERM"])
+def test_a_daemon_that_is_killed_while_it_collects_mapped_pages_does_not_wait_for_itself(lab, pool, cause):
+    def bytes_taken():
+        return int(Path(f"/proc/{pool.daemon.pid}/io").read_text().split()[1])
+
+    with mapped(pool / "file", 8 * MIB) as mapping:
+        mapping[:] = noise(len(mapping))
+        start = bytes_taken()
+        if cause == "stat":
+            lab.spawn("stat", pool / "file", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        else:
+            pool.daemon.terminate()
+        linger(2, unless=lambda: bytes_taken() > start + 20 * PAGE, pause=0)
+        pool.daemon.kill()
+        try:
+            pool.daemon.wait(DEADLINE)
+        finally:
+            run("umount", "--force", "--lazy", "--no-canonicalize", pool.at, code=None)
+
+
+def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
+    with mapped(pool / "file", MIB) as mapping:
+        mapping[:] = noise(MIB)
+        pool.daemon.terminate()
+        assert pool.daemon.wait(DEADLINE) == 0
+    pool.mount()
+    assert (pool / "file").read_bytes() == noise(MIB)

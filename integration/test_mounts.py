@@ -58,7 +58,10 @@ def test_unmount_refuses_at_the_start_and_names_what_holds_the_pool(lab, pool):
 
     run("mount", "--bind", pool / "media", volume)
     check_refused(volume)
+    run("umount", pool.at)
+    assert f"mounted at {volume}" in xcodefs("mount", *pool.members, pool.at, code=1).stderr
     run("umount", volume)
+    pool.mount()
     container = start_in_namespace(lab, "-m", f"mount --bind {pool / 'media'} {volume}; umount {pool.at}")
     check_refused(volume, f"process {container.pid} (cat)")
     stop(container)
@@ -111,6 +114,21 @@ def test_the_helper_makes_umount_wait_for_the_last_commit(lab, installed, is_bou
     assert (at / "data").read_bytes() == noise(9 * MIB) + b"last\n"
 
 
+def test_a_stopped_daemon_is_named_and_does_not_keep_a_lazy_umount_waiting(lab, installed):
+    xcodefs("create", *(lab.directory(f"d{n}") for n in range(3)))
+    script = """
+        cd "$1"; mkdir at
+        xcodefs mount -f d? at & daemon=$!
+        trap 'kill -9 $daemon' EXIT
+        until xcodefs status at > /dev/null; do kill -0 $daemon; done
+        kill -STOP $daemon
+        if xcodefs status at; then exit 9; fi
+        umount --lazy --no-canonicalize "$1/at"
+    """
+    said = as_if_installed(installed, script, lab.path).stderr
+    assert all(words in said for words in ("waiting for the daemon", "does not answer", "may not be durable")), said
+
+
 def test_syncfs_changes_the_type_frees_its_device_and_is_for_root(lab, pool):
     assert shown(pool.at, "FSTYPE") == "fuse.xcodefs"
     pool.remount("syncfs")
@@ -142,7 +160,8 @@ def test_commands_reach_a_daemon_in_another_network_namespace(lab, has_own_run):
     assert "already mounted" in xcodefs("mount", *pool.members, lab.directory(), code=1).stderr
     pool.unmount()
     pool.mount()
-    run("unshare", "-n", BINARY, "unmount", pool.at)
+    run("unshare", "--net", "--pid", "--fork", BINARY, "status", pool.at)
+    run("unshare", "--net", BINARY, "unmount", pool.at)
 
 
 def test_a_remount_stops_all_writing_and_starts_it_again(pool):
@@ -205,6 +224,7 @@ def test_mount_8_gives_each_flag_only_when_it_is_asked_for(lab, installed):
         trap 'umount -l at || true' EXIT
         show() { findmnt -no VFS-OPTIONS at; }
         mount -T plain -a; mount -T plain -a; show; df -l at > /dev/null
+        if mount -t xcodefs -o ro "$2" at; then exit 9; fi
         mount -o remount,ro at; show
         mount -o remount,rw,suid at; show
         mount -o remount,noexec at; show; touch at/file; umount at
@@ -213,7 +233,8 @@ def test_mount_8_gives_each_flag_only_when_it_is_asked_for(lab, installed):
         mount -T fstab -o nodev at; show; umount at
         mount -T fstab -t xcodefs -odev "$2" at; show
         source=$(findmnt -no SOURCE at); umount at
-        xcodefs mount "$source" at; xcodefs status at > /dev/null
+        xcodefs mount "$source" at; xcodefs status at > /dev/null; umount at
+        mount -t xcodefs -o users "$2" at; umount "$2"
     """
     assert as_if_installed(installed, script, lab.path, source).stdout.split() == [
         "rw,nosuid,nodev,noatime",

@@ -100,9 +100,10 @@ BOTH_DISKS = ["After=mnt-disk\\x201.mount", "After=mnt-disk2.mount"]
         ('"/mnt/disk*/pool"', BINDS, [*BOTH_DISKS, "Before=nfs-server.service"]),
         ("/mnt/*/pool", BINDS, [*BOTH_DISKS, "Before=nfs-server.service"]),
         ("/mnt/*/pool", BINDS.replace("bind,", "bind,_netdev,"), [*BOTH_DISKS, "After=mnt-remote.mount"]),
-        ("/mnt/disk2:LINK/pool", BINDS, ["After=mnt-disk2.mount", "After=home.mount", "Before=nfs-server.service"]),
+        ("/mnt/disk2:\\\nLINK/pool", BINDS, ["After=mnt-disk2.mount", "After=home.mount", "Before=nfs-server.service"]),
+        ("/mnt/disk2/pool,/net/pool", "", ["After=mnt-disk2.mount", "After=net.mount"]),
     ],
-    ids=["local", "a pattern that covers NFS", "a member on NFS", "a symlink"],
+    ids=["local", "a pattern that covers NFS", "a member on NFS", "a symlink on a second line", "a unit"],
 )
 def test_the_service_follows_only_the_members_mounts_and_makes_no_cycle(lab, installed, members, binds, expected):
     units = lab.directory()
@@ -111,20 +112,21 @@ def test_the_service_follows_only_the_members_mounts_and_makes_no_cycle(lab, ins
         f"MEMBERS={members.replace('LINK', str(lab.path / 'link'))}\nMOUNTPOINT=/pool\n"
     )
     (lab.path / "fstab").write_text(DISKS + NFS + binds)
+    (lab.path / "net.mount").write_text("[Mount]\nWhat=server:/b\nWhere=/net\nType=nfs\n")
     # As the NFS server's own generator orders it.
     nfs_server = "[Unit]\nDefaultDependencies=no\nAfter=local-fs.target\nBefore=mnt-remote.mount\n"
     (units / "nfs-server.service").write_text(f"{nfs_server}[Service]\nExecStart=/bin/true\n")
     wanted = "local-fs.target remote-fs.target nfs-server.service xcodefs@tank.service"
     (units / "boot.target").write_text(f"[Unit]\nWants=multi-user.target {wanted}\n")
     script = """
-        export XCODEFS_CONFIG="$1" LIBMOUNT_FSTAB="$1/fstab" SYSTEMD_FSTAB="$1/fstab"
+        export XCODEFS_CONFIG="$1" XCODEFS_UNITS="$1" LIBMOUNT_FSTAB="$1/fstab" SYSTEMD_FSTAB="$1/fstab"
         "$0/usr/lib/systemd/system-generators/xcodefs-generator" "$2"
         /lib/systemd/system-generators/systemd-fstab-generator "$2" "$2" "$2"
         SYSTEMD_UNIT_PATH="$2:$0/usr/lib/systemd/system:" systemd-analyze verify --man=no "$2/boot.target"
     """
     complaints = as_if_installed(installed, script, lab.path, units).stderr
     assert "cycle" not in complaints, complaints
-    assert (units / "srv-a.mount").exists()
+    assert (units / "home.mount").exists()
     assert (units / "xcodefs@tank.service.d/disks.conf").read_text().split() == ["[Unit]", *expected]
 
 

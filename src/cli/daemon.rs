@@ -143,6 +143,10 @@ fn run(
     leftovers.connection = Some(connection.clone());
     let mount = mounts::find(mountpoint)
         .ok_or_else(|| Failure::new(format!("the mount at {name} does not show in /proc/self/mountinfo")))?;
+    if options.kernel.suid && mount.entry.has_option("nosuid") || options.kernel.dev && mount.entry.has_option("nodev")
+    {
+        log::warn!("-o suid and -o dev are only for root, and have no effect on {name}");
+    }
     raise_read_ahead(&mount);
     leftovers.listing = utab::Listing::add(&mount.entry).ok();
     let start = || -> Result<Threads, Failure> {

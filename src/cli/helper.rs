@@ -27,7 +27,7 @@ pub(super) fn system_program(name: &str) -> PathBuf {
 
 /// What mount(8) was told.
 #[derive(Debug, Default, PartialEq, Eq)]
-struct MountCall {
+pub(super) struct MountCall {
     options: Vec<OsString>,
     fstab: Option<OsString>,
     /// With both the source and the mountpoint, it does not look at fstab.
@@ -35,6 +35,27 @@ struct MountCall {
 }
 
 impl MountCall {
+    /// `None` unless it is mount(8) that runs us.
+    pub fn of_parent() -> Option<MountCall> {
+        let line = std::fs::read(format!("/proc/{}/cmdline", std::os::unix::process::parent_id())).ok()?;
+        let words: Vec<&[u8]> = line.strip_suffix(b"\0")?.split(|&byte| byte == 0).collect();
+        (Path::new(OsStr::from_bytes(words[0])).file_name()? == "mount").then(|| MountCall::parse(&words[1..]))
+    }
+
+    /// As with `mount -a`.
+    pub fn is_for_all(&self) -> bool {
+        self.places == 0
+    }
+
+    /// The lists of options that the user gave.
+    ///
+    /// mount(8) passes on `nosuid` and `nodev`, but never `suid` and `dev`, which are its own defaults. They are not
+    /// ours, so only its command line and fstab can tell whether they were asked for.
+    pub fn options_as_typed(&self, mountpoint: &Path) -> Vec<OsString> {
+        let in_fstab = (self.places < 2).then(|| self.options_in_fstab(mountpoint)).flatten();
+        in_fstab.into_iter().chain(self.options.iter().cloned()).collect()
+    }
+
     fn parse(words: &[&[u8]]) -> MountCall {
         const SHORT_WITH_VALUE: &[u8] = b"oTtOLUN";
         const LONG_WITH_VALUE: [&str; 12] = [
@@ -84,21 +105,6 @@ impl MountCall {
         findmnt.args(self.fstab.iter().flat_map(|path| [OsStr::new("--tab-file"), path]));
         Some(OsStr::from_bytes(findmnt.output().ok()?.stdout.trim_ascii()).into())
     }
-}
-
-/// The lists of options that the user gave to the mount(8) that runs us.
-///
-/// It passes on `nosuid` and `nodev`, but never `suid` and `dev`, which are its own defaults. They are not ours, so only
-/// its command line and fstab can tell whether they were asked for.
-pub(super) fn options_as_typed(mountpoint: &Path) -> Vec<OsString> {
-    let parent = std::fs::read(format!("/proc/{}/cmdline", std::os::unix::process::parent_id())).unwrap_or_default();
-    let words: Vec<&[u8]> = parent.strip_suffix(b"\0").unwrap_or(&parent).split(|&byte| byte == 0).collect();
-    if Path::new(OsStr::from_bytes(words[0])).file_name() != Some(OsStr::new("mount")) {
-        return Vec::new();
-    }
-    let call = MountCall::parse(&words[1..]);
-    let in_fstab = (call.places < 2).then(|| call.options_in_fstab(mountpoint)).flatten();
-    in_fstab.into_iter().chain(call.options).collect()
 }
 
 #[cfg(test)]

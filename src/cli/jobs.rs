@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
+use super::waiting;
 use super::{Exit, Failure, Outcome, args, paths, say, say_json, status};
 use crate::control::{Client, MemberState, Report, Request, Response, State};
 use crate::maintenance::{Activity, Admission, Job, ScrubAction};
@@ -81,7 +82,7 @@ fn say_verdict(report: &Report) -> Result<(), Failure> {
 }
 
 pub(super) fn scrub(arguments: &args::Scrub) -> Outcome {
-    let client = Client::connect(&arguments.mountpoint)?;
+    let client = waiting::connect(&arguments.mountpoint)?;
     let (action, done) = match arguments {
         args::Scrub { background: true, .. } => {
             (ScrubAction::StartUnlessRunning, "The scrub is running: `xcodefs status` shows its progress.")
@@ -208,7 +209,7 @@ fn is_member(report: &Report, path: &Path) -> bool {
 }
 
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
-    let (client, new) = (Client::connect(mountpoint)?, paths::absolute(new)?);
+    let (client, new) = (waiting::connect(mountpoint)?, paths::absolute(new)?);
     warn_if_forced(&client.status()?, force);
     let request = Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force };
     let response = spinning("copying the metadata", || client.ask(&request))?;
@@ -241,7 +242,7 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
 }
 
 pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
-    let (client, new) = (Client::connect(mountpoint)?, paths::absolute(directory)?);
+    let (client, new) = (waiting::connect(mountpoint)?, paths::absolute(directory)?);
     let request = Request::Add(new.clone().into());
     match spinning("copying the metadata", || client.ask(&request))? {
         Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
@@ -265,7 +266,7 @@ pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
 }
 
 pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcome {
-    let client = Client::connect(mountpoint)?;
+    let client = waiting::connect(mountpoint)?;
     let before = client.status()?;
     warn_if_forced(&before, force);
     client.ask(&Request::Remove { old: readings(&client, directory)?, force })?;
@@ -287,7 +288,7 @@ pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcom
 }
 
 pub(super) fn rebalance(mountpoint: &Path, code: Option<String>) -> Outcome {
-    let client = Client::connect(mountpoint)?;
+    let client = waiting::connect(mountpoint)?;
     let before = client.status()?.moved_bytes;
     client.ask(&Request::Rebalance(code))?;
     if let Some(activity) = watch(&client, Job::Rebalance)? {

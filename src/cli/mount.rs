@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::daemon::{self, Forked, Launch};
+use super::helper::MountCall;
 use super::offline::{Opened, open_pool};
 use super::options::{self, Options};
 use super::paths::{self, Sources};
 use super::{Exit, Failure, Outcome, args, helper, remount, waiting};
-use crate::control::{Client, ClientError, Hook, mounts};
+use crate::control::{Client, ClientError, Hook, holders, mounts};
 use crate::disk::{Host, RealHost};
 use crate::fs::Fs;
 use crate::pool::{Pool, PoolError};
@@ -31,7 +32,7 @@ fn parse_options(arguments: &args::Mount, mountpoint: &Path) -> Result<Options, 
         implied.extend(remount::current_flags(mountpoint).into_iter().map(OsString::from));
     }
     if arguments.helper.is_some() {
-        implied.extend(helper::options_as_typed(mountpoint));
+        implied.extend(MountCall::of_parent().iter().flat_map(|call| call.options_as_typed(mountpoint)));
         implied = options::privileges_in(&implied);
     }
     parse(&[&implied[..], &arguments.options].concat())
@@ -54,6 +55,7 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         return Err(Failure::new("only root can mount with -o syncfs: without it, use `sync MOUNTPOINT`"));
     }
     options.wait = options.wait.or(is_helper.then_some(WAIT_AT_BOOT));
+    let is_for_all = is_helper && MountCall::of_parent().is_some_and(|call| call.is_for_all());
     // No thread may exist yet.
     daemon::share_one_heap();
     let launch = match arguments.foreground {
@@ -65,10 +67,10 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     };
     let sources = Sources::parse(words)?;
     if options.kernel.source.is_empty() {
-        options.kernel.source = source_to_show(words, &sources);
+        options.kernel.source = source_to_show(words, &sources, &options);
     }
     let members = sources.expand().unwrap_or_default();
-    if is_helper && is_mounted_at(mountpoint, &members) {
+    if is_for_all && is_mounted_at(mountpoint, &members) {
         return Ok(Exit::Done);
     }
     let mountpoint = prepare_mountpoint(mountpoint, &members)?;
@@ -86,10 +88,10 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     daemon::serve(fs, &mountpoint, sources, &options, launch)
 }
 
-fn source_to_show(words: &[PathBuf], sources: &Sources) -> String {
+fn source_to_show(words: &[PathBuf], sources: &Sources, options: &Options) -> String {
     let source = match words {
-        // As it stands in fstab.
-        [word] if !text::path(word).contains(':') => text::path(word),
+        // A user may unmount it only if it is just as in fstab.
+        [word] if options.lets_users_unmount() || !text::path(word).contains(':') => text::path(word),
         _ => sources.joined(),
     };
     if source.len() < MAX_SOURCE_BYTES { source } else { crate::fuse::SUBTYPE.into() }
@@ -107,9 +109,11 @@ fn is_mounted_at(mountpoint: &Path, members: &[PathBuf]) -> bool {
 fn prepare_mountpoint(typed: &Path, members: &[PathBuf]) -> Result<PathBuf, Failure> {
     let (path, name) = (mounts::resolve(&paths::absolute(typed)?), text::path(typed));
     while let Some(mount) = mounts::find(&path) {
-        if matches!(Client::of(&mount), Ok(_) | Err(ClientError::NotOwner(..))) && !mount.is_dead()
-            || !is_dead_soon(&mount)
-        {
+        let is_served = match waiting::connect(&path) {
+            Err(error @ ClientError::Silent(_)) => return Err(error.into()),
+            other => matches!(other, Ok(_) | Err(ClientError::NotOwner(..))),
+        };
+        if is_served && is_dead(&mount).ok() != Some(true) || !is_dead_soon(&mount)? {
             return Err(Failure::new(format!("a pool is already mounted at {name}")));
         }
         mount.unmount(true).map_err(|error| Failure::new(format!("cannot clear the dead mount at {name}: {error}")))?;
@@ -128,15 +132,21 @@ fn prepare_mountpoint(typed: &Path, members: &[PathBuf]) -> Result<PathBuf, Fail
 }
 
 /// A daemon that has just been killed, or is giving up its mount, takes a moment to let go.
-fn is_dead_soon(mount: &mounts::Mount) -> bool {
+fn is_dead_soon(mount: &mounts::Mount) -> Result<bool, ClientError> {
     let deadline = Instant::now() + DIES_WITHIN;
-    while !mount.is_dead() {
+    while !is_dead(mount)? {
         if Instant::now() >= deadline {
-            return false;
+            return Ok(false);
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    true
+    Ok(true)
+}
+
+/// The connection can outlast a daemon that was killed along with its watchdog, and then nothing answers.
+pub(super) fn is_dead(mount: &mounts::Mount) -> Result<bool, ClientError> {
+    let own = mount.clone();
+    paths::within_time(move || own.is_dead()).ok_or_else(|| ClientError::Silent(text::path(&mount.entry.path)))
 }
 
 fn check_device() -> Result<(), Failure> {
@@ -159,7 +169,10 @@ fn open_members(sources: &Sources, options: &Options) -> Result<Arc<Pool>, Failu
         match sources.expand().map(|paths| open_pool(&paths, &options.pool)) {
             Ok(Ok(Opened::Pool(pool))) => return Ok(pool),
             Ok(Ok(Opened::Mounted(client))) => {
-                return Err(Failure::new(format!("this pool is already mounted at {}", client.identity.mountpoint)));
+                return Err(Failure::new(format!(
+                    "this pool is already mounted at {}",
+                    holders::places(&client.identity)
+                )));
             }
             Ok(Err(PoolError::NoMembers(_))) | Err(_) if may_wait => {
                 notice.give_if_due();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Failure;
 use super::paths::Sources;
-use crate::control::Client;
+use crate::control::{Client, holders};
 use crate::disk::{Access, Host, RealHost};
 use crate::fs::Fs;
 use crate::pool::{Pool, PoolError, PoolOptions};
@@ -73,8 +73,9 @@ pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<Pa
     let paths = Sources::parse(directories)?.expand()?;
     match open_pool(&paths, &read_only())? {
         Opened::Pool(pool) => Ok((Fs::open(pool, Tuning::default()).inspect(|fs| warn_if_stale(fs))?, paths)),
-        Opened::Mounted(client) => {
-            Err(Failure::new(format!("this pool is mounted at {}: unmount it first", client.identity.mountpoint)))
-        }
+        Opened::Mounted(client) => Err(Failure::new(format!(
+            "this pool is mounted at {}: unmount it first",
+            holders::places(&client.identity)
+        ))),
     }
 }

@@ -32,7 +32,7 @@ pub(super) const HELP: &str = "Mount options:
                            as in mount(8)
   defaults, nofail, noatime, _netdev, x-* and the like are accepted.
 
-In /etc/fstab:
+In /etc/fstab, with an x-systemd.after=MOUNTPOINT for each disk too:
   /mnt/disk*/pool  /pool  xcodefs  allow_other,syncfs,nofail  0 0
 
 For the service xcodefs@NAME, in /etc/xcodefs/NAME.conf:
@@ -201,6 +201,10 @@ impl Options {
             ("syncfs", &self.kernel.syncfs),
         ];
         settings.into_iter().map(|(name, value)| (name.into(), format!("{value:?}"))).collect()
+    }
+
+    pub fn lets_users_unmount(&self) -> bool {
+        ["user", "users", "owner", "group"].iter().any(|name| self.given.contains(*name))
     }
 
     pub fn given_settings(&self) -> impl Iterator<Item = (String, String)> {

@@ -20,7 +20,7 @@ const SPIN_UP: Duration = Duration::from_secs(30);
 const MATCH_EVERY: Duration = Duration::from_secs(1);
 
 /// Runs `look`, which touches directories that may hang.
-fn within_time<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+pub(super) fn within_time<T: Send + 'static>(look: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     let (sender, receiver) = mpsc::sync_channel(1);
     std::thread::Builder::new().spawn(move || sender.send(look())).ok()?;
     receiver.recv_timeout(LOOK_FOR).ok()

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::options::Options;
 use super::{Exit, Failure, Outcome, unmount, waiting};
-use crate::control::{Client, ClientError, Request, mounts};
+use crate::control::{ClientError, Request, mounts};
 use crate::{fuse, text};
 
 /// The flags that the mount at `mountpoint` has, as a list of options.
@@ -18,7 +18,7 @@ pub(super) fn current_flags(mountpoint: &Path) -> Vec<&'static str> {
 
 pub(super) fn run(mountpoint: &Path, options: &Options) -> Outcome {
     let name = text::path(mountpoint);
-    let client = Client::connect(mountpoint)?;
+    let client = waiting::connect(mountpoint)?;
     let mount = mounts::find(mountpoint).ok_or(ClientError::NotMounted(name.clone()))?;
     if client.identity.settings.is_empty() {
         return Err(Failure::new(format!(
@@ -30,7 +30,9 @@ pub(super) fn run(mountpoint: &Path, options: &Options) -> Outcome {
         client.identity.settings.get(option) != Some(value) && !mount.entry.has_option(option)
     };
     if let Some((option, _)) = options.given_settings().find(differs) {
-        return Err(Failure::usage(format!("a remount cannot change {option}: unmount {name}, and mount it again")));
+        return Err(Failure::usage(format!(
+            "a remount cannot change {option}, which may come from fstab: unmount {name}, and mount it again"
+        )));
     }
     let tell_daemon = |read_only, sync| {
         let syncs_changes = sync || mount.entry.has_option("dirsync");

@@ -6,6 +6,7 @@ use console::{Alignment, Term, measure_text_width, pad_str, style};
 
 use super::offline::{self, Opened};
 use super::paths::Sources;
+use super::waiting;
 use super::{Exit, Failure, Outcome, args, prometheus, say, say_json};
 use crate::control::{Client, MemberReport, MemberState, Report, Request, State, mounts};
 use crate::fs::Fs;
@@ -54,7 +55,7 @@ fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
         && mounts::around(path)
             .is_some_and(|mount| mount.entry.path == mounts::resolve(path) || !path.join(crate::disk::LABEL).exists())
     {
-        return ask(Client::connect(path)?);
+        return ask(waiting::connect(path)?);
     }
     let pool = match offline::open_pool(&Sources::parse(paths)?.expand()?, &offline::read_only()) {
         Ok(Opened::Mounted(client)) => return ask(client),

@@ -6,8 +6,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use super::args::UnmountHelperCall;
-use super::{Exit, Failure, Outcome, helper, waiting};
-use crate::control::holders::{self, Holder};
+use super::{Exit, Failure, Outcome, helper, paths, waiting};
+use crate::control::holders::{self, Holder, list};
 use crate::control::mounts::{self, Mount};
 use crate::control::{Client, ClientError, Request};
 use crate::text;
@@ -22,9 +22,8 @@ const ATTEMPTS_WHILE_BUSY: usize = 20;
 
 pub(super) fn run(mountpoint: &Path) -> Outcome {
     let name = text::path(mountpoint);
-    let client = waiting::saying(&format!("the daemon of {name} to answer"), || Client::connect(mountpoint));
-    let (client, mount) = match (client, mounts::find(mountpoint)) {
-        (Err(ClientError::Dead(_)), Some(mount)) if mount.is_dead() => {
+    let (client, mount) = match (waiting::connect(mountpoint), mounts::find(mountpoint)) {
+        (Err(ClientError::Dead(_)), Some(mount)) if super::mount::is_dead(&mount)? => {
             mount.unmount(true)?;
             log::warn!("the daemon of {name} had died: what was not synced before that is lost");
             return Ok(Exit::Done);
@@ -58,10 +57,6 @@ pub(super) fn run(mountpoint: &Path) -> Outcome {
 
 pub(super) fn commit(client: &Client, name: &str) -> Result<(), ClientError> {
     waiting::saying(&format!("the disks to take the changes to {name}"), || client.ask(&Request::Commit)).map(drop)
-}
-
-pub(super) fn list(holders: &[Holder]) -> String {
-    holders.iter().map(Holder::to_string).collect::<Vec<_>>().join(", ")
 }
 
 fn check_nothing_else_holds(mount: &Mount, name: &str) -> Result<(), Failure> {
@@ -99,18 +94,31 @@ fn take_away(mount: &Mount, name: &str) -> Result<(), Failure> {
     Err(Failure::new(format!("{name} is busy: `fuser -vm {}` shows who is using it", text::shell_word(name))))
 }
 
+/// `-f` and `-l` are the ways out when it does not answer.
+fn find_daemon(call: &UnmountHelperCall) -> Option<Client> {
+    let mountpoint = call.mountpoint.clone();
+    let found = match call {
+        UnmountHelperCall { force: true, .. } => return None,
+        UnmountHelperCall { lazy: true, .. } => paths::within_time(move || Client::connect(&mountpoint)),
+        _ => Some(waiting::connect(&mountpoint)),
+    };
+    let client = found.and_then(Result::ok);
+    if client.is_none() {
+        let name = text::path(&call.mountpoint);
+        log::warn!("the daemon of {name} is dead or out of reach, so the last changes may not be durable");
+    }
+    client
+}
+
 /// Leaves the unmounting to umount(8), and so its rules, messages and exit codes. If the pool is still mounted elsewhere,
 /// what has been written is committed.
 pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
     helper::enter_namespace(call.namespace.as_deref())?;
     let name = text::path(&call.mountpoint);
-    // `-f` is for a daemon that does not answer.
-    let connect = || {
-        let client = Client::connect(&call.mountpoint).ok()?;
+    let daemon = find_daemon(call).and_then(|client| {
         let mut next_response = client.start(&Request::AwaitExit).ok()?;
         next_response().ok().map(|_| (client, next_response))
-    };
-    let daemon = waiting::saying(&format!("the daemon of {name} to answer"), || (!call.force).then(connect).flatten());
+    });
     let flags = [
         (call.force, "--force"),
         (call.lazy, "--lazy"),
@@ -128,7 +136,10 @@ pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
         }
         let Some((client, mut next_response)) = daemon else { return Ok(Exit::Done) };
         match client.is_serving().then(|| client.ask(&Request::Commit)) {
-            Some(Ok(_)) => Ok(Exit::Done),
+            Some(Ok(_)) => {
+                log::warn!("the members stay in use: the pool is mounted at {}", holders::places(&client.identity));
+                Ok(Exit::Done)
+            }
             Some(Err(error)) if client.is_serving() => Err(Failure::new(format!(
                 "{name} is unmounted, but the pool is still in use, and has changes that cannot be written now: {error}"
             ))),

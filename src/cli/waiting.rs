@@ -1,13 +1,21 @@
 //! No command waits in silence.
 
 use std::io::Write;
+use std::path::Path;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
+
+use crate::control::{Client, ClientError};
+use crate::text;
 
 const SILENCE: Duration = Duration::from_secs(3);
 
 fn say(what_for: &str) {
     let _ = writeln!(std::io::stderr(), "xcodefs: waiting for {what_for}");
+}
+
+pub(super) fn connect(mountpoint: &Path) -> Result<Client, ClientError> {
+    saying(&format!("the daemon of {} to answer", text::path(mountpoint)), || Client::connect(mountpoint))
 }
 
 /// For a loop that tries again and again.

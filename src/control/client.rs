@@ -19,8 +19,14 @@ pub enum ClientError {
     NotMounted(String),
     #[error("{0} is inside a pool: name its mountpoint, {1}")]
     Inside(String, String),
-    #[error("the daemon of {0} is not running. To carry on, run `xcodefs mount` again")]
+    #[error(
+        "the daemon of {0} is not running, or is hidden from this container. To carry on, run `xcodefs mount` again"
+    )]
     Dead(String),
+    #[error(
+        "the daemon of {0} does not answer. If it stays so, `umount -f` cuts it off, and loses what was not synced"
+    )]
+    Silent(String),
     #[error("{0} was mounted by user {1}: only that user and root can control it")]
     NotOwner(String, u32),
     #[error("lost contact with the daemon: {0}")]
@@ -67,14 +73,22 @@ impl Client {
             let mut clients = addresses.filter_map(|address| Client::greet(address, |uid| uid == mount.owner));
             clients.find(|client| !client.identity.is_exiting)
         };
-        let deadline = Instant::now() + LISTENS_WITHIN;
+        let start = Instant::now();
+        let mut reaches = vec![Reach::OwnNetwork, Reach::OwnFiles];
         loop {
-            let is_last_try = Instant::now() >= deadline;
-            match [Reach::OwnNetwork, Reach::OwnFiles].into_iter().find_map(find) {
-                Some(client) => return Ok(client),
-                None if is_last_try => return find(Reach::Containers).ok_or(ClientError::Dead(name)),
-                None => std::thread::sleep(Duration::from_millis(5)),
+            let is_last_try = start.elapsed() >= LISTENS_WITHIN;
+            reaches.extend(is_last_try.then_some(Reach::Containers));
+            for &reach in &reaches {
+                match find(reach) {
+                    Some(client) => return Ok(client),
+                    None if start.elapsed() >= IDENTIFY_WITHIN => return Err(ClientError::Silent(name)),
+                    None => {}
+                }
             }
+            if is_last_try {
+                return Err(ClientError::Dead(name));
+            }
+            std::thread::sleep(Duration::from_millis(5));
         }
     }
 

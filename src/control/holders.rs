@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::PathBuf;
 
+use super::Identity;
 use super::mounts::Mount;
 use crate::mountinfo::{self, Entry};
 use crate::text;
@@ -29,7 +30,31 @@ impl fmt::Display for Holder {
 /// Every mount that can be seen, by its id, with a process of its namespace unless that is ours.
 type Table = BTreeMap<u64, (Entry, Option<u32>)>;
 
+pub fn list(holders: &[Holder]) -> String {
+    holders.iter().map(Holder::to_string).collect::<Vec<_>>().join(", ")
+}
+
+/// What would be left after `mount` has been unmounted.
 pub fn of(mount: &Mount) -> Vec<Holder> {
+    holders_in(&read_table(), &mount.entry)
+}
+
+/// Where a daemon's pool is mounted, as far as that can be seen. Its first mountpoint may have gone.
+pub fn places(daemon: &Identity) -> String {
+    let mounts = read_table().into_values().filter(|(entry, _)| entry.device == daemon.device);
+    let mut holders: Vec<_> =
+        mounts.map(|(entry, process)| Holder { path: entry.path, process, is_copy: false }).collect();
+    if holders.iter().any(|holder| holder.process.is_none()) {
+        holders.retain(|holder| holder.process.is_none());
+    }
+    match &holders[..] {
+        [] if daemon.device.is_empty() => daemon.mountpoint.clone(),
+        [] => format!("{}, or was taken away from there by `umount -l` and is still in use", daemon.mountpoint),
+        holders => list(holders),
+    }
+}
+
+fn read_table() -> Table {
     let mut table = Table::new();
     for pid in mountinfo::one_process_per_namespace(&["mnt"]) {
         for entry in mountinfo::of_process(pid) {
@@ -37,7 +62,7 @@ pub fn of(mount: &Mount) -> Vec<Holder> {
         }
     }
     table.extend(mountinfo::own().into_iter().map(|entry| (entry.id, (entry, None))));
-    holders_in(&table, &mount.entry)
+    table
 }
 
 /// The parent mount, and the directory of its filesystem that `entry` covers.

@@ -15,6 +15,7 @@ mod sockets;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
 use serde::de::DeserializeOwned;
@@ -65,6 +66,9 @@ pub struct Identity {
     pub pool: String,
     pub mountpoint: String,
     pub is_exiting: bool,
+    /// As in the table of mounts.
+    #[serde(default)]
+    pub device: String,
     /// Whether it was told not to write.
     #[serde(default)]
     pub is_read_only: bool,
@@ -98,6 +102,13 @@ pub fn receive<T: DeserializeOwned>(stream: &mut BufReader<impl Read>, max_bytes
     Ok(serde_json::from_slice(&line)?)
 }
 
+/// rustix's own call fails for a peer in an outer pid namespace.
 fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
-    Ok(rustix::net::sockopt::socket_peercred(stream)?.uid.as_raw())
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
+    let mut len = size_of_val(&peer) as libc::socklen_t;
+    // SAFETY: it writes at most `len` bytes to `peer`.
+    let result = unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &raw mut len)
+    };
+    if result == 0 { Ok(peer.uid) } else { Err(io::Error::last_os_error()) }
 }

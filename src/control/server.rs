@@ -99,6 +99,7 @@ impl Server {
                     pool: fs.pool.id.to_string(),
                     mountpoint,
                     is_exiting,
+                    device: self.mount.entry.device.clone(),
                     is_read_only: fs.pool.is_read_only(),
                     settings: self.settings.clone(),
                 }));

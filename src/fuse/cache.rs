@@ -64,12 +64,14 @@ impl KernelCache {
     }
 
     /// Waits for the jobs that are under way, which the end of the process would leave waiting for its answers.
-    pub fn stop(&self) {
-        let Some(token) = self.under_way.lock().take() else { return };
+    /// False if some are left.
+    pub fn stop(&self) -> bool {
+        let Some(token) = self.under_way.lock().take() else { return true };
         let deadline = Instant::now() + WAIT_FOR_PAGES;
         while Arc::strong_count(&token) > 1 && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(1));
         }
+        Arc::strong_count(&token) == 1
     }
 
     /// ACLs too. It never waits for a request.

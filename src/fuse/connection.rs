@@ -16,6 +16,7 @@ use super::KernelOptions;
 use super::cache::KernelCache;
 use super::convert::file_attr;
 use super::mappings::Mappings;
+use super::watchdog::Watchdog;
 use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -48,6 +49,7 @@ struct Kernel {
     device: OwnedFd,
     cache: KernelCache,
     mappings: Mappings,
+    watchdog: Mutex<Option<Watchdog>>,
 }
 
 /// An inode as the kernel is told of it.
@@ -76,10 +78,13 @@ impl Connection {
     /// Comes before the first request.
     pub(super) fn connect(self: &Arc<Self>, notifier: Notifier, device: BorrowedFd<'_>, at: &Path) -> io::Result<()> {
         let mount = crate::mountinfo::own().into_iter().rfind(|entry| entry.path == at);
+        let number = mount.and_then(|mount| mount.device_number()).unwrap_or(0);
+        let watchdog = Watchdog::start(number).inspect_err(|error| log::info!("a kill may need `umount -f`: {error}"));
         let _ = self.kernel.set(Kernel {
             device: device.try_clone_to_owned()?,
             cache: KernelCache::new(notifier, device.as_raw_fd())?,
-            mappings: Mappings::start(mount.and_then(|mount| mount.device_number()).unwrap_or(0))?,
+            mappings: Mappings::start(number)?,
+            watchdog: Mutex::new(watchdog.ok()),
         });
         let connection = Arc::downgrade(self);
         self.fs.meta.call_when_replaced(move || connection.upgrade().iter().for_each(|own| own.forget_everything()));
@@ -122,7 +127,9 @@ impl Connection {
 
     /// Call it before the process ends.
     pub fn stop(&self) {
-        self.cache().stop();
+        if self.cache().stop() {
+            *self.kernel().watchdog.lock() = None;
+        }
     }
 
     pub fn set_syncs_changes(&self, syncs_changes: bool) {

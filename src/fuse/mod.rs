@@ -11,6 +11,7 @@ mod mappings;
 mod process;
 mod requests;
 mod side_thread;
+mod watchdog;
 mod writers;
 
 use std::io;
