@@ -4,10 +4,10 @@ import contextlib
 import mmap
 import os
 import subprocess
-import sys
 
 import pytest
 from asynchronous import Aio, Uring, aligned
+from mapping import store_and_stay_mapped
 from operations import opened
 from reference import OnExt4, remount
 from rig import noise, put, run
@@ -35,16 +35,6 @@ def store(at, then=lambda mapping: None):
     with opened(at / "file", os.O_RDWR) as file, mmap.mmap(file, 0) as mapping:
         mapping[:] = NEW
         then(mapping)
-
-
-def store_and_stay_mapped(at):
-    """`munmap` writes the pages back. A crash ends the program, here as well."""
-    script = "import mmap, sys; file = open(sys.argv[1], 'r+b'); mapping = mmap.mmap(file.fileno(), 0)"
-    script += "; mapping[:] = open(sys.argv[2], 'rb').read(); print(flush=True); sys.stdin.read()"
-    words = [sys.executable, "-c", script, at / "file", at / "source"]
-    program = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-    assert program.stdout.readline()
-    return program
 
 
 def holds(data):
@@ -75,7 +65,7 @@ OF_ATTRIBUTES = {
 OF_BYTES = {"write": (write, holds(NEW))}
 MAPPED = {"store": (store, holds(NEW))}
 ALL = OF_NAMES | OF_ATTRIBUTES | OF_BYTES | MAPPED
-STILL_MAPPED = {"mapped": (store_and_stay_mapped, holds(NEW))}
+STILL_MAPPED = {"mapped": (lambda at: store_and_stay_mapped(at / "file", at / "source"), holds(NEW))}
 
 
 def sync_both(call):

@@ -1,127 +1,22 @@
-"""What the kernel caches is never wrong, and what it holds back is never ignored."""
+"""What the kernel caches is never wrong."""
 
 import contextlib
 import errno
 import mmap
 import os
 import shutil
+import signal
 import stat
-import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 from asynchronous import Aio, aligned
+from mapping import mapped
 from operations import opened
 from reference import remount
-from rig import DEADLINE, MIB, as_user, linger, noise, put, run, wait_until
-
-PAGE = mmap.PAGESIZE
-
-
-@contextlib.contextmanager
-def mapped(path, size=None, flags=0):
-    with opened(path, os.O_RDWR | os.O_CREAT | flags) as file:
-        if size:
-            os.ftruncate(file, size)
-        mapping = mmap.mmap(file, 0)
-    with mapping:
-        yield mapping
-
-
-def without_holes(path):
-    """What a program copies that believes `lseek`."""
-    with opened(path, os.O_RDONLY) as file:
-        copy, end = bytearray(os.fstat(file).st_size), 0
-        while True:
-            try:
-                start = os.lseek(file, end, os.SEEK_DATA)
-            except OSError as error:
-                assert error.errno == errno.ENXIO
-                return copy
-            end = os.lseek(file, start, os.SEEK_HOLE)
-            copy[start:end] = os.pread(file, end - start, start)
-
-
-@pytest.mark.parametrize(
-    "command", ['cp "$0" "$1"', 'cp "$0" "$0.copy" && cat "$0.copy" > "$1"', 'tar -cSf - "$0" | tar -xOf - > "$1"']
-)
-def test_bytes_that_are_only_in_a_mapping_are_copied(lab, subject, command):
-    data = noise(4 * MIB)
-    with mapped(subject.at / "file", len(data)) as mapping:
-        assert (subject.at / "file").stat().st_blocks == 0
-        mapping[:] = data
-        run("sh", "-c", command, subject.at / "file", lab.path / "out")
-    assert (lab.path / "out").read_bytes() == data
-
-
-@pytest.mark.parametrize("flags", [0, os.O_DIRECT], ids=["cached", "direct"])
-def test_no_hole_hides_a_store_however_its_page_came_to_be_cached(subject, flags):
-    path = subject.at / "file"
-    put(path, noise(8 * PAGE) + b"tail")
-    os.truncate(path, 64 * MIB)
-    with opened(path, os.O_RDONLY) as reader:
-        os.pread(reader, PAGE, 20 * MIB)
-        with mapped(path, flags=flags) as mapping, opened(path, os.O_WRONLY) as writer:
-            os.pread(reader, PAGE, 30 * MIB)
-            os.pwrite(writer, b"x" * PAGE, 40 * MIB)
-            for half in (0, PAGE // 2):
-                run("fallocate", "-p", "-o", str(40 * MIB + half), "-l", str(PAGE // 2), path)
-            offsets = [8 * PAGE + 100, 20 * MIB, 30 * MIB, 40 * MIB, 50 * MIB]
-            for offset in offsets:
-                # Nothing here makes the kernel write the page back.
-                mapping[offset] = 1
-                assert os.lseek(reader, offset, os.SEEK_DATA) == offset < os.lseek(reader, offset, os.SEEK_HOLE)
-            assert os.lseek(reader, 0, os.SEEK_HOLE) < 20 * MIB and without_holes(path) == mapping[:]
-
-
-def test_holes_and_blocks_are_exact_again_when_the_mapping_has_gone(subject):
-    path = subject.at / "file"
-    with mapped(path, 16 * MIB) as mapping:
-        assert not any(mapping[:])
-        mapping[MIB : MIB + PAGE] = noise(PAGE)
-    run("sync", path)
-    with opened(path, os.O_RDONLY) as file:
-        # ext4 takes a large folio for one page.
-        wait_until(lambda: 0 < path.stat().st_blocks * 512 <= 2 * MIB and os.lseek(file, MIB, os.SEEK_HOLE) <= 2 * MIB)
-
-
-def test_eight_programs_store_while_others_copy(subject):
-    def work(n):
-        path, expected = subject.at / str(n), bytearray(4 * MIB)
-        with mapped(path, len(expected)) as mapping:
-            for step in range(25):
-                offset = (step * 7 + n) * 37 * PAGE % len(expected)
-                mapping[offset] = expected[offset] = 1 + step
-                assert without_holes(path) == expected and path.stat().st_blocks > 0
-
-    with ThreadPoolExecutor(8) as programs:
-        list(programs.map(work, range(8)))
-
-
-def test_a_store_shows_in_the_times_at_once_and_does_not_undo_a_time_that_is_set_later(subject):
-    path = subject.at / "file"
-    put(path, bytes(MIB))
-    os.utime(path, (1, 1))
-    assert path.stat().st_mtime == 1
-    with mapped(path) as mapping:
-        assert path.stat().st_mtime == 1
-        mapping[0] = 1
-        assert int(run("stat", "--format=%Y", path).stdout) > 1
-        mapping[:] = noise(MIB)
-        os.utime(path, (2, 2))
-    remount(subject)
-    assert path.stat().st_mtime == 2 and path.read_bytes() == noise(MIB)
-
-
-def test_stat_of_a_database_costs_none_of_its_cache(subject):
-    path = subject.at / "file"
-    put(path, noise(MIB))
-    with opened(path, os.O_RDWR) as file, mmap.mmap(file, 0, prot=mmap.PROT_READ):
-        path.stat()
-        assert int(run("fincore", "--bytes", "--noheadings", "--output", "RES", path).stdout) == MIB
+from rig import MIB, as_user, put, run, wait_until
 
 
 def test_a_reader_sees_an_asynchronous_direct_write_once_it_has_completed(subject):
@@ -265,45 +160,51 @@ def test_all_that_a_stale_member_showed_is_forgotten_when_the_others_come(pool, 
         assert (pool / "file").read_bytes() == b"Balance=999, and more!"
 
 
-def test_a_daemon_that_is_killed_while_it_drops_pages_does_not_wait_for_itself(lab, pool):
-    put(pool / "file", noise(PAGE))
-    pool.remount()
-    pool.lose(0, 1, 2)
-    # A small write to a page that is not cached keeps it locked until the answer.
-    script = "while :; do echo x | dd of=$0 conv=notrunc; done 2> /dev/null"
-    lab.spawn("sh", "-c", script, pool / "file")
-    try:
-        linger(1.05)
-        pool.daemon.kill()
-        pool.daemon.wait(DEADLINE)
-    finally:
-        run("umount", "--force", "--lazy", "--no-canonicalize", pool.at, code=None)
+def test_an_open_file_never_turns_into_another_that_has_its_number_in_the_newer_state(lab):
+    def create(name):
+        (pool / name).mkdir()
+        put(pool / name / "file", name.encode())
 
-
-@pytest.mark.parametrize("cause", ["stat", "SIGTERM"])
-def test_a_daemon_that_is_killed_while_it_collects_mapped_pages_does_not_wait_for_itself(lab, pool, cause):
-    def bytes_taken():
-        return int(Path(f"/proc/{pool.daemon.pid}/io").read_text().split()[1])
-
-    with mapped(pool / "file", 8 * MIB) as mapping:
-        mapping[:] = noise(len(mapping))
-        start = bytes_taken()
-        if cause == "stat":
-            lab.spawn("stat", pool / "file", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        else:
-            pool.daemon.terminate()
-        linger(2, unless=lambda: bytes_taken() > start + 20 * PAGE, pause=0)
-        pool.daemon.kill()
-        try:
-            pool.daemon.wait(DEADLINE)
-        finally:
-            run("umount", "--force", "--lazy", "--no-canonicalize", pool.at, code=None)
-
-
-def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
-    with mapped(pool / "file", MIB) as mapping:
-        mapping[:] = noise(MIB)
-        pool.daemon.terminate()
-        assert pool.daemon.wait(DEADLINE) == 0
+    pool = lab.pool()
+    # All but the first lose what they wrote, as if the power had failed before their disks took it.
+    pool.daemon.send_signal(signal.SIGSTOP)
+    for member in pool.members[1:]:
+        run("cp", "-a", member, f"{member}.before")
+    pool.daemon.send_signal(signal.SIGCONT)
+    create("mine")
+    pool.kill()
+    for member in pool.members[1:]:
+        shutil.rmtree(member)
+        os.rename(f"{member}.before", member)
+    pool.unplug(0)
     pool.mount()
-    assert (pool / "file").read_bytes() == noise(MIB)
+    create("others")
+    pool.unmount()
+    pool.plug(0)
+    pool.unplug(1, 2, 3, 4)
+    pool.mount()
+
+    with opened(pool / "mine", os.O_RDONLY) as directory, contextlib.ExitStack() as stack:
+        file = os.open(pool / "mine/file", os.O_RDONLY)
+        # Even `close` fails in the end, and this one does not say so.
+        stack.callback(os.closerange, file, file + 1)
+        number = os.fstat(file).st_ino
+        pool.plug(1, 2, 3, 4)
+        pool.wait_for("healthy")
+        # Once the kernel has heard of the other file, it refuses most of these by itself.
+        for has_heard in (False, True):
+            with opened(pool / "copy", os.O_WRONLY | os.O_CREAT) as copy:
+                for attempt in [
+                    lambda: os.pread(file, 9, 0),
+                    lambda: os.copy_file_range(file, copy, 4),
+                    lambda: os.lseek(file, 0, os.SEEK_HOLE),
+                    lambda: os.open(f"/proc/self/fd/{file}", os.O_WRONLY | os.O_TRUNC),
+                    lambda: os.fchmod(file, 0),
+                    lambda: os.setxattr(file, "user.a", b""),
+                    lambda: os.listdir(directory),
+                    lambda: os.unlink("file", dir_fd=directory),
+                ]:
+                    with pytest.raises(OSError) as failure:
+                        attempt()
+                    assert failure.value.errno in {errno.ESTALE, errno.EIO}, has_heard
+            assert (pool / "others/file").stat().st_ino == number and (pool / "others/file").read_bytes() == b"others"

@@ -10,6 +10,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from mapping import store_and_stay_mapped
 from operations import opened
 from reference import remount
 from rig import (
@@ -112,6 +113,16 @@ def test_the_helper_makes_umount_wait_for_the_last_commit(lab, installed, is_bou
     as_if_installed(installed, script, lab.path)
     xcodefs("mount", *members, at)
     assert (at / "data").read_bytes() == noise(9 * MIB) + b"last\n"
+
+
+def test_a_lazy_umount_collects_what_is_only_in_a_mapping(lab, pool):
+    put(pool / "file", bytes(MIB))
+    put(lab.path / "source", noise(MIB))
+    with store_and_stay_mapped(pool / "file", lab.path / "source"):
+        run("umount.xcodefs", pool.at, "-l", executable=BINARY)
+        pool.kill()
+    pool.mount()
+    assert (pool / "file").read_bytes() == noise(MIB)
 
 
 def test_a_stopped_daemon_is_named_and_does_not_keep_a_lazy_umount_waiting(lab, installed):

@@ -83,18 +83,33 @@ def test_an_edit_that_fails_and_may_be_partly_done_leaves_none_of_its_range_cach
     assert (pool / "file").read_bytes() == OLD
 
 
+def fails_in_its_sync(pool, change):
+    """Unless the daemon notices first that the members have gone, and refuses it."""
+    pool.unplug(0, 1, 2)
+    with pytest.raises(OSError) as failure:
+        change()
+    pool.plug(0, 1, 2)
+    pool.wait_for("healthy")
+    return failure.value.errno == errno.EIO
+
+
+def test_no_append_lands_at_the_old_end_after_a_truncation_whose_sync_failed(pool):
+    put(pool / "file", OLD)
+    pool.remount("dirsync")
+    with open(pool / "file", "ab", buffering=0) as log:
+        wait_until(lambda: fails_in_its_sync(pool, lambda: log.truncate(10)))
+        with pytest.raises(OSError, match="Stale"):
+            log.write(b"astray")
+        with open(pool / "file", "ab") as reopened:
+            reopened.write(b"one")
+        log.write(b"two")
+    pool.remount()
+    assert (pool / "file").read_bytes() == OLD[:10] + b"onetwo"
+
+
 def test_a_change_of_names_whose_sync_fails_shows_as_the_pool_has_it(pool):
     put(pool / "file", b"")
     pool.remount("dirsync")
-
-    def fails_in_its_sync(change):
-        """Unless the daemon notices first that the members have gone, and refuses it."""
-        pool.unplug(0, 1, 2)
-        with pytest.raises(OSError) as failure:
-            change()
-        pool.plug(0, 1, 2)
-        pool.wait_for("healthy")
-        return failure.value.errno == errno.EIO
 
     def seen():
         return [name for name in ("link", "moved") if (pool / name).exists()], (pool / "file").stat().st_nlink
@@ -105,5 +120,5 @@ def test_a_change_of_names_whose_sync_fails_shows_as_the_pool_has_it(pool):
         (lambda: os.unlink(pool / "moved"), ([], 1)),
     ]:
         assert seen() != expected
-        wait_until(lambda change=change: fails_in_its_sync(change))
+        wait_until(lambda change=change: fails_in_its_sync(pool, change))
         wait_until(lambda expected=expected: seen() == expected, seen)

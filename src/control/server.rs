@@ -130,7 +130,10 @@ impl Server {
                 self.connection.set_syncs_changes(syncs_changes);
                 maintenance.set_read_only(read_only).map(done)
             }
-            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
+            Request::Commit | Request::AwaitExit => {
+                let collected = self.connection.collect_mapped_pages();
+                fs.sync().or_else(|_| fs.commit()).and(collected).map(done).map_err(Refusal::from)
+            }
         };
         result.map_err(|refusal| refusal.to_string())
     }

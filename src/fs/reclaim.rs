@@ -28,7 +28,7 @@ impl Fs {
         self.orphans.lock().all_held()
     }
 
-    pub(super) fn is_held(&self, inode: Inode) -> bool {
+    pub fn is_held(&self, inode: Inode) -> bool {
         self.orphans.lock().is_held(inode)
     }
 

@@ -44,7 +44,7 @@ pub(super) fn of_names(
         names.iter().for_each(|&(parent, name)| connection.cache().forget_name_soon(parent, name.into()));
         return Err(errno);
     }
-    made.map(|made| guard(|| connection.describe(|| Ok(made)))).transpose()
+    made.map(|made| guard(|| connection.describe(|| Ok(made))).inspect(|made| connection.introduce(made))).transpose()
 }
 
 /// Changes an inode. `handle_syncs` is for a file that was opened with `O_SYNC` or `O_DSYNC`.
@@ -56,7 +56,26 @@ pub(super) fn of_inode<T>(
 ) -> Answer<T> {
     let synced =
         |value| if handle_syncs || connection.syncs_changes() { sync(connection).map(|()| value) } else { Ok(value) };
-    guard(change).and_then(synced).inspect_err(|_| connection.cache().forget_attributes(inode))
+    let size = || connection.writers.is_open(inode).then(|| guard(|| Ok(connection.fs.attributes(inode)?.size)));
+    let size_before = size();
+    guard(change).and_then(synced).inspect_err(|_| {
+        connection.cache().forget_attributes(inode);
+        if size() != size_before {
+            connection.writers.set_size_in_doubt(inode, true);
+        }
+    })
+}
+
+/// The kernel appends at the size that it last heard of, even if it has been told to forget that. It asks again when
+/// the file is next opened, or at `stat`.
+pub(super) fn check_append(connection: &Connection, inode: Inode, offset: u64) -> Result<(), FsError> {
+    if connection.writers.is_size_in_doubt(inode) {
+        if connection.fs.attributes(inode)?.size != offset {
+            return Err(FsError::Stale);
+        }
+        connection.writers.set_size_in_doubt(inode, false);
+    }
+    Ok(())
 }
 
 /// Sends the answer to a change of the bytes in `range`. After a failure, the kernel forgets those first.

@@ -1,6 +1,5 @@
 //! What the handlers share, and how long the kernel may keep their answers.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -8,14 +7,16 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{FileAttr, FopenFlags, Generation, Notifier};
+use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::KernelOptions;
-use super::cache::KernelCache;
-use super::convert::file_attr;
+use super::cache::{KernelCache, WHOLE_FILE};
+use super::convert::{self, file_attr, guard};
+use super::mapped;
 use super::mappings::Mappings;
+use super::outdated::Outdated;
 use super::watchdog::Watchdog;
 use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
@@ -27,6 +28,8 @@ const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
 /// Linux 6.16, the first whose `munmap` waits until mapped pages have reached the daemon.
 const AWAITS_WRITEBACK: u32 = 44;
+/// Every operation on it fails as stale.
+const NO_INODE: Inode = Inode(0);
 
 pub struct Connection {
     pub(super) fs: Arc<Fs>,
@@ -39,8 +42,7 @@ pub struct Connection {
     /// The minor version that the kernel speaks.
     protocol: AtomicU32,
     kernel: OnceLock<Kernel>,
-    /// The kernel last heard of these in a state that has been replaced.
-    outdated: Mutex<BTreeSet<Inode>>,
+    outdated: Outdated,
     on_end: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
@@ -70,7 +72,7 @@ impl Connection {
             syncs_changes: AtomicBool::new(options.sync || options.dirsync),
             protocol: AtomicU32::new(0),
             kernel: OnceLock::new(),
-            outdated: Mutex::default(),
+            outdated: Outdated::default(),
             on_end: Mutex::default(),
         })
     }
@@ -120,9 +122,14 @@ impl Connection {
     }
 
     /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
-    /// serves requests.
-    pub fn collect_mapped_pages(&self) {
-        self.cache().forget_inodes(self.writers.mappable());
+    /// serves requests. A pool that cannot make them durable leaves them where they are.
+    pub fn collect_mapped_pages(&self) -> Result<()> {
+        let inodes = self.writers.mappable();
+        if !inodes.is_empty() {
+            self.fs.meta.check_writable()?;
+            self.cache().forget_inodes(inodes);
+        }
+        Ok(())
     }
 
     /// Call it before the process ends.
@@ -156,7 +163,7 @@ impl Connection {
     fn forget_everything(&self) {
         let mut inodes = self.fs.held_inodes();
         inodes.push(Inode::ROOT);
-        self.outdated.lock().extend(&inodes);
+        self.outdated.await_refresh(&inodes);
         self.cache().forget_inodes(inodes);
     }
 
@@ -186,7 +193,7 @@ impl Connection {
             found.held_bytes = found.held_bytes.saturating_add(hidden_bytes.unwrap_or(0)).min(found.size);
         }
         if lifetime == ACTIVE_LIFETIME {
-            self.outdated.lock().remove(&found.inode);
+            self.outdated.refresh(found.inode);
         }
         // A store through a mapping changes the times and the blocks, and the kernel would not ask again.
         let is_fleeting = self.checks_every_access || hidden_bytes.is_some() && found.size > 0;
@@ -198,6 +205,36 @@ impl Connection {
         })
     }
 
+    /// For an answer from which the kernel makes an inode.
+    pub(super) fn introduce(&self, found: &Description) {
+        let inode = convert::inode(found.attr.ino);
+        if found.name_lasts.is_zero() {
+            self.outdated.show_provisionally(inode, found.generation.0);
+        } else {
+            self.outdated.settle_if(inode, || true);
+        }
+    }
+
+    pub(super) fn forget(&self, inode: Inode, count: u64) {
+        self.fs.forget(inode, count);
+        self.outdated.settle_if(inode, || !self.fs.is_held(inode));
+    }
+
+    /// What the kernel means by `number`, which is nothing if that has since become another file's.
+    pub(super) fn inode(&self, number: INodeNo) -> Inode {
+        let inode = convert::inode(number);
+        let is_another = |shown| guard(|| self.fs.attributes(inode)).is_ok_and(|now| now.generation != shown);
+        if self.outdated.provisional_generation(inode).is_some_and(is_another) { NO_INODE } else { inode }
+    }
+
+    /// The kernel still sends some requests for an open file whose inode it has given up.
+    pub(super) fn check_handle(&self, inode: Inode, handle: Handle) -> Result<()> {
+        match handle.generation {
+            Some(generation) if self.fs.attributes(inode)?.generation != generation => Err(FsError::Stale),
+            _ => Ok(()),
+        }
+    }
+
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
     pub(super) fn open(&self, inode: Inode, mut handle: Handle, thread: u32) -> Result<(Handle, FopenFlags)> {
         if !self.fs.meta.is_active() {
@@ -207,19 +244,25 @@ impl Connection {
             }
         }
         // The kernel then looks it up again, and so learns its size.
-        if handle.writes && self.outdated.lock().contains(&inode) {
+        if inode == NO_INODE || handle.writes && self.outdated.awaits_refresh(inode) {
             return Err(FsError::Stale);
         }
-        self.writers.open(inode, handle);
+        let may_be_mapped = self.writers.open(inode, handle);
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
         let opener = super::process::of_thread(thread);
         self.writers.if_mappable(inode, |file| file.add_opener(opener));
         self.cache().forget_attributes(inode);
-        // Which holes the kernel has read until now is not known.
-        let has_no_holes = self.fs.attributes(inode).is_ok_and(|file| file.held_bytes >= file.size);
-        Ok((handle, if has_no_holes { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() }))
+        // Which holes the kernel has read until now is not known, so its pages go, or else all count as data.
+        match self.fs.attributes(inode) {
+            Ok(file) if file.held_bytes >= file.size => {}
+            found if may_be_mapped && !mapped::can_collect(self, inode, &WHOLE_FILE) => {
+                self.writers.if_mappable(inode, |file| file.hidden.add(0..found.map_or(0, |found| found.size)));
+            }
+            _ => return Ok((handle, FopenFlags::empty())),
+        }
+        Ok((handle, FopenFlags::FOPEN_KEEP_CACHE))
     }
 
     pub(super) fn release(&self, inode: Inode, handle: Handle) {

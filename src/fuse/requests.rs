@@ -13,11 +13,12 @@ use super::cache::WHOLE_FILE;
 use super::changes::{self, Answer};
 use super::connection::{Connection, Description};
 use super::convert::{self, caller, guard, inode};
-use super::process;
+use super::replies::{send_attributes, send_done, send_entry, send_written, send_xattr};
 use super::writers::Handle;
+use super::{mapped, process};
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::fs::{
-    Allocation, Attributes, Changes, FsError, Inode, Kind, MAX_NAME_BYTES, Rename, Seek, Source, Template, XattrMode,
+    Allocation, Attributes, Changes, FsError, Kind, MAX_NAME_BYTES, Rename, Seek, Source, Template, XattrMode,
 };
 
 /// docs/design.md says why the others are not.
@@ -47,8 +48,8 @@ macro_rules! answer {
 
 impl Requests {
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, template: &Template<'_>) -> Answer<Description> {
-        let names = name.map(|name| (inode(parent), name));
-        let make = || self.0.fs.make(inode(parent), name.map(OsStr::as_bytes), template).map(Some);
+        let names = name.map(|name| (self.0.inode(parent), name));
+        let make = || self.0.fs.make(self.0.inode(parent), name.map(OsStr::as_bytes), template).map(Some);
         changes::of_names(&self.0, names.as_slice(), make)?.ok_or(Errno::EIO)
     }
 
@@ -65,58 +66,13 @@ impl Requests {
     }
 
     fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
-        let remove = || self.0.fs.remove(inode(parent), name.as_bytes(), is_directory).map(|()| None);
-        send_done(reply, changes::of_names(&self.0, &[(inode(parent), name)], remove));
-    }
-
-    /// Answers `stat`. Stores through a mapping must show in the times, so the kernel hands those over first.
-    fn stat(
-        &self,
-        request: &Request,
-        node: Inode,
-        send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static,
-    ) {
-        let connection = self.0.clone();
-        let answer = move || {
-            let mut born = SystemTime::UNIX_EPOCH;
-            let find = || connection.fs.attributes(node).inspect(|found| born = found.born.into());
-            send(guard(|| connection.describe(find)).map(|found| (found, born)));
-        };
-        let Some(mut processes) = self.0.writers.if_mappable(node, |file| file.openers.clone()) else {
-            return answer();
-        };
-        processes.extend(Some(request.pid()).filter(|caller| !processes.contains(caller)));
-        let connection = self.0.clone();
-        self.0.mappings().find(node, processes, move |mapped| match mapped {
-            Some(range) => connection.cache().forget_pages_then(node, range, answer),
-            None => answer(),
-        });
-    }
-
-    /// The kernel has cached these bytes, and any hole among them can now be stored to.
-    fn note_cached(&self, node: Inode, offset: u64, len: u64) -> Result<(), FsError> {
-        if len > 0 && self.0.writers.can_map(node) {
-            let hole = self.0.fs.first_hole_in(node, offset..offset + len)?;
-            self.0.writers.if_mappable(node, |file| file.hidden.add(hole..offset + len));
-        }
-        Ok(())
-    }
-
-    fn write_mapped(&self, request: &Request, node: Inode, offset: u64, data: &[u8]) -> Result<(), FsError> {
-        self.0.fs.write(node, offset, data, Source::Mapping)?;
-        // An old kernel goes on before its pages are written, so a later request can have overtaken this one.
-        if !self.0.kernel_awaits_writeback()
-            && let Some((later, time)) = self.0.writers.if_mappable(node, |file| file.time_set).flatten()
-            && request.request_id() < later
-        {
-            let _ = self.0.fs.set_attributes(node, &Changes { modified: Some(time), ..Changes::default() });
-        }
-        Ok(())
+        let remove = || self.0.fs.remove(self.0.inode(parent), name.as_bytes(), is_directory).map(|()| None);
+        send_done(reply, changes::of_names(&self.0, &[(self.0.inode(parent), name)], remove));
     }
 
     fn set_xattr(&self, node: INodeNo, name: &OsStr, value: Option<&[u8]>, mode: XattrMode, reply: ReplyEmpty) {
-        let set = || self.0.fs.set_xattr(inode(node), name.as_bytes(), value, mode);
-        send_done(reply, changes::of_inode(&self.0, inode(node), false, set));
+        let set = || self.0.fs.set_xattr(self.0.inode(node), name.as_bytes(), value, mode);
+        send_done(reply, changes::of_inode(&self.0, self.0.inode(node), false, set));
     }
 
     /// Offers entries to `add` until it says that the reply is full.
@@ -127,7 +83,7 @@ impl Requests {
         mut add: impl FnMut(u64, &crate::fs::DirectoryEntry) -> Result<bool, FsError>,
     ) -> Result<(), FsError> {
         loop {
-            let entries = self.0.fs.list(inode(directory), after, ENTRIES_AT_ONCE)?;
+            let entries = self.0.fs.list(self.0.inode(directory), after, ENTRIES_AT_ONCE)?;
             for (position, entry) in &entries {
                 if add(*position, entry)? {
                     return Ok(());
@@ -143,42 +99,6 @@ impl Requests {
 
 fn template(kind: Kind, mode: u32, umask: u32, owner: Owner) -> Template<'static> {
     Template { umask, owner: caller(owner), ..Template::new(kind, mode) }
-}
-
-fn send_done<T>(reply: ReplyEmpty, answer: Answer<T>) {
-    match answer {
-        Ok(_) => reply.ok(),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_entry(reply: ReplyEntry, answer: Answer<Description>) {
-    match answer {
-        Ok(found) => reply.entry_with_ttls(&found.attributes_last, &found.name_lasts, &found.attr, found.generation),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_attributes(reply: ReplyAttr, answer: Answer<Description>) {
-    match answer {
-        Ok(found) => reply.attr(&found.attributes_last, &found.attr),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_written(reply: ReplyWrite, answer: Answer<u64>) {
-    match answer {
-        Ok(bytes) => reply.written(bytes as u32),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_xattr(reply: ReplyXattr, value: &[u8], room: u32) {
-    match room {
-        0 => reply.size(value.len() as u32),
-        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
-        _ => reply.data(value),
-    }
 }
 
 impl Filesystem for Requests {
@@ -202,26 +122,29 @@ impl Filesystem for Requests {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let lifetime = self.0.lifetime();
-        match guard(|| self.0.describe(|| self.0.fs.lookup(inode(parent), name.as_bytes()))) {
+        let found = guard(|| self.0.describe(|| self.0.fs.lookup(self.0.inode(parent), name.as_bytes())));
+        match found.inspect(|found| self.0.introduce(found)) {
             Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::no_entry(), Generation(0)),
             answer => send_entry(reply, answer),
         }
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.0.fs.forget(inode(node), count);
+        self.0.forget(inode(node), count);
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         match handle {
             // A read or a seek, which wants only the size.
-            Some(_) => send_attributes(reply, guard(|| self.0.describe(|| self.0.fs.attributes(inode(node))))),
-            None => self.stat(request, inode(node), |answer| send_attributes(reply, answer.map(|(found, _)| found))),
+            Some(_) => send_attributes(reply, guard(|| self.0.describe(|| self.0.fs.attributes(self.0.inode(node))))),
+            None => mapped::stat(&self.0, self.0.inode(node), request.pid(), |answer| {
+                send_attributes(reply, answer.map(|(found, _)| found))
+            }),
         }
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.stat(request, inode(node), |answer| match answer {
+        mapped::stat(&self.0, self.0.inode(node), request.pid(), |answer| match answer {
             Ok((found, born)) => {
                 reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
             }
@@ -248,7 +171,7 @@ impl Filesystem for Requests {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let node = inode(node);
+        let node = self.0.inode(node);
         let now = self.0.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let (accessed, modified) = (accessed.map(time), modified.map(time));
@@ -282,14 +205,14 @@ impl Filesystem for Requests {
             (None, Some(time)) if self.0.writers.can_map(node) => {
                 self.0.writers.if_mappable(node, |file| file.time_set = Some((request.request_id(), time)));
                 // A page that was stored to before now must not be written later, and change the time again.
-                self.0.cache().forget_pages_then(node, WHOLE_FILE, move || send_attributes(reply, set()));
+                mapped::collect_then(&self.0, node, WHOLE_FILE, move || send_attributes(reply, set()));
             }
             (None, _) => send_attributes(reply, set()),
         }
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        answer!(reply, self.0.fs.read_link(inode(node)), |target| reply.data(&target))
+        answer!(reply, self.0.fs.read_link(self.0.inode(node)), |target| reply.data(&target))
     }
 
     fn mknod(
@@ -356,8 +279,9 @@ impl Filesystem for Requests {
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let link = || self.0.fs.link(inode(node), inode(parent), name.as_bytes()).map(Some);
-        let linked = changes::of_names(&self.0, &[(inode(parent), name)], link).and_then(|made| made.ok_or(Errno::EIO));
+        let link = || self.0.fs.link(self.0.inode(node), self.0.inode(parent), name.as_bytes()).map(Some);
+        let linked =
+            changes::of_names(&self.0, &[(self.0.inode(parent), name)], link).and_then(|made| made.ok_or(Errno::EIO));
         // The kernel takes these attributes even if it was told to forget them meanwhile.
         send_entry(reply, linked.map(|linked| Description { attributes_last: Duration::ZERO, ..linked }));
     }
@@ -383,14 +307,14 @@ impl Filesystem for Requests {
     ) {
         let (no_replace, exchange) =
             (flags.contains(RenameFlags::RENAME_NOREPLACE), flags.contains(RenameFlags::RENAME_EXCHANGE));
-        let (from, to) = ((inode(parent), name.as_bytes()), (inode(new_parent), new_name.as_bytes()));
+        let (from, to) = ((self.0.inode(parent), name.as_bytes()), (self.0.inode(new_parent), new_name.as_bytes()));
         let how = Rename { no_replace, exchange, whiteout: owner.map(caller) };
         let rename = || self.0.fs.rename(from, to, how).map(|()| None);
         send_done(reply, changes::of_names(&self.0, &[(from.0, name), (to.0, new_name)], rename));
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(reply, self.0.open(inode(node), Handle::new(flags), request.pid()), |(handle, flags)| reply
+        answer!(reply, self.0.open(self.0.inode(node), Handle::new(flags), request.pid()), |(handle, flags)| reply
             .opened(handle.into(), flags))
     }
 
@@ -428,17 +352,13 @@ impl Filesystem for Requests {
         direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let (node, mut buffer) = (inode(node), Buffer::dirty(size as usize));
+        let (node, mut buffer) = (self.0.inode(node), Buffer::dirty(size as usize));
         let mut read = || {
             let len = self.0.fs.read(node, offset, &mut buffer)?;
-            if let Some(generation) = Handle::from(handle).generation
-                && self.0.fs.attributes(node)?.generation != generation
-            {
-                return Err(FsError::Stale);
-            }
+            self.0.check_handle(node, handle.into())?;
             // The flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
             if direct_reader.is_none() {
-                self.note_cached(node, offset, len as u64)?;
+                mapped::note_cached(&self.0, node, offset, len as u64)?;
             }
             Ok(len)
         };
@@ -453,11 +373,11 @@ impl Filesystem for Requests {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let node = inode(node);
+        let node = self.0.inode(node);
         let range = offset..offset.saturating_add(data.len() as u64);
         let stored = |()| {
             self.0.writers.if_mappable(node, |file| file.hidden.remove(range.clone()));
@@ -465,9 +385,17 @@ impl Filesystem for Requests {
         };
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             // After a failure the kernel keeps these pages: they are the only copy.
-            return send_written(reply, guard(|| self.write_mapped(request, node, offset, data)).map(stored));
+            return send_written(
+                reply,
+                guard(|| mapped::write(&self.0, request.request_id(), node, offset, data)).map(stored),
+            );
         }
-        let write = |privileges| self.0.fs.write(node, offset, data, Source::Call(privileges));
+        let write = |privileges| {
+            if open_flags.0 & libc::O_APPEND != 0 {
+                changes::check_append(&self.0, node, offset)?;
+            }
+            self.0.fs.write(node, offset, data, Source::Call(privileges))
+        };
         let must_drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = guard(|| changes::dropping_privileges(&self.0, (node, request.pid()), must_drop_set_id, write));
         let written = written.map(stored);
@@ -483,8 +411,8 @@ impl Filesystem for Requests {
         let connection = self.0.clone();
         // Without a thread, the reply is dropped, and that sends EIO.
         let _ = std::thread::Builder::new().name("syncfs".into()).spawn(move || {
-            connection.collect_mapped_pages();
-            send_done(reply, changes::sync(&connection));
+            let collected = connection.collect_mapped_pages().map_err(|_| Errno::EIO);
+            send_done(reply, changes::sync(&connection).and(collected));
         });
     }
 
@@ -508,13 +436,14 @@ impl Filesystem for Requests {
         let mut count = 0;
         let add = |position, entry: &crate::fs::DirectoryEntry| {
             let name = OsStr::from_bytes(&entry.name);
-            let Description { attr, generation, attributes_last, name_lasts } =
-                self.0.describe(|| self.0.fs.lookup(entry.inode, b"."))?;
-            let is_full =
-                reply.add_with_ttls(attr.ino, position, name, &attributes_last, &name_lasts, &attr, generation);
+            let found = self.0.describe(|| self.0.fs.lookup(entry.inode, b"."))?;
+            let Description { attr, generation, attributes_last, name_lasts } = &found;
+            let is_full = reply.add_with_ttls(attr.ino, position, name, attributes_last, name_lasts, attr, *generation);
             // The kernel counts a look-up for every entry that it gets, but for the dots.
             if is_full || name == "." || name == ".." {
                 self.0.fs.forget(entry.inode, 1);
+            } else {
+                self.0.introduce(&found);
             }
             count += 1;
             Ok(is_full)
@@ -556,7 +485,7 @@ impl Filesystem for Requests {
     ) {
         let is_outsider =
             |file: Attributes| file.permissions & libc::S_ISGID != 0 && !process::keeps_set_gid(request.pid(), &file);
-        match guard(|| self.0.fs.attributes(inode(node))) {
+        match guard(|| self.0.fs.attributes(self.0.inode(node))) {
             Ok(file) => {
                 let must_be_new = flags & libc::XATTR_CREATE != 0;
                 let must_exist = flags & libc::XATTR_REPLACE != 0;
@@ -572,11 +501,11 @@ impl Filesystem for Requests {
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.0.fs.xattr(inode(node), name.as_bytes()), |value| send_xattr(reply, &value, room))
+        answer!(reply, self.0.fs.xattr(self.0.inode(node), name.as_bytes()), |value| send_xattr(reply, &value, room))
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.0.fs.xattr_names(inode(node)), |names| {
+        answer!(reply, self.0.fs.xattr_names(self.0.inode(node)), |names| {
             let sees_trusted = std::cell::LazyCell::new(|| process::sees_trusted_xattrs(request.pid()));
             let visible = names.into_iter().filter(|name| !name.starts_with(b"trusted.") || *sees_trusted);
             send_xattr(reply, &visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room);
@@ -598,7 +527,7 @@ impl Filesystem for Requests {
             return reply.error(Errno::EOPNOTSUPP);
         }
         let how = Allocation { zero: mode & ZEROING != 0, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        let (node, pid) = (inode(node), request.pid());
+        let (node, pid) = (self.0.inode(node), request.pid());
         let range = offset..offset.saturating_add(len);
         let allocate = |privileges| {
             if mode & libc::FALLOC_FL_PUNCH_HOLE == 0 {
@@ -619,27 +548,28 @@ impl Filesystem for Requests {
         changes::answer_for_bytes(&self.0, (node, range), punched, |punched| send_done(reply, punched));
     }
 
-    fn lseek(&self, _: &Request, node: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(&self, _: &Request, node: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let to = match whence {
             libc::SEEK_DATA => Seek::Data,
             libc::SEEK_HOLE => Seek::Hole,
             _ => return reply.error(Errno::EINVAL),
         };
-        let node = inode(node);
+        let node = self.0.inode(node);
         let stored = |offset, to| self.0.fs.seek(node, offset, to);
         // This comes first: bytes that are no longer hidden are stored by then.
         let seek = || match self.0.writers.if_mappable(node, |file| file.hidden.clone()) {
             Some(hidden) => hidden.seek(offset as u64, to, self.0.fs.attributes(node)?.size, stored),
             None => stored(offset as u64, to),
         };
-        answer!(reply, seek(), |found| reply.offset(found as i64))
+        answer!(reply, self.0.check_handle(node, handle.into()).and_then(|()| seek()), |found| reply
+            .offset(found as i64))
     }
 
     fn copy_file_range(
         &self,
         request: &Request,
         from: INodeNo,
-        _: FileHandle,
+        from_handle: FileHandle,
         from_offset: u64,
         to: INodeNo,
         handle: FileHandle,
@@ -648,8 +578,11 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let (to, pid) = (inode(to), request.pid());
-        let copy = |privileges| self.0.fs.copy((inode(from), from_offset), (to, to_offset), len, privileges);
+        let (from, to, pid) = (self.0.inode(from), self.0.inode(to), request.pid());
+        let copy = |privileges| {
+            self.0.check_handle(from, from_handle.into())?;
+            self.0.fs.copy((from, from_offset), (to, to_offset), len, privileges)
+        };
         let copy = || changes::dropping_privileges(&self.0, (to, pid), || !process::keeps_set_id(pid), copy);
         match changes::of_inode(&self.0, to, Handle::from(handle).syncs, copy) {
             Ok(copied) if copied == len => reply.written(copied as u32),

@@ -53,6 +53,8 @@ impl From<FileHandle> for Handle {
 pub(super) struct Mappable {
     handles: usize,
     pub hidden: HiddenData,
+    /// The kernel then has the only copy.
+    pub has_refused_page: bool,
     /// The last request that set the time of modification, and that time.
     pub time_set: Option<(RequestId, Time)>,
     /// The last few processes that opened it so.
@@ -71,25 +73,36 @@ impl Mappable {
 struct Open {
     handles: usize,
     mappable: Option<Mappable>,
+    /// A change that failed has changed the size, so the kernel may be wrong about where the file ends.
+    is_size_in_doubt: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Writers(Mutex<HashMap<Inode, Open>>);
 
 impl Writers {
-    pub fn open(&self, inode: Inode, handle: Handle) {
+    /// True if a writer may meet a mapping that was there before.
+    pub fn open(&self, inode: Inode, handle: Handle) -> bool {
         if !handle.writes {
-            return;
+            return false;
         }
         let mut files = self.0.lock();
         let open = files.entry(inode).or_default();
+        let may_be_mapped = open.mappable.is_some();
         open.handles += 1;
         if handle.can_map {
             let hidden = HiddenData::new(rustix::param::page_size() as u64);
             open.mappable
-                .get_or_insert(Mappable { handles: 0, hidden, time_set: None, openers: Vec::new() })
+                .get_or_insert(Mappable {
+                    handles: 0,
+                    hidden,
+                    has_refused_page: false,
+                    time_set: None,
+                    openers: Vec::new(),
+                })
                 .handles += 1;
         }
+        may_be_mapped
     }
 
     pub fn release(&self, inode: Inode, handle: Handle) {
@@ -107,6 +120,14 @@ impl Writers {
 
     pub fn is_open(&self, inode: Inode) -> bool {
         self.0.lock().contains_key(&inode)
+    }
+
+    pub fn set_size_in_doubt(&self, inode: Inode, is_in_doubt: bool) {
+        self.0.lock().entry(inode).and_modify(|open| open.is_size_in_doubt = is_in_doubt);
+    }
+
+    pub fn is_size_in_doubt(&self, inode: Inode) -> bool {
+        self.0.lock().get(&inode).is_some_and(|open| open.is_size_in_doubt)
     }
 
     pub fn mappable(&self) -> Vec<Inode> {
@@ -133,7 +154,7 @@ mod tests {
         let provisional = Handle { generation: Some(77), ..reader };
         assert!(writer.syncs && [writer, both, provisional].iter().all(|&h| Handle::from(FileHandle::from(h)) == h));
         let (writers, inode) = (Writers::default(), Inode(2));
-        [reader, both, writer, both].into_iter().for_each(|handle| writers.open(inode, handle));
+        assert_eq!([reader, both, writer, both].map(|handle| writers.open(inode, handle)), [false, false, true, true]);
         for (handle, expected) in [(both, (true, true)), (reader, (true, true)), (both, (true, false))] {
             writers.release(inode, handle);
             assert_eq!((writers.is_open(inode), writers.can_map(inode)), expected);

@@ -1,0 +1,174 @@
+"""Stores that only the kernel knows of are never ignored, and never thrown away."""
+
+import contextlib
+import errno
+import mmap
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from mapping import mapped
+from operations import opened
+from reference import remount
+from rig import DEADLINE, MIB, fill_until_full, noise, put, run, wait_until
+
+PAGE = mmap.PAGESIZE
+
+
+def without_holes(path):
+    """What a program copies that believes `lseek`."""
+    with opened(path, os.O_RDONLY) as file:
+        copy, end = bytearray(os.fstat(file).st_size), 0
+        while True:
+            try:
+                start = os.lseek(file, end, os.SEEK_DATA)
+            except OSError as error:
+                assert error.errno == errno.ENXIO
+                return copy
+            end = os.lseek(file, start, os.SEEK_HOLE)
+            copy[start:end] = os.pread(file, end - start, start)
+
+
+@pytest.mark.parametrize(
+    "command", ['cp "$0" "$1"', 'cp "$0" "$0.copy" && cat "$0.copy" > "$1"', 'tar -cSf - "$0" | tar -xOf - > "$1"']
+)
+def test_bytes_that_are_only_in_a_mapping_are_copied(lab, subject, command):
+    data = noise(4 * MIB)
+    with mapped(subject.at / "file", len(data)) as mapping:
+        assert (subject.at / "file").stat().st_blocks == 0
+        mapping[:] = data
+        run("sh", "-c", command, subject.at / "file", lab.path / "out")
+    assert (lab.path / "out").read_bytes() == data
+
+
+@pytest.mark.parametrize("flags", [0, os.O_DIRECT], ids=["cached", "direct"])
+def test_no_hole_hides_a_store_however_its_page_came_to_be_cached(subject, flags):
+    path = subject.at / "file"
+    put(path, noise(8 * PAGE) + b"tail")
+    os.truncate(path, 64 * MIB)
+    with opened(path, os.O_RDONLY) as reader:
+        os.pread(reader, PAGE, 20 * MIB)
+        with mapped(path, flags=flags) as mapping, opened(path, os.O_WRONLY) as writer:
+            os.pread(reader, PAGE, 30 * MIB)
+            os.pwrite(writer, b"x" * PAGE, 40 * MIB)
+            for half in (0, PAGE // 2):
+                run("fallocate", "-p", "-o", str(40 * MIB + half), "-l", str(PAGE // 2), path)
+            offsets = [8 * PAGE + 100, 20 * MIB, 30 * MIB, 40 * MIB, 50 * MIB]
+            for offset in offsets:
+                # Nothing here makes the kernel write the page back.
+                mapping[offset] = 1
+                assert os.lseek(reader, offset, os.SEEK_DATA) == offset < os.lseek(reader, offset, os.SEEK_HOLE)
+            assert os.lseek(reader, 0, os.SEEK_HOLE) < 20 * MIB and without_holes(path) == mapping[:]
+
+
+def test_holes_and_blocks_are_exact_again_when_the_mapping_has_gone(subject):
+    path = subject.at / "file"
+    with mapped(path, 16 * MIB) as mapping:
+        assert not any(mapping[:])
+        mapping[MIB : MIB + PAGE] = noise(PAGE)
+    run("sync", path)
+    with opened(path, os.O_RDONLY) as file:
+        # ext4 takes a large folio for one page.
+        wait_until(lambda: 0 < path.stat().st_blocks * 512 <= 2 * MIB and os.lseek(file, MIB, os.SEEK_HOLE) <= 2 * MIB)
+
+
+def test_eight_programs_store_while_others_copy(subject):
+    def work(n):
+        path, expected = subject.at / str(n), bytearray(4 * MIB)
+        with mapped(path, len(expected)) as mapping:
+            for step in range(25):
+                offset = (step * 7 + n) * 37 * PAGE % len(expected)
+                mapping[offset] = expected[offset] = 1 + step
+                assert without_holes(path) == expected and path.stat().st_blocks > 0
+
+    with ThreadPoolExecutor(8) as programs:
+        list(programs.map(work, range(8)))
+
+
+def test_a_store_shows_in_the_times_at_once_and_does_not_undo_a_time_that_is_set_later(subject):
+    path = subject.at / "file"
+    put(path, bytes(MIB))
+    os.utime(path, (1, 1))
+    assert path.stat().st_mtime == 1
+    with mapped(path) as mapping:
+        assert path.stat().st_mtime == 1
+        mapping[0] = 1
+        assert int(run("stat", "--format=%Y", path).stdout) > 1
+        mapping[:] = noise(MIB)
+        os.utime(path, (2, 2))
+    remount(subject)
+    assert path.stat().st_mtime == 2 and path.read_bytes() == noise(MIB)
+
+
+def test_stat_of_a_database_costs_none_of_its_cache(subject):
+    path = subject.at / "file"
+    put(path, noise(MIB))
+    with opened(path, os.O_RDWR) as file, mmap.mmap(file, 0, prot=mmap.PROT_READ):
+        path.stat()
+        assert int(run("fincore", "--bytes", "--noheadings", "--output", "RES", path).stdout) == MIB
+
+
+def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
+    with mapped(pool / "file", MIB) as mapping:
+        mapping[:] = noise(MIB)
+        pool.daemon.terminate()
+        assert pool.daemon.wait(DEADLINE) == 0
+    pool.mount()
+    assert (pool / "file").read_bytes() == noise(MIB)
+
+
+@contextlib.contextmanager
+def looking(path, how):
+    """`close` would have the kernel write the pages back."""
+    if how == "stat":
+        path.stat()
+    elif how == "utime":
+        os.utime(path, (1, 1))
+    with opened(path, os.O_RDWR) if how == "open" else contextlib.nullcontext():
+        yield
+
+
+LOOKS = ["stat", "utime", "open"]
+
+
+@pytest.mark.parametrize("look", LOOKS)
+def test_a_look_at_a_file_drops_no_store_that_a_full_pool_would_refuse(lab, look):
+    pool = lab.pool([lab.member(48) for _ in range(3)])
+    data = noise(16 * MIB)
+    with mapped(pool / "file", len(data)) as mapping:
+        fill_until_full(pool / "ballast")
+        mapping[:] = data
+        with looking(pool / "file", look):
+            assert without_holes(pool / "file") == data
+            (pool / "ballast").unlink()
+            mapping.flush()
+    pool.remount()
+    assert (pool / "file").read_bytes() == data
+
+
+def test_a_look_at_a_file_leaves_refused_pages_in_its_mapping_when_there_is_room_again(lab):
+    pool = lab.pool([lab.member(48) for _ in range(3)])
+    data = noise(16 * MIB)
+    with mapped(pool / "file", len(data)) as mapping:
+        fill_until_full(pool / "ballast")
+        mapping[:] = data
+        with pytest.raises(OSError, match="No space"):
+            mapping.flush()
+        (pool / "ballast").unlink()
+        pool.sync()
+        for look in LOOKS:
+            with looking(pool / "file", look):
+                assert mapping[:] == data, look
+
+
+def test_stores_show_in_the_times_of_a_program_with_very_many_mappings(subject):
+    paths = [subject.at / str(n) for n in range(3)]
+    with contextlib.ExitStack() as stack:
+        for _ in range(1500):
+            stack.enter_context(mmap.mmap(-1, PAGE))
+        for path in paths:
+            mapping = stack.enter_context(mapped(path, PAGE))
+            os.utime(path, (1, 1))
+            assert path.stat().st_mtime == 1
+            mapping[0] = 1
+        wait_until(lambda: all(path.stat().st_mtime > 1 for path in paths))

@@ -1,0 +1,49 @@
+//! Knows which of the kernel's inodes stem from a provisional state, which late members can replace.
+//!
+//! That state may be from a history that was never completed, and the next one may have given the same number to
+//! another file. Requests carry no generation, so the one that the kernel was told of is kept here.
+
+use std::collections::BTreeSet;
+
+use parking_lot::Mutex;
+use rangemap::RangeInclusiveMap;
+
+use crate::fs::Inode;
+
+#[derive(Default)]
+pub(super) struct Outdated {
+    /// Neighbours mostly have the same, so a whole tree takes few entries.
+    generations: Mutex<RangeInclusiveMap<u64, u64>>,
+    /// The kernel has not asked for their attributes since the state was replaced.
+    unrefreshed: Mutex<BTreeSet<Inode>>,
+}
+
+impl Outdated {
+    pub fn show_provisionally(&self, inode: Inode, generation: u64) {
+        self.generations.lock().insert(inode.0..=inode.0, generation);
+    }
+
+    /// When the kernel has let go of it, or is told its lasting generation: an inode that has another is then given up.
+    pub fn settle_if(&self, inode: Inode, condition: impl FnOnce() -> bool) {
+        let mut generations = self.generations.lock();
+        if generations.contains_key(&inode.0) && condition() {
+            generations.remove(inode.0..=inode.0);
+        }
+    }
+
+    pub fn provisional_generation(&self, inode: Inode) -> Option<u64> {
+        self.generations.lock().get(&inode.0).copied()
+    }
+
+    pub fn await_refresh(&self, inodes: &[Inode]) {
+        self.unrefreshed.lock().extend(inodes);
+    }
+
+    pub fn refresh(&self, inode: Inode) {
+        self.unrefreshed.lock().remove(&inode);
+    }
+
+    pub fn awaits_refresh(&self, inode: Inode) -> bool {
+        self.unrefreshed.lock().contains(&inode)
+    }
+}
