@@ -72,6 +72,17 @@ def test_holes_and_blocks_are_exact_again_when_the_mapping_has_gone(subject):
         wait_until(lambda: 0 < path.stat().st_blocks * 512 <= 2 * MIB and os.lseek(file, MIB, os.SEEK_HOLE) <= 2 * MIB)
 
 
+def test_a_sparse_file_that_is_larger_than_the_pool_keeps_its_holes_and_its_times(subject):
+    path, far = subject.at / "file", 1 << 39
+    with mapped(path, 2 * far) as mapping:
+        os.utime(path, (1, 1))
+        mapping[far] = 1
+        assert path.stat().st_mtime > 1
+        with opened(path, os.O_RDWR) as file:
+            assert far - 16 * MIB <= os.lseek(file, 0, os.SEEK_DATA) <= far < os.lseek(file, far, os.SEEK_HOLE)
+            assert 0 < path.stat().st_blocks * 512 <= 32 * MIB
+
+
 def test_eight_programs_store_while_others_copy(subject):
     def work(n):
         path, expected = subject.at / str(n), bytearray(4 * MIB)

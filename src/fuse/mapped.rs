@@ -14,15 +14,20 @@ use super::connection::{Connection, Description};
 use super::convert::guard;
 use crate::fs::{Changes, Inode, Result, Source};
 
-/// Whether the pool would take all of `range`, and has taken every page so far.
+/// Whether the pool would take all that can be dirty in `range`, and has taken every page so far.
 pub(super) fn can_collect(connection: &Connection, inode: Inode, range: &Range<u64>) -> bool {
-    let fs = &connection.fs;
+    let Connection { fs, writers, .. } = connection;
+    let known = writers.if_mappable(inode, |file| (file.has_refused_page, file.hidden.bytes()));
+    let (has_refused_page, hidden_bytes) = known.unwrap_or_default();
     let fits = || {
         fs.meta.check_writable()?;
-        let bytes = range.end.min(fs.attributes(inode)?.size).saturating_sub(range.start);
+        let file = fs.attributes(inode)?;
+        // A hole that has not been read cannot be dirty, so a sparse file may be larger than the pool.
+        let cached_at_most = file.held_bytes.saturating_add(hidden_bytes);
+        let bytes = range.end.min(file.size).saturating_sub(range.start).min(cached_at_most);
         Ok(bytes <= fs.store.usage()?.available_bytes)
     };
-    connection.writers.if_mappable(inode, |file| file.has_refused_page) != Some(true) && guard(fits) == Ok(true)
+    !has_refused_page && guard(fits) == Ok(true)
 }
 
 /// Calls `answer` when the kernel has handed over the pages of `range`, or at once if that is not safe.
