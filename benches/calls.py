@@ -6,6 +6,7 @@ The members are in memory, so the disks do not count. With several binaries, it 
 import argparse
 import contextlib
 import json
+import mmap
 import os
 import sqlite3
 import statistics
@@ -47,6 +48,11 @@ def measure(at: Path) -> Iterator[tuple[str, float]]:
     with small.open("r+b", buffering=0) as file:
         yield "`stat` of a file that is open with `O_RDWR`", microseconds(small.stat)
         yield "write 100 bytes", microseconds(lambda: os.pwrite(file.fileno(), b"y" * 100, 0))
+    with contextlib.ExitStack() as mappings:
+        for n in range(NAMES):
+            with (at / "directory" / str(n)).open("r+b") as mapped:
+                mappings.enter_context(mmap.mmap(mapped.fileno(), 0))
+        yield f"`stat` of one of {NAMES:,} mapped files", microseconds(small.stat)
     with contextlib.closing(sqlite3.connect(at / "database", isolation_level=None)) as database:
         database.executescript("pragma journal_mode=wal; pragma synchronous=full; create table t(x)")
         yield "an SQLite insert, synced", microseconds(lambda: database.execute("insert into t values (1)"))
