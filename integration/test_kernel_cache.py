@@ -160,6 +160,25 @@ def test_all_that_a_stale_member_showed_is_forgotten_when_the_others_come(pool, 
         assert (pool / "file").read_bytes() == b"Balance=999, and more!"
 
 
+@pytest.mark.parametrize("call", ["copy_file_range", "sendfile"])
+def test_a_copy_through_a_descriptor_of_the_older_state_goes_to_the_newer_end(pool, call):
+    put(pool / "file", b"balance=100")
+    pool.unmount()
+    pool.unplug(4)
+    pool.mount()
+    put(pool / "file", b"balance=99999")
+    pool.unmount()
+    pool.plug(4)
+    pool.unplug(0, 1, 2, 3)
+    pool.mount()
+    with opened(pool / "file", os.O_RDONLY) as source:
+        pool.plug(0, 1, 2, 3)
+        pool.wait_for("healthy")
+        with opened(pool / "copy", os.O_WRONLY | os.O_CREAT) as copy:
+            os.sendfile(copy, source, 0, MIB) if call == "sendfile" else os.copy_file_range(source, copy, MIB)
+    assert (pool / "copy").read_bytes() == b"balance=99999"
+
+
 def test_an_open_file_never_turns_into_another_that_has_its_number_in_the_newer_state(lab):
     def create(name):
         (pool / name).mkdir()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from mapping import store_and_stay_mapped
-from rig import DEADLINE, MIB, linger, mounts_under, noise, put, run
+from rig import BINARY, DEADLINE, MIB, linger, mounts_under, noise, put, run
 
 
 @contextlib.contextmanager
@@ -35,7 +35,7 @@ def test_while_it_drops_the_pages_of_a_refused_write(lab, pool):
         linger(1.05)
 
 
-@pytest.mark.parametrize("cause", ["stat", "SIGTERM"])
+@pytest.mark.parametrize("cause", ["unmount", "SIGTERM"])
 def test_while_it_collects_mapped_pages(lab, pool, cause):
     def bytes_taken():
         return int(Path(f"/proc/{pool.daemon.pid}/io").read_text().split()[1])
@@ -44,8 +44,8 @@ def test_while_it_collects_mapped_pages(lab, pool, cause):
     put(lab.path / "source", noise(8 * MIB))
     with store_and_stay_mapped(pool / "file", lab.path / "source"), killed_after(lab, pool):
         start = bytes_taken()
-        if cause == "stat":
-            lab.spawn("stat", pool / "file", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        if cause == "unmount":
+            lab.spawn(BINARY, "unmount", pool.at, stderr=subprocess.DEVNULL)
         else:
             pool.daemon.terminate()
         linger(2, unless=lambda: bytes_taken() > start + MIB // 8, pause=0)

@@ -15,6 +15,24 @@ from rig import DEADLINE, MIB, fill_until_full, noise, put, run, wait_until
 PAGE = mmap.PAGESIZE
 
 
+@contextlib.contextmanager
+def looking(path, how):
+    """`close` would have the kernel write the pages back."""
+    if how == "stat":
+        path.stat()
+    elif how == "utime":
+        os.utime(path, (1, 1))
+    with opened(path, os.O_RDWR) if how == "open" else contextlib.nullcontext():
+        yield
+
+
+LOOKS = ["stat", "utime", "open"]
+
+
+def cached_bytes(path):
+    return int(run("fincore", "--bytes", "--noheadings", "--output", "RES", path).stdout)
+
+
 def without_holes(path):
     """What a program copies that believes `lseek`."""
     with opened(path, os.O_RDONLY) as file:
@@ -111,12 +129,61 @@ def test_a_store_shows_in_the_times_at_once_and_does_not_undo_a_time_that_is_set
     assert path.stat().st_mtime == 2 and path.read_bytes() == noise(MIB)
 
 
+def test_a_store_to_another_page_changes_a_time_that_was_set(subject):
+    path = subject.at / "file"
+    with mapped(path, 16 * MIB) as mapping:
+        mapping[0] = 1
+        os.utime(path, (2, 2))
+        mapping[8 * MIB] = 1
+    remount(subject)
+    assert path.stat().st_mtime > 2
+
+
 def test_stat_of_a_database_costs_none_of_its_cache(subject):
     path = subject.at / "file"
     put(path, noise(MIB))
     with opened(path, os.O_RDWR) as file, mmap.mmap(file, 0, prot=mmap.PROT_READ):
         path.stat()
-        assert int(run("fincore", "--bytes", "--noheadings", "--output", "RES", path).stdout) == MIB
+        assert cached_bytes(path) == MIB
+
+
+@pytest.mark.parametrize("look", [*LOOKS, "syncfs", "commit"])
+def test_no_look_at_a_file_drops_a_page(lab, look):
+    """A write that is under way would be lost to readers, and a direct read into the mapping to the file."""
+    pool = lab.pool(options="syncfs")
+    path = pool / "file"
+    put(path, noise(MIB))
+    with mapped(path, 2 * MIB) as mapping:
+        mapping[:] = noise(2 * MIB)
+        if look == "syncfs":
+            run("sync", "-f", path)
+        elif look == "commit":
+            assert "busy" in pool.command("unmount", code=1).stderr
+        with looking(path, look):
+            assert cached_bytes(path) == 2 * MIB
+
+
+@pytest.mark.parametrize("look", LOOKS)
+def test_a_writer_reads_its_own_bytes_while_others_read_and_look(subject, look):
+    path, size = subject.at / "file", 16 * PAGE
+
+    def write():
+        for n in range(1500):
+            data = n.to_bytes(8) * (size // 8)
+            assert os.pwrite(file, data, 0) == size and os.pread(file, size, 0) == data
+
+    def look_once():
+        with looking(path, look):
+            pass
+
+    def repeat(step):
+        while not writing.done():
+            step()
+
+    with mapped(path, MIB), opened(path, os.O_RDWR) as file, ThreadPoolExecutor(3) as threads:
+        writing = threads.submit(write)
+        list(threads.map(repeat, [look_once, lambda: os.pread(file, size, 0)]))
+        writing.result()
 
 
 def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
@@ -126,20 +193,6 @@ def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
         assert pool.daemon.wait(DEADLINE) == 0
     pool.mount()
     assert (pool / "file").read_bytes() == noise(MIB)
-
-
-@contextlib.contextmanager
-def looking(path, how):
-    """`close` would have the kernel write the pages back."""
-    if how == "stat":
-        path.stat()
-    elif how == "utime":
-        os.utime(path, (1, 1))
-    with opened(path, os.O_RDWR) if how == "open" else contextlib.nullcontext():
-        yield
-
-
-LOOKS = ["stat", "utime", "open"]
 
 
 @pytest.mark.parametrize("look", LOOKS)
@@ -157,9 +210,10 @@ def test_a_look_at_a_file_drops_no_store_that_a_full_pool_would_refuse(lab, look
     assert (pool / "file").read_bytes() == data
 
 
-def test_a_look_at_a_file_leaves_refused_pages_in_its_mapping_when_there_is_room_again(lab):
+@contextlib.contextmanager
+def refused_stores(lab, data):
+    """Gives a pool with room again, and a mapping that holds stores for which it had none."""
     pool = lab.pool([lab.member(48) for _ in range(3)])
-    data = noise(16 * MIB)
     with mapped(pool / "file", len(data)) as mapping:
         fill_until_full(pool / "ballast")
         mapping[:] = data
@@ -167,9 +221,41 @@ def test_a_look_at_a_file_leaves_refused_pages_in_its_mapping_when_there_is_room
             mapping.flush()
         (pool / "ballast").unlink()
         pool.sync()
+        yield pool, mapping
+
+
+def test_a_look_at_a_file_leaves_refused_pages_in_its_mapping_when_there_is_room_again(lab):
+    data = noise(16 * MIB)
+    with refused_stores(lab, data) as (pool, mapping):
         for look in LOOKS:
             with looking(pool / "file", look):
                 assert mapping[:] == data, look
+
+
+def test_refused_stores_are_copied_and_no_sync_succeeds_until_they_are_made_again(lab):
+    data = noise(16 * MIB)
+    with refused_stores(lab, data) as (pool, mapping):
+        with pytest.raises(OSError, match="Input/output"):
+            mapping.flush()
+        run("cp", pool / "file", pool / "copy")
+        assert (pool / "copy").read_bytes() == data == without_holes(pool / "file")
+        (pool / "copy").unlink()
+        pool.sync()
+        mapping[:] = data
+        mapping.flush()
+    pool.remount()
+    assert (pool / "file").read_bytes() == data
+
+
+def test_refused_stores_leave_the_cache_when_the_file_is_closed(lab):
+    data = noise(16 * MIB)
+    with refused_stores(lab, data) as (pool, _):
+        pass
+    wait_until(lambda: run("sync", pool / "file", code=None).returncode == 0)
+    shown = (pool / "file").read_bytes()
+    assert without_holes(pool / "file") == shown != data
+    pool.remount()
+    assert (pool / "file").read_bytes() == shown
 
 
 def test_stores_show_in_the_times_of_a_program_with_very_many_mappings(subject):

@@ -201,7 +201,7 @@ fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
 
 /// Has the kernel hand over its dirty mapped pages, and takes the mount away even if it is in use.
 fn detach(mount: &Mount, connection: &Connection) {
-    if let Err(error) = connection.collect_mapped_pages() {
+    if let Err(error) = connection.abandon_mapped_files() {
         log::warn!("stores to mappings of {} may be lost: {error}", text::path(&mount.entry.path));
     }
     if mount.is_in_place()

@@ -119,6 +119,11 @@ pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
         let mut next_response = client.start(&Request::AwaitExit).ok()?;
         next_response().ok().map(|_| (client, next_response))
     });
+    if call.lazy && daemon.is_some() {
+        // The daemon reaches mapped files through a mount, and this may be the last.
+        let mountpoint = call.mountpoint.clone();
+        paths::within_time(move || Client::connect(&mountpoint).and_then(|client| client.ask(&Request::Commit)));
+    }
     let flags = [
         (call.force, "--force"),
         (call.lazy, "--lazy"),

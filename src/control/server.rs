@@ -132,7 +132,11 @@ impl Server {
             }
             Request::Commit | Request::AwaitExit => {
                 let collected = self.connection.collect_mapped_pages();
-                fs.sync().or_else(|_| fs.commit()).and(collected).map(done).map_err(Refusal::from)
+                let synced = fs.sync().or_else(|_| fs.commit());
+                if let (Ok(()), Err(error)) = (&synced, collected) {
+                    return Err(format!("a file that may be mapped cannot be synced: {error}"));
+                }
+                synced.map(done).map_err(Refusal::from)
             }
         };
         result.map_err(|refusal| refusal.to_string())

@@ -22,6 +22,21 @@ pub enum Source {
     Call(Privileges),
     /// The kernel, writing back a mapped page. The program has long been told that it succeeded.
     Mapping,
+    /// The same, for stores that are older than a time of modification that has been set.
+    DatedMapping,
+}
+
+/// What an edit of a file's contents does to its attributes.
+#[derive(Clone, Copy)]
+pub(super) struct SideEffects {
+    privileges: Privileges,
+    keeps_time: bool,
+}
+
+impl From<Privileges> for SideEffects {
+    fn from(privileges: Privileges) -> SideEffects {
+        SideEffects { privileges, keeps_time: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,9 +144,10 @@ impl Fs {
         let (need, privileges) = match source {
             _ if data.is_empty() => return Ok(()),
             Source::Call(privileges) => (Need::Data(piece.len()), privileges),
-            Source::Mapping => (Need::Mapped(piece.len()), Privileges::Keep),
+            Source::Mapping | Source::DatedMapping => (Need::Mapped(piece.len()), Privileges::Keep),
         };
-        self.replace_range(inode, need, privileges, range, |rows, file, part| {
+        let effects = SideEffects { privileges, keeps_time: source == Source::DatedMapping };
+        self.replace_range(inode, need, effects, range, |rows, file, part| {
             piece.within(part).into_iter().for_each(|piece| file.add_inline(rows, piece));
             file.size = file.size.max(part.end);
         })
@@ -142,7 +158,7 @@ impl Fs {
         &self,
         inode: Inode,
         need: Need,
-        privileges: Privileges,
+        effects: SideEffects,
         mut range: Range<u64>,
         fill: impl Fn(&mut Rows, &mut File, &Range<u64>),
     ) -> Result<()> {
@@ -152,12 +168,12 @@ impl Fs {
                 return Ok(false);
             }
             fill(rows, node.file()?, &range);
-            self.save_edited(rows, inode, node, privileges).map(|()| true)
+            self.save_edited(rows, inode, node, effects).map(|()| true)
         })?;
         if is_done {
             return Ok(());
         }
-        self.edit_in_steps(inode, need, privileges, |rows, file, limit| {
+        self.edit_in_steps(inode, need, effects, |rows, file, limit| {
             let part = range.start..file.end_of_extents(rows, inode, &range, limit)?;
             file.punch(rows, inode, &part)?;
             fill(rows, file, &part);
@@ -170,19 +186,23 @@ impl Fs {
         &self,
         inode: Inode,
         need: Need,
-        privileges: Privileges,
+        effects: impl Into<SideEffects>,
         edit: impl FnOnce(&mut Rows, &mut File) -> Result<T>,
     ) -> Result<T> {
         self.modify(need, |rows| {
             let mut node = Node::load(rows, inode)?;
             let result = edit(rows, node.file()?)?;
-            self.save_edited(rows, inode, node, privileges).map(|()| result)
+            self.save_edited(rows, inode, node, effects.into()).map(|()| result)
         })
     }
 
-    fn save_edited(&self, rows: &mut Rows, inode: Inode, mut node: Node, privileges: Privileges) -> Result<()> {
-        node.lose_privileges(rows, inode, privileges)?;
-        node.touch(self.now());
+    fn save_edited(&self, rows: &mut Rows, inode: Inode, mut node: Node, effects: SideEffects) -> Result<()> {
+        node.lose_privileges(rows, inode, effects.privileges)?;
+        if effects.keeps_time {
+            node.times.changed = self.now();
+        } else {
+            node.touch(self.now());
+        }
         node.save(rows, inode);
         Ok(())
     }
@@ -210,7 +230,7 @@ impl Fs {
             });
         }
         let need = if len >= DELETING_HOLE_BYTES { Need::Shrinking } else { Need::Rows };
-        self.replace_range(inode, need, privileges, range, |_, file, part| grow(file, part.end))
+        self.replace_range(inode, need, privileges.into(), range, |_, file, part| grow(file, part.end))
     }
 
     /// The first few parts of `range` that are no holes, in order.

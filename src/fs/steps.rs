@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::admit::Need;
+use super::file::SideEffects;
 use super::node::File;
 use super::{Fs, Inode, Privileges, Result};
 use crate::meta::{Floor, MetaError, Rows};
@@ -87,12 +88,12 @@ impl Fs {
         &self,
         inode: Inode,
         need: Need,
-        privileges: Privileges,
+        effects: impl Into<SideEffects> + Copy,
         mut edit: impl FnMut(&mut Rows, &mut File, usize) -> Result<Step>,
     ) -> Result<()> {
         loop {
             self.reserve_for_a_step();
-            let step = self.edit_file(inode, need, privileges, |rows, file| {
+            let step = self.edit_file(inode, need, effects, |rows, file| {
                 let budget = Budget::new(self, rows);
                 loop {
                     let step = edit(rows, file, budget.extents_left(rows))?;

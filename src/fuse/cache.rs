@@ -1,4 +1,4 @@
-//! Makes the kernel forget what has changed behind its back.
+//! Makes the kernel forget what has changed behind its back, and hand over what it holds back.
 //!
 //! The kernel keeps pages, attributes and names for a day, and corrects them only for a request that succeeds. That is
 //! not enough when
@@ -10,6 +10,9 @@
 //!
 //! To drop a page, the kernel waits for its lock and writes it back if it is dirty. To drop a name, it waits for the
 //! directory's lock. Both can take other requests, so neither is done on a thread that serves them.
+//!
+//! Pages are dropped only after a failure, or when nothing can be written. A drop can cheat a write (see [`LateDrops`]),
+//! and it takes a page away from under a direct read into a mapping.
 
 use std::ffi::OsString;
 use std::io;
@@ -22,19 +25,26 @@ use std::time::{Duration, Instant};
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 
+use super::file_ranges::WHOLE_FILE;
+use super::late_drops::LateDrops;
 use super::side_thread::SideThread;
+use super::write_back::{OwnMount, WriteBack};
 use crate::fs::Inode;
 
-pub(super) const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 /// Pages wait only for other requests, so this is reached only while the disks hold those up.
 const WAIT_FOR_PAGES: Duration = Duration::from_secs(10);
 /// A write that covers only a part of its last page keeps that locked until it is answered, unless it was cached. We
 /// cannot tell which. But one that stays locked holds nothing that the kernel would serve.
 const WAIT_FOR_PART_OF_A_PAGE: Duration = Duration::from_millis(100);
+/// Closing the last file of a detached mount waits for the `sync` that is being answered.
+const WAIT_FOR_CLOSE: Duration = Duration::from_secs(1);
 
 pub(super) struct KernelCache {
     notifier: Notifier,
     side: SideThread,
+    pub late: Arc<LateDrops>,
+    /// One that finds no mount still waits for an earlier one, which did.
+    writing_back: Mutex<()>,
     /// Each job that is under way holds a clone. `None` once no more may begin.
     under_way: Mutex<Option<Arc<()>>>,
 }
@@ -43,7 +53,13 @@ impl KernelCache {
     /// `device` is the descriptor that `notifier` writes to.
     pub fn new(notifier: Notifier, device: RawFd) -> io::Result<KernelCache> {
         let side = SideThread::start("forget", device)?;
-        Ok(KernelCache { notifier, side, under_way: Mutex::new(Some(Arc::default())) })
+        Ok(KernelCache {
+            notifier,
+            side,
+            late: Arc::default(),
+            writing_back: Mutex::default(),
+            under_way: Mutex::new(Some(Arc::default())),
+        })
     }
 
     fn start(&self, job: impl FnOnce(&Notifier) + Send + 'static) {
@@ -61,6 +77,15 @@ impl KernelCache {
                 run();
             }
         });
+    }
+
+    fn finish(&self, job: impl FnOnce(&Notifier) + Send + 'static) {
+        let (running, ended) = mpsc::channel::<()>();
+        self.start(move |notifier| {
+            job(notifier);
+            drop(running);
+        });
+        let _ = ended.recv();
     }
 
     /// Waits for the jobs that are under way, which the end of the process would leave waiting for its answers.
@@ -84,22 +109,57 @@ impl KernelCache {
         self.forget_attributes(inode);
         let partial = start_of_partial_last_page(&range, rustix::param::page_size() as u64);
         let (progress, heard) = mpsc::channel();
+        let (running, late) = (Arc::new(()), self.late.clone());
+        let job = Arc::downgrade(&running);
         self.start(move |notifier| {
             forget_pages(notifier, inode, range.start..partial);
             let _ = progress.send(());
             forget_pages(notifier, inode, partial..range.end);
+            drop(running);
         });
         // Without a thread, the reply is dropped, and that sends EIO.
         let _ = thread::Builder::new().name("answer".into()).spawn(move || {
             let _ = (heard.recv_timeout(WAIT_FOR_PAGES), heard.recv_timeout(WAIT_FOR_PART_OF_A_PAGE));
+            if job.strong_count() > 0 {
+                late.watch(inode, job);
+            }
             answer();
         });
     }
 
-    /// For pages that cannot go until the request in hand has been answered.
-    pub fn forget_pages_soon(&self, inode: Inode, range: Range<u64>) {
+    /// For pages that cannot go until the request in hand has been answered. `then` can neither reply nor log.
+    pub fn forget_pages_soon(&self, inode: Inode, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
         self.forget_attributes(inode);
-        self.start(move |notifier| forget_pages(notifier, inode, range));
+        let running = Arc::new(());
+        self.late.watch(inode, Arc::downgrade(&running));
+        self.start(move |notifier| {
+            forget_pages(notifier, inode, range);
+            drop(running);
+            then();
+        });
+    }
+
+    /// `splice` and `copy_file_range` stop at the size that the kernel last heard of, even if it is told to forget that.
+    /// Giving it a file's last byte, at its offset, makes the size at least that. Not for a thread that serves requests.
+    pub fn raise_sizes(&self, last_bytes: Vec<(Inode, u64, u8)>) {
+        self.finish(move |notifier| {
+            for (inode, offset, byte) in last_bytes {
+                let _ = notifier.store(INodeNo(inode.0), offset, &[byte]);
+            }
+        });
+    }
+
+    /// Returns when the kernel has written their dirty pages back. Not for a thread that serves requests.
+    pub fn write_back(&self, device: u64, files: Vec<(Inode, u64)>) -> WriteBack {
+        let _alone = self.writing_back.lock();
+        let (report, reported) = mpsc::channel();
+        self.start(move |_| {
+            let mount = OwnMount::find(device);
+            let _ = report.send(mount.as_ref().map_or(WriteBack::Impossible, |mount| mount.write_back(&files)));
+        });
+        let outcome = reported.recv().unwrap_or(WriteBack::Impossible);
+        let _ = reported.recv_timeout(WAIT_FOR_CLOSE);
+        outcome
     }
 
     /// The kernel looks it up again, once the directory is no longer locked.
@@ -111,14 +171,10 @@ impl KernelCache {
         });
     }
 
-    /// Returns when the kernel has no attributes, pages or link targets of them. Not for a thread that serves requests.
+    /// Returns when the kernel has no attributes, pages or link targets of them. Not for a thread that serves requests,
+    /// nor while one of them can be both written and read.
     pub fn forget_inodes(&self, inodes: Vec<Inode>) {
-        let (running, ended) = mpsc::channel::<()>();
-        self.start(move |notifier| {
-            inodes.into_iter().for_each(|inode| forget_pages(notifier, inode, WHOLE_FILE));
-            drop(running);
-        });
-        let _ = ended.recv();
+        self.finish(move |notifier| inodes.into_iter().for_each(|inode| forget_pages(notifier, inode, WHOLE_FILE)));
     }
 }
 

@@ -1,6 +1,8 @@
 //! What the handlers share, and how long the kernel may keep their answers.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -12,12 +14,15 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::KernelOptions;
-use super::cache::{KernelCache, WHOLE_FILE};
+use super::cache::KernelCache;
 use super::convert::{self, file_attr, guard};
+use super::file_ranges::FileRanges;
+use super::hidden::HiddenData;
 use super::mapped;
 use super::mappings::Mappings;
 use super::outdated::Outdated;
 use super::watchdog::Watchdog;
+use super::write_back::WriteBack;
 use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -26,14 +31,19 @@ use crate::meta::MetaError;
 const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// With `-o ro` it never becomes active.
 const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
-/// Linux 6.16, the first whose `munmap` waits until mapped pages have reached the daemon.
-const AWAITS_WRITEBACK: u32 = 44;
+/// From this version of Linux on, `sync` does not wait for a FUSE mount's dirty pages.
+const SYNCS_WITHOUT_PAGES: u32 = 7;
 /// Every operation on it fails as stale.
 const NO_INODE: Inode = Inode(0);
 
 pub struct Connection {
     pub(super) fs: Arc<Fs>,
     pub(super) writers: Writers,
+    pub(super) hidden: HiddenData,
+    /// Mapped pages that the pool could not take, of which the kernel may have the only copy.
+    pub(super) refused: FileRanges,
+    /// The files whose pages were dropped when the daemon began to end.
+    abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
     /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
     checks_every_access: bool,
@@ -49,6 +59,8 @@ pub struct Connection {
 /// What exists only once the pool is mounted.
 struct Kernel {
     device: OwnedFd,
+    /// As `stat` gives it.
+    number: u64,
     cache: KernelCache,
     mappings: Mappings,
     watchdog: Mutex<Option<Watchdog>>,
@@ -67,6 +79,9 @@ impl Connection {
         Arc::new(Connection {
             fs,
             writers: Writers::default(),
+            hidden: HiddenData::new(rustix::param::page_size() as u64),
+            refused: FileRanges::default(),
+            abandoned: OnceLock::new(),
             allows_others: options.allow_other,
             checks_every_access: options.allow_root && !options.allow_other,
             syncs_changes: AtomicBool::new(options.sync || options.dirsync),
@@ -84,6 +99,7 @@ impl Connection {
         let watchdog = Watchdog::start(number).inspect_err(|error| log::info!("a kill may need `umount -f`: {error}"));
         let _ = self.kernel.set(Kernel {
             device: device.try_clone_to_owned()?,
+            number,
             cache: KernelCache::new(notifier, device.as_raw_fd())?,
             mappings: Mappings::start(number)?,
             watchdog: Mutex::new(watchdog.ok()),
@@ -121,15 +137,54 @@ impl Connection {
         !polled[0].revents().contains(PollFlags::ERR)
     }
 
-    /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
-    /// serves requests. A pool that cannot make them durable leaves them where they are.
-    pub fn collect_mapped_pages(&self) -> Result<()> {
+    /// Not for a thread that serves requests. A pool that cannot make the pages durable leaves them where they are.
+    fn write_back(&self) -> WriteBack {
+        let generation = |inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
+        let files: Vec<_> = self.writers.mappable().into_iter().filter_map(generation).collect();
+        match self.fs.meta.check_writable() {
+            _ if files.is_empty() => WriteBack::Done,
+            Ok(()) => self.cache().write_back(self.kernel().number, files),
+            Err(why) => WriteBack::Failed(io::Error::other(why)),
+        }
+    }
+
+    /// Has the kernel hand over what programs have stored through mappings, if the daemon is root's and can reach a mount.
+    pub fn collect_mapped_pages(&self) -> io::Result<()> {
+        match self.write_back() {
+            WriteBack::Done | WriteBack::Impossible => Ok(()),
+            WriteBack::Failed(error) => Err(error),
+        }
+    }
+
+    /// False if `sync` may have missed a store.
+    pub(super) fn collect_for_sync(&self) -> bool {
+        let name = rustix::system::uname();
+        let version = name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse::<u32>().ok());
+        version.is_some_and(|version| version < SYNCS_WITHOUT_PAGES) || matches!(self.write_back(), WriteBack::Done)
+    }
+
+    /// Collects the stores for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
+    /// files again, so no old bytes take the place of a write.
+    pub fn abandon_mapped_files(&self) -> Result<()> {
         let inodes = self.writers.mappable();
         if !inodes.is_empty() {
             self.fs.meta.check_writable()?;
+            let _ = self.abandoned.set(inodes.iter().copied().collect());
             self.cache().forget_inodes(inodes);
         }
         Ok(())
+    }
+
+    /// Comes before the kernel is given bytes for its cache.
+    pub(super) fn begin_cached_read(&self, inode: Inode, range: Range<u64>) -> Result<()> {
+        self.cache().late.note_read(inode, range);
+        let is_abandoned = self.abandoned.get().is_some_and(|files| files.contains(&inode));
+        if is_abandoned { Err(FsError::Stale) } else { Ok(()) }
+    }
+
+    /// Whether the kernel may have bytes of it that the pool lacks.
+    pub(super) fn may_hide_data(&self, inode: Inode) -> bool {
+        self.writers.can_map(inode) || self.refused.has_any(inode)
     }
 
     /// Call it before the process ends.
@@ -155,16 +210,21 @@ impl Connection {
         self.protocol.load(Ordering::Acquire)
     }
 
-    pub(super) fn kernel_awaits_writeback(&self) -> bool {
-        self.protocol() >= AWAITS_WRITEBACK
-    }
-
     /// Names need no forgetting: while a member can still bring a newer state, they are not kept at all.
     fn forget_everything(&self) {
         let mut inodes = self.fs.held_inodes();
         inodes.push(Inode::ROOT);
         self.outdated.await_refresh(&inodes);
         self.cache().forget_inodes(inodes);
+        let last_byte = |inode: Inode| {
+            let (inode, mut byte) = (self.inode(INodeNo(inode.0)), [0]);
+            let offset = self.fs.attributes(inode)?.size.saturating_sub(1);
+            let len = self.fs.read(inode, offset, &mut byte)? as u64;
+            mapped::note_cached(self, inode, offset..offset + len)?;
+            Ok((len == 1).then_some((inode, offset, byte[0])))
+        };
+        let open_files = self.outdated.open_files().into_iter();
+        self.cache().raise_sizes(open_files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect());
     }
 
     /// Must be asked before the answer is worked out.
@@ -185,7 +245,7 @@ impl Connection {
     pub(super) fn describe(&self, find: impl FnOnce() -> Result<Attributes>) -> Result<Description> {
         let lifetime = self.lifetime();
         let mut found = find()?;
-        let hidden_bytes = self.writers.if_mappable(found.inode, |file| file.hidden.bytes());
+        let hidden_bytes = self.may_hide_data(found.inode).then(|| self.hidden.ranges.bytes(found.inode));
         if found.kind == Kind::File && found.held_bytes < found.size {
             // Bytes that stopped being hidden a moment ago must be counted as stored.
             let again = self.fs.attributes(found.inode).ok().filter(|again| again.generation == found.generation);
@@ -217,7 +277,11 @@ impl Connection {
 
     pub(super) fn forget(&self, inode: Inode, count: u64) {
         self.fs.forget(inode, count);
-        self.outdated.settle_if(inode, || !self.fs.is_held(inode));
+        let is_gone = || !self.fs.is_held(inode);
+        self.outdated.settle_if(inode, is_gone);
+        self.hidden.ranges.clear_if(inode, is_gone);
+        self.refused.clear_if(inode, is_gone);
+        self.cache().late.forget_if(inode, is_gone);
     }
 
     /// What the kernel means by `number`, which is nothing if that has since become another file's.
@@ -247,29 +311,30 @@ impl Connection {
         if inode == NO_INODE || handle.writes && self.outdated.awaits_refresh(inode) {
             return Err(FsError::Stale);
         }
-        let may_be_mapped = self.writers.open(inode, handle);
+        self.writers.open(inode, handle);
+        if handle.generation.is_some() {
+            self.outdated.open(inode);
+        }
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
         let opener = super::process::of_thread(thread);
         self.writers.if_mappable(inode, |file| file.add_opener(opener));
         self.cache().forget_attributes(inode);
-        // Which holes the kernel has read until now is not known, so its pages go, or else all count as data.
-        match self.fs.attributes(inode) {
-            Ok(file) if file.held_bytes >= file.size => {}
-            found if may_be_mapped && !mapped::can_collect(self, inode, &WHOLE_FILE) => {
-                self.writers.if_mappable(inode, |file| file.hidden.add(0..found.map_or(0, |found| found.size)));
-            }
-            _ => return Ok((handle, FopenFlags::empty())),
-        }
         Ok((handle, FopenFlags::FOPEN_KEEP_CACHE))
     }
 
-    pub(super) fn release(&self, inode: Inode, handle: Handle) {
+    pub(super) fn release(self: &Arc<Self>, inode: Inode, handle: Handle) {
         if handle.can_map {
             // An answer that is on its way may be older than the last pages.
             self.cache().forget_attributes(inode);
         }
         self.writers.release(inode, handle);
+        if handle.generation.is_some() {
+            self.outdated.release(inode);
+        }
+        if handle.writes {
+            mapped::drop_refused_pages(self, inode);
+        }
     }
 }

@@ -1,7 +1,4 @@
 //! What requests do differently for a file that may be mapped.
-//!
-//! The daemon can make the kernel hand over a dirty page only by having it dropped. It is dropped even if its write
-//! is refused, and the store is then gone from the mapping too. So only a request for durability may risk that.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,82 +11,92 @@ use super::connection::{Connection, Description};
 use super::convert::guard;
 use crate::fs::{Changes, Inode, Result, Source};
 
-/// Whether the pool would take all that can be dirty in `range`, and has taken every page so far.
-pub(super) fn can_collect(connection: &Connection, inode: Inode, range: &Range<u64>) -> bool {
-    let Connection { fs, writers, .. } = connection;
-    let known = writers.if_mappable(inode, |file| (file.has_refused_page, file.hidden.bytes()));
-    let (has_refused_page, hidden_bytes) = known.unwrap_or_default();
-    let fits = || {
-        fs.meta.check_writable()?;
-        let file = fs.attributes(inode)?;
-        // A hole that has not been read cannot be dirty, so a sparse file may be larger than the pool.
-        let cached_at_most = file.held_bytes.saturating_add(hidden_bytes);
-        let bytes = range.end.min(file.size).saturating_sub(range.start).min(cached_at_most);
-        Ok(bytes <= fs.store.usage()?.available_bytes)
-    };
-    !has_refused_page && guard(fits) == Ok(true)
+/// Those that may have it mapped. `None` if nobody can.
+fn suspects(connection: &Connection, inode: Inode, caller: u32) -> Option<Vec<u32>> {
+    let mut processes = connection.writers.if_mappable(inode, |file| file.openers.clone())?;
+    let caller = Some(caller).filter(|caller| !processes.contains(caller)).map(super::process::of_thread);
+    processes.extend(caller.filter(|caller| !processes.contains(caller)));
+    Some(processes)
 }
 
-/// Calls `answer` when the kernel has handed over the pages of `range`, or at once if that is not safe.
-pub(super) fn collect_then(
-    connection: &Connection,
-    inode: Inode,
-    range: Range<u64>,
-    answer: impl FnOnce() + Send + 'static,
-) {
-    if can_collect(connection, inode, &range) {
-        connection.cache().forget_pages_then(inode, range, answer)
-    } else {
-        answer()
-    }
-}
-
-/// Stores must show in the times, so they are collected first. The answer has the time of birth too.
+/// Stores must show in the times, so they are looked for first. The answer has the time of birth too.
 pub(super) fn stat(
     connection: &Arc<Connection>,
     inode: Inode,
     caller: u32,
     send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static,
 ) {
-    let own = connection.clone();
-    let answer = move || {
+    let answer = move |connection: &Connection| {
         let mut born = SystemTime::UNIX_EPOCH;
-        let find = || own.fs.attributes(inode).inspect(|found| born = found.born.into());
-        send(guard(|| own.describe(find)).map(|found| (found, born)));
+        let find = || connection.fs.attributes(inode).inspect(|found| born = found.born.into());
+        send(guard(|| connection.describe(find)).map(|found| (found, born)));
     };
-    let Some(mut processes) = connection.writers.if_mappable(inode, |file| file.openers.clone()) else {
-        return answer();
-    };
-    processes.extend(Some(caller).filter(|caller| !processes.contains(caller)));
+    let Some(processes) = suspects(connection, inode, caller) else { return answer(connection) };
     let own = connection.clone();
-    connection.mappings().find(inode, processes, move |mapped| match mapped {
-        Some(range) => collect_then(&own, inode, range, answer),
-        None => answer(),
+    connection.mappings().run(move |mappings| {
+        let (dirty, as_of) = mappings.dirty(inode, &processes, true);
+        if own.writers.if_mappable(inode, |file| file.stores.notice(dirty, as_of)) == Some(true) {
+            // If the pool cannot take it now, the time changes when the page is written back.
+            let touch = Changes { modified: Some(own.fs.now()), ..Changes::default() };
+            let _ = guard(|| own.fs.set_attributes(inode, &touch));
+        }
+        answer(&own);
+    });
+}
+
+/// Runs `set`, which sets the time of modification. Earlier stores will not change it again.
+pub(super) fn set_time(
+    connection: &Arc<Connection>,
+    inode: Inode,
+    (request, caller): (RequestId, u32),
+    set: impl FnOnce() -> Answer<Description> + Send + 'static,
+    send: impl FnOnce(Answer<Description>) + Send + 'static,
+) {
+    let Some(processes) = suspects(connection, inode, caller) else { return send(set()) };
+    let own = connection.clone();
+    connection.mappings().run(move |mappings| {
+        let written = own.writers.if_mappable(inode, |file| file.stores.written_bytes()).unwrap_or(0);
+        let (dirty, _) = mappings.dirty(inode, &processes, false);
+        own.writers.if_mappable(inode, |file| file.stores.date(request, dirty, written));
+        let answer = set();
+        if answer.is_err() {
+            own.writers.if_mappable(inode, |file| file.stores.discard());
+        }
+        send(answer);
     });
 }
 
 /// The kernel has cached these bytes, and any hole among them can now be stored to.
-pub(super) fn note_cached(connection: &Connection, inode: Inode, offset: u64, len: u64) -> Result<()> {
-    if len > 0 && connection.writers.can_map(inode) {
-        let hole = connection.fs.first_hole_in(inode, offset..offset + len)?;
-        connection.writers.if_mappable(inode, |file| file.hidden.add(hole..offset + len));
+pub(super) fn note_cached(connection: &Connection, inode: Inode, range: Range<u64>) -> Result<()> {
+    let file = connection.fs.attributes(inode)?;
+    if !range.is_empty() && file.held_bytes < file.size.max(range.end) {
+        let hole = connection.fs.first_hole_in(inode, range.clone())?;
+        connection.hidden.ranges.add(inode, hole..range.end);
     }
     Ok(())
 }
 
-/// Takes pages that the kernel writes back.
-pub(super) fn write(connection: &Connection, request: RequestId, inode: Inode, offset: u64, data: &[u8]) -> Result<()> {
-    let Connection { fs, writers, .. } = connection;
-    if let Err(error) = fs.write(inode, offset, data, Source::Mapping) {
-        writers.if_mappable(inode, |file| file.has_refused_page = true);
-        return Err(error);
+/// These bytes are in the pool as the kernel has them, or else the kernel has given them up.
+pub(super) fn note_settled(connection: &Connection, inode: Inode, range: Range<u64>) {
+    connection.hidden.ranges.remove(inode, range.clone());
+    connection.refused.remove(inode, range);
+}
+
+/// Takes pages that the kernel writes back. After a refusal it keeps them, and takes them for clean.
+pub(super) fn write(connection: &Connection, request: RequestId, inode: Inode, offset: u64, data: &[u8]) -> Answer<()> {
+    let bytes = data.len().next_multiple_of(rustix::param::page_size()) as u64;
+    let is_dated = connection.writers.if_mappable(inode, |file| file.stores.write_back(request, bytes));
+    let source = if is_dated == Some(true) { Source::DatedMapping } else { Source::Mapping };
+    guard(|| connection.fs.write(inode, offset, data, source))
+        .inspect_err(|_| connection.refused.add(inode, offset..offset.saturating_add(data.len() as u64)))
+}
+
+/// When nobody can write a file any more, its refused pages go, so that reads show what the pool holds.
+pub(super) fn drop_refused_pages(connection: &Arc<Connection>, inode: Inode) {
+    if connection.refused.has_any(inode) && !connection.writers.is_open(inode) {
+        let own = connection.clone();
+        connection.cache().forget_pages_soon(inode, super::file_ranges::WHOLE_FILE, move || {
+            own.refused.clear_if(inode, || !own.writers.is_open(inode));
+        });
     }
-    // An old kernel goes on before its pages are written, so a later request can have overtaken this one.
-    if !connection.kernel_awaits_writeback()
-        && let Some((later, time)) = writers.if_mappable(inode, |file| file.time_set).flatten()
-        && request < later
-    {
-        let _ = fs.set_attributes(inode, &Changes { modified: Some(time), ..Changes::default() });
-    }
-    Ok(())
 }

@@ -1,84 +1,132 @@
-//! Finds out whether a program has a file mapped so that it can store to it.
-//!
-//! The kernel hands over a dirty page only by dropping it, along with the clean ones. That is too dear for every `stat`
-//! of a database, so /proc is asked first. The answer only decides how soon a store shows in the file's times.
+//! Finds out from /proc how much a program has stored to its mappings of a file. That only decides the file's times.
 
 use std::collections::HashMap;
 use std::io;
-use std::ops::Range;
 use std::sync::mpsc;
 use std::time::Instant;
 
 use crate::fs::Inode;
 
-/// A longer list takes a millisecond or more to read, and `ls -l` would read it for each of its files.
-const MAX_LINES_READ_AFRESH: usize = 1000;
+/// With more of either a list takes milliseconds to read, and `ls -l` would read it for each of its files.
+const MAX_MAPPINGS_READ_AFRESH: usize = 1000;
+const MAX_BYTES_READ_AFRESH: u64 = 1 << 30;
 /// Such a list is used for this many times as long as it took to read.
 const REUSE: u32 = 20;
+
+/// The pages of one file that have been stored to, and not yet written back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Dirty {
+    /// A page that is mapped twice counts twice.
+    pub bytes: u64,
+    /// Those of the mapping that has most.
+    pub least_bytes: u64,
+}
+
+impl Dirty {
+    fn add(&mut self, other: Dirty) {
+        self.bytes = self.bytes.saturating_add(other.bytes);
+        self.least_bytes = self.least_bytes.max(other.least_bytes);
+    }
+}
+
+/// What /proc/PID/maps or /proc/PID/smaps says. Only the second knows of pages, for which it walks the page tables.
+#[derive(Default)]
+struct List {
+    /// Those that the process can store to.
+    files: HashMap<Inode, Dirty>,
+    mappings: usize,
+    resident_bytes: u64,
+}
+
+impl List {
+    fn parse(text: &str, device: &str) -> List {
+        let (mut list, mut current) = (List::default(), None);
+        for line in text.lines() {
+            let mut fields = line.split_ascii_whitespace();
+            let [first, second, _, own_device, number] = std::array::from_fn(|_| fields.next().unwrap_or_default());
+            let bytes = || second.parse::<u64>().unwrap_or(0).saturating_mul(1024);
+            match first {
+                "Rss:" => list.resident_bytes = list.resident_bytes.saturating_add(bytes()),
+                "Shared_Dirty:" | "Private_Dirty:" => {
+                    if let Some((inode, in_mapping)) = &mut current {
+                        *in_mapping = bytes().saturating_add(*in_mapping);
+                        list.files.entry(*inode).or_default().add(Dirty { bytes: bytes(), least_bytes: *in_mapping });
+                    }
+                }
+                _ if first.ends_with(':') => {}
+                _ => {
+                    let can_store = second.contains('w') && second.ends_with('s') && own_device == device;
+                    current = number.parse().ok().filter(|_| can_store).map(|number| (Inode(number), 0));
+                    list.mappings += 1;
+                    if let Some((inode, _)) = current {
+                        list.files.entry(inode).or_default();
+                    }
+                }
+            }
+        }
+        list
+    }
+}
+
+struct KeptList {
+    list: List,
+    as_of: Instant,
+    until: Instant,
+}
+
+pub(super) struct Reader {
+    /// As /proc shows it.
+    device: String,
+    kept: HashMap<(u32, &'static str), KeptList>,
+}
+
+impl Reader {
+    fn find(&mut self, inode: Inode, source: (u32, &'static str), may_reuse: bool) -> Option<(Dirty, Instant)> {
+        let start = Instant::now();
+        self.kept.retain(|_, kept| start < kept.until);
+        if let Some(kept) = self.kept.get(&source).filter(|_| may_reuse) {
+            return kept.list.files.get(&inode).map(|&dirty| (dirty, kept.as_of));
+        }
+        let text = std::fs::read(format!("/proc/{}/{}", source.0, source.1)).ok()?;
+        let list = List::parse(&String::from_utf8_lossy(&text), &self.device);
+        let found = list.files.get(&inode).map(|&dirty| (dirty, start));
+        if list.mappings > MAX_MAPPINGS_READ_AFRESH || list.resident_bytes > MAX_BYTES_READ_AFRESH {
+            self.kept.insert(source, KeptList { list, as_of: start, until: Instant::now() + REUSE * start.elapsed() });
+        }
+        found
+    }
+
+    /// What is dirty in the mappings of `processes`, and as of when.
+    pub fn dirty(&mut self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
+        let (mut all, mut oldest) = (Dirty::default(), Instant::now());
+        for &process in processes {
+            let is_mapped = self.find(inode, (process, "maps"), may_reuse).is_some();
+            if is_mapped && let Some((dirty, as_of)) = self.find(inode, (process, "smaps"), may_reuse) {
+                all.add(dirty);
+                oldest = oldest.min(as_of);
+            }
+        }
+        (all, oldest)
+    }
+}
 
 type Job = Box<dyn FnOnce(&mut Reader) + Send>;
 
 /// It has a thread, since a program's list of mappings can be locked while that waits for the daemon.
 pub(super) struct Mappings(mpsc::Sender<Job>);
 
-struct Reader {
-    /// As /proc/PID/maps shows it.
-    device: String,
-    /// For each process, what it can store to and until when that is believed.
-    lists: HashMap<u32, (HashMap<Inode, Range<u64>>, Instant)>,
-}
-
-fn around(one: Range<u64>, other: Range<u64>) -> Range<u64> {
-    one.start.min(other.start)..one.end.max(other.end)
-}
-
-/// The part of a file that one line of /proc/PID/maps can store to.
-fn writable_range(line: &str, device: &str) -> Option<(Inode, Range<u64>)> {
-    let mut fields = line.split_ascii_whitespace();
-    let [addresses, access, offset, own_device, number] = std::array::from_fn(|_| fields.next().unwrap_or_default());
-    if !(access.contains('w') && access.ends_with('s') && own_device == device) {
-        return None;
-    }
-    let hex = |digits| u64::from_str_radix(digits, 16).ok();
-    let (start, end) = addresses.split_once('-')?;
-    Some((Inode(number.parse().ok()?), hex(offset)?..hex(offset)?.checked_add(hex(end)?.checked_sub(hex(start)?)?)?))
-}
-
-impl Reader {
-    fn find(&mut self, inode: Inode, process: u32) -> Option<Range<u64>> {
-        let start = Instant::now();
-        self.lists.retain(|_, (_, until)| start < *until);
-        if let Some((files, _)) = self.lists.get(&process) {
-            return files.get(&inode).cloned();
-        }
-        let maps = std::fs::read(format!("/proc/{process}/maps")).ok()?;
-        let maps = String::from_utf8_lossy(&maps);
-        let mut files: HashMap<Inode, Range<u64>> = HashMap::new();
-        for (file, range) in maps.lines().flat_map(|line| writable_range(line, &self.device)) {
-            files.entry(file).and_modify(|all| *all = around(all.clone(), range.clone())).or_insert(range);
-        }
-        let found = files.get(&inode).cloned();
-        if maps.lines().count() > MAX_LINES_READ_AFRESH {
-            self.lists.insert(process, (files, Instant::now() + REUSE * start.elapsed()));
-        }
-        found
-    }
-}
-
 impl Mappings {
     pub fn start(device: u64) -> io::Result<Mappings> {
         let device = format!("{:02x}:{:02x}", rustix::fs::major(device), rustix::fs::minor(device));
-        let mut reader = Reader { device, lists: HashMap::new() };
+        let mut reader = Reader { device, kept: HashMap::new() };
         let (jobs, queue) = mpsc::channel::<Job>();
         let serve = move || queue.into_iter().for_each(|job| job(&mut reader));
         std::thread::Builder::new().name("mappings".into()).spawn(serve).map(|_| Mappings(jobs))
     }
 
-    /// Calls `then` with a range around all that `processes` can store to.
-    pub fn find(&self, inode: Inode, processes: Vec<u32>, then: impl FnOnce(Option<Range<u64>>) + Send + 'static) {
-        let _ = self.0.send(Box::new(move |reader| {
-            then(processes.into_iter().flat_map(|process| reader.find(inode, process)).reduce(around));
-        }));
+    /// Jobs run one at a time.
+    pub fn run(&self, job: impl FnOnce(&mut Reader) + Send + 'static) {
+        let _ = self.0.send(Box::new(job));
     }
 }
 
@@ -88,10 +136,12 @@ mod tests {
 
     #[test]
     fn only_a_shared_writable_mapping_on_that_very_mount_counts() {
-        let range = |rest| writable_range(&format!("7f000-7f300 {rest}   /pool/my file"), "00:2e");
-        assert_eq!(range("rw-s 00001000 00:2e 17"), Some((Inode(17), 0x1000..0x1300)));
-        for other in ["r--s 0 00:2e 17", "rw-p 0 00:2e 17", "rw-s 0 00:2f 17", ""] {
-            assert_eq!(range(other), None, "{other}");
-        }
+        let mapping =
+            |head| format!("7f000-7f300 {head}   /pool/my file\nRss: 9 kB\nShared_Dirty: 1 kB\nPrivate_Dirty: 2 kB\n");
+        let heads =
+            ["rw-s 00001000 00:2e 17", "r--s 0 00:2e 17", "rw-p 0 00:2e 17", "rw-s 0 00:2f 17", "rw-s 0 00:2e 17", ""];
+        let list = List::parse(&heads.map(mapping).concat(), "00:2e");
+        assert_eq!((list.mappings, list.resident_bytes), (6, 54 << 10));
+        assert_eq!(list.files, HashMap::from([(Inode(17), Dirty { bytes: 6 << 10, least_bytes: 3 << 10 })]));
     }
 }

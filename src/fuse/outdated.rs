@@ -3,7 +3,7 @@
 //! That state may be from a history that was never completed, and the next one may have given the same number to
 //! another file. Requests carry no generation, so the one that the kernel was told of is kept here.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 use rangemap::RangeInclusiveMap;
@@ -16,6 +16,8 @@ pub(super) struct Outdated {
     generations: Mutex<RangeInclusiveMap<u64, u64>>,
     /// The kernel has not asked for their attributes since the state was replaced.
     unrefreshed: Mutex<BTreeSet<Inode>>,
+    /// How many handles each file has that were opened in a provisional state.
+    handles: Mutex<BTreeMap<Inode, usize>>,
 }
 
 impl Outdated {
@@ -33,6 +35,21 @@ impl Outdated {
 
     pub fn provisional_generation(&self, inode: Inode) -> Option<u64> {
         self.generations.lock().get(&inode.0).copied()
+    }
+
+    pub fn open(&self, inode: Inode) {
+        *self.handles.lock().entry(inode).or_default() += 1;
+    }
+
+    pub fn release(&self, inode: Inode) {
+        let mut handles = self.handles.lock();
+        if let Some(count @ 2..) = handles.remove(&inode) {
+            handles.insert(inode, count - 1);
+        }
+    }
+
+    pub fn open_files(&self) -> Vec<Inode> {
+        self.handles.lock().keys().copied().collect()
     }
 
     pub fn await_refresh(&self, inodes: &[Inode]) {

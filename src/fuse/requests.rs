@@ -9,7 +9,6 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
-use super::cache::WHOLE_FILE;
 use super::changes::{self, Answer};
 use super::connection::{Connection, Description};
 use super::convert::{self, caller, guard, inode};
@@ -22,10 +21,11 @@ use crate::fs::{
 };
 
 /// docs/design.md says why the others are not.
-const WANTED: [InitFlags; 8] = [
+const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_DONT_MASK,
+    InitFlags::FUSE_EXPLICIT_INVAL_DATA,
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
     InitFlags::FUSE_PARALLEL_DIROPS,
@@ -190,24 +190,24 @@ impl Filesystem for Requests {
             let syncs = handle.is_some_and(|handle| Handle::from(handle).syncs);
             let changed = changes::of_inode(&connection, node, syncs, change)?;
             if let Some(size) = size {
-                connection.writers.if_mappable(node, |file| file.hidden.remove(size..u64::MAX));
+                mapped::note_settled(&connection, node, size..u64::MAX);
             }
             guard(|| connection.describe(|| Ok(changed)))
         };
         match (size, modified) {
             // During a truncation the kernel writes no page back, and so can drop no dirty one.
             (Some(size), _) if self.0.writers.can_map(node) => {
-                send_attributes(reply, set().inspect_err(|_| self.0.cache().forget_pages_soon(node, size..u64::MAX)))
+                self.0.writers.if_mappable(node, |file| file.stores.discard());
+                let forget = |_: &Errno| self.0.cache().forget_pages_soon(node, size..u64::MAX, || ());
+                send_attributes(reply, set().inspect_err(forget))
             }
             (Some(size), _) => {
                 changes::answer_for_bytes(&self.0, (node, size..u64::MAX), set(), |set| send_attributes(reply, set))
             }
-            (None, Some(time)) if self.0.writers.can_map(node) => {
-                self.0.writers.if_mappable(node, |file| file.time_set = Some((request.request_id(), time)));
-                // A page that was stored to before now must not be written later, and change the time again.
-                mapped::collect_then(&self.0, node, WHOLE_FILE, move || send_attributes(reply, set()));
+            (None, Some(_)) => {
+                mapped::set_time(&self.0, node, (request.request_id(), pid), set, |set| send_attributes(reply, set))
             }
-            (None, _) => send_attributes(reply, set()),
+            (None, None) => send_attributes(reply, set()),
         }
     }
 
@@ -354,11 +354,15 @@ impl Filesystem for Requests {
     ) {
         let (node, mut buffer) = (self.0.inode(node), Buffer::dirty(size as usize));
         let mut read = || {
+            // The flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
+            let is_cached = direct_reader.is_none();
+            if is_cached {
+                self.0.begin_cached_read(node, offset..offset.saturating_add(size.into()))?;
+            }
             let len = self.0.fs.read(node, offset, &mut buffer)?;
             self.0.check_handle(node, handle.into())?;
-            // The flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
-            if direct_reader.is_none() {
-                mapped::note_cached(&self.0, node, offset, len as u64)?;
+            if is_cached {
+                mapped::note_cached(&self.0, node, offset..offset + len as u64)?;
             }
             Ok(len)
         };
@@ -380,15 +384,11 @@ impl Filesystem for Requests {
         let node = self.0.inode(node);
         let range = offset..offset.saturating_add(data.len() as u64);
         let stored = |()| {
-            self.0.writers.if_mappable(node, |file| file.hidden.remove(range.clone()));
+            mapped::note_settled(&self.0, node, range.clone());
             data.len() as u64
         };
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            // After a failure the kernel keeps these pages: they are the only copy.
-            return send_written(
-                reply,
-                guard(|| mapped::write(&self.0, request.request_id(), node, offset, data)).map(stored),
-            );
+            return send_written(reply, mapped::write(&self.0, request.request_id(), node, offset, data).map(stored));
         }
         let write = |privileges| {
             if open_flags.0 & libc::O_APPEND != 0 {
@@ -399,19 +399,23 @@ impl Filesystem for Requests {
         let must_drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = guard(|| changes::dropping_privileges(&self.0, (node, request.pid()), must_drop_set_id, write));
         let written = written.map(stored);
+        if self.0.cache().late.may_have_cheated(node, range.clone()) {
+            return self.0.cache().forget_pages_then(node, range, move || send_written(reply, written));
+        }
         changes::answer_for_bytes(&self.0, (node, range), written, |written| send_written(reply, written));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_done(reply, changes::sync(&self.0));
+    /// The kernel reports a refused page only once, and never offers it again.
+    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let is_whole = if self.0.refused.has_any(inode(node)) { Err(Errno::EIO) } else { Ok(()) };
+        send_done(reply, changes::sync(&self.0).and(is_whole));
     }
 
-    /// Since Linux 7.0 the kernel asks before it has written the mapped pages.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         let connection = self.0.clone();
         // Without a thread, the reply is dropped, and that sends EIO.
         let _ = std::thread::Builder::new().name("syncfs".into()).spawn(move || {
-            let collected = connection.collect_mapped_pages().map_err(|_| Errno::EIO);
+            let collected = if connection.collect_for_sync() { Ok(()) } else { Err(Errno::EIO) };
             send_done(reply, changes::sync(&connection).and(collected));
         });
     }
@@ -540,10 +544,11 @@ impl Filesystem for Requests {
         if !how.zero {
             return send_done(reply, allocate());
         }
-        self.0.writers.if_mappable(node, |file| file.hidden.add_edges(&range));
+        self.0.hidden.add_edges(node, &range);
         let punched = allocate();
         if punched.is_ok() {
-            self.0.writers.if_mappable(node, |file| file.hidden.punch(range.clone()));
+            self.0.hidden.punch(node, &range);
+            self.0.refused.remove(node, range.clone());
         }
         changes::answer_for_bytes(&self.0, (node, range), punched, |punched| send_done(reply, punched));
     }
@@ -556,10 +561,9 @@ impl Filesystem for Requests {
         };
         let node = self.0.inode(node);
         let stored = |offset, to| self.0.fs.seek(node, offset, to);
-        // This comes first: bytes that are no longer hidden are stored by then.
-        let seek = || match self.0.writers.if_mappable(node, |file| file.hidden.clone()) {
-            Some(hidden) => hidden.seek(offset as u64, to, self.0.fs.attributes(node)?.size, stored),
-            None => stored(offset as u64, to),
+        let seek = || match self.0.may_hide_data(node) {
+            true => self.0.hidden.seek((node, self.0.fs.attributes(node)?.size), offset as u64, to, stored),
+            false => stored(offset as u64, to),
         };
         answer!(reply, self.0.check_handle(node, handle.into()).and_then(|()| seek()), |found| reply
             .offset(found as i64))
@@ -579,6 +583,10 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let (from, to, pid) = (self.0.inode(from), self.0.inode(to), request.pid());
+        if self.0.refused.has_any(from) {
+            // The kernel then copies what its cache has.
+            return reply.error(Errno::EOPNOTSUPP);
+        }
         let copy = |privileges| {
             self.0.check_handle(from, from_handle.into())?;
             self.0.fs.copy((from, from_offset), (to, to_offset), len, privileges)

@@ -5,11 +5,11 @@
 
 use std::collections::HashMap;
 
-use fuser::{FileHandle, OpenAccMode, OpenFlags, RequestId};
+use fuser::{FileHandle, OpenAccMode, OpenFlags};
 use parking_lot::Mutex;
 
-use super::hidden::HiddenData;
-use crate::fs::{Inode, Time};
+use super::stores::Stores;
+use crate::fs::Inode;
 
 const MAX_OPENERS: usize = 16;
 
@@ -50,13 +50,10 @@ impl From<FileHandle> for Handle {
 }
 
 /// A file that may be mapped.
+#[derive(Default)]
 pub(super) struct Mappable {
     handles: usize,
-    pub hidden: HiddenData,
-    /// The kernel then has the only copy.
-    pub has_refused_page: bool,
-    /// The last request that set the time of modification, and that time.
-    pub time_set: Option<(RequestId, Time)>,
+    pub stores: Stores,
     /// The last few processes that opened it so.
     pub openers: Vec<u32>,
 }
@@ -81,28 +78,15 @@ struct Open {
 pub(super) struct Writers(Mutex<HashMap<Inode, Open>>);
 
 impl Writers {
-    /// True if a writer may meet a mapping that was there before.
-    pub fn open(&self, inode: Inode, handle: Handle) -> bool {
-        if !handle.writes {
-            return false;
+    pub fn open(&self, inode: Inode, handle: Handle) {
+        if handle.writes {
+            let mut files = self.0.lock();
+            let open = files.entry(inode).or_default();
+            open.handles += 1;
+            if handle.can_map {
+                open.mappable.get_or_insert_default().handles += 1;
+            }
         }
-        let mut files = self.0.lock();
-        let open = files.entry(inode).or_default();
-        let may_be_mapped = open.mappable.is_some();
-        open.handles += 1;
-        if handle.can_map {
-            let hidden = HiddenData::new(rustix::param::page_size() as u64);
-            open.mappable
-                .get_or_insert(Mappable {
-                    handles: 0,
-                    hidden,
-                    has_refused_page: false,
-                    time_set: None,
-                    openers: Vec::new(),
-                })
-                .handles += 1;
-        }
-        may_be_mapped
     }
 
     pub fn release(&self, inode: Inode, handle: Handle) {
@@ -154,7 +138,7 @@ mod tests {
         let provisional = Handle { generation: Some(77), ..reader };
         assert!(writer.syncs && [writer, both, provisional].iter().all(|&h| Handle::from(FileHandle::from(h)) == h));
         let (writers, inode) = (Writers::default(), Inode(2));
-        assert_eq!([reader, both, writer, both].map(|handle| writers.open(inode, handle)), [false, false, true, true]);
+        [reader, both, writer, both].into_iter().for_each(|handle| writers.open(inode, handle));
         for (handle, expected) in [(both, (true, true)), (reader, (true, true)), (both, (true, false))] {
             writers.release(inode, handle);
             assert_eq!((writers.is_open(inode), writers.can_map(inode)), expected);
