@@ -35,7 +35,7 @@ def test_while_it_drops_the_pages_of_a_refused_write(lab, pool):
         linger(1.05)
 
 
-@pytest.mark.parametrize("cause", ["unmount", "SIGTERM"])
+@pytest.mark.parametrize("cause", ["umount", "SIGTERM"])
 def test_while_it_collects_mapped_pages(lab, pool, cause):
     def bytes_taken():
         return int(Path(f"/proc/{pool.daemon.pid}/io").read_text().split()[1])
@@ -44,8 +44,8 @@ def test_while_it_collects_mapped_pages(lab, pool, cause):
     put(lab.path / "source", noise(8 * MIB))
     with store_and_stay_mapped(pool / "file", lab.path / "source"), killed_after(lab, pool):
         start = bytes_taken()
-        if cause == "unmount":
-            lab.spawn(BINARY, "unmount", pool.at, stderr=subprocess.DEVNULL)
+        if cause == "umount":
+            lab.spawn("umount.xcodefs", pool.at, "-l", executable=BINARY, stderr=subprocess.DEVNULL)
         else:
             pool.daemon.terminate()
         linger(2, unless=lambda: bytes_taken() > start + MIB // 8, pause=0)

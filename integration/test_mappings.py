@@ -2,15 +2,19 @@
 
 import contextlib
 import errno
+import fcntl
 import mmap
 import os
+import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from subprocess import PIPE
 
 import pytest
-from mapping import mapped
+from mapping import mapped, store_and_stay_mapped
 from operations import opened
 from reference import remount
-from rig import DEADLINE, MIB, fill_until_full, noise, put, run, wait_until
+from rig import BINARY, DEADLINE, MIB, fill_until_full, linger, noise, put, run, wait_until
 
 PAGE = mmap.PAGESIZE
 
@@ -27,6 +31,12 @@ def looking(path, how):
 
 
 LOOKS = ["stat", "utime", "open"]
+
+
+def umount_a_bind_of(lab, pool):
+    """Gives what the helper says."""
+    run("mount", "--bind", pool.at, volume := lab.directory())
+    return run("umount.xcodefs", volume, executable=BINARY).stderr
 
 
 def cached_bytes(path):
@@ -139,6 +149,65 @@ def test_a_store_to_another_page_changes_a_time_that_was_set(subject):
     assert path.stat().st_mtime > 2
 
 
+def test_a_store_that_is_synced_alone_is_not_taken_for_one_from_before_the_time_was_set(pool):
+    path = pool / "file"
+    with mapped(path, 16 * MIB) as mapping:
+        mapping[0] = 1
+        os.utime(path, (2, 2))
+        mapping[8 * MIB] = 1
+        mapping.flush(8 * MIB, PAGE)
+        pool.kill()
+    pool.mount()
+    assert path.stat().st_mtime > 2
+
+
+def test_a_program_that_is_stuck_on_another_filesystem_holds_up_no_stat(lab, pool):
+    other = lab.pool()
+    script = """if True:
+        import ctypes, mmap, os, sys, threading, time
+        files = [os.open(path, os.O_RDWR) for path in sys.argv[1:]]
+        own, stuck = (mmap.mmap(file, 0) for file in files)
+        own[0] = stuck[0] = 1
+        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(stuck)))
+        print(flush=True), input()
+        threading.Timer(0.2, mmap.mmap, [-1, 1]).start()
+        ctypes.CDLL(None).munmap(address, len(stuck))
+    """
+    for each in (pool, other):
+        put(each / "file", bytes(PAGE))
+    program = lab.spawn(sys.executable, "-c", script, pool / "file", other / "file", stdin=PIPE, stdout=PIPE)
+    assert program.stdout.readline()
+    other.daemon.send_signal(signal.SIGSTOP)
+    try:
+        os.write(program.stdin.fileno(), b"\n")
+        linger(1)
+        assert lab.spawn("test", "-s", pool / "file").wait(DEADLINE) == 0
+    finally:
+        other.daemon.send_signal(signal.SIGCONT)
+
+
+def test_unmounting_breaks_no_lease_and_says_what_it_could_not_sync(lab, pool):
+    put(pool / "file", bytes(PAGE))
+    with opened(pool / "file", os.O_RDWR) as file:
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK)
+        assert "busy" in pool.command("unmount", code=1).stderr
+        assert "mapped" not in umount_a_bind_of(lab, pool)
+        with mmap.mmap(file, 0):
+            assert "has a lease" in umount_a_bind_of(lab, pool)
+        assert fcntl.fcntl(file, fcntl.F_GETLEASE) == fcntl.F_WRLCK
+
+
+def test_a_umount_that_leaves_another_mount_collects_what_is_only_in_a_mapping(lab, pool):
+    put(pool / "file", bytes(MIB))
+    put(lab.path / "source", noise(MIB))
+    with store_and_stay_mapped(pool / "file", lab.path / "source"):
+        umount_a_bind_of(lab, pool)
+        pool.kill()
+    pool.mount()
+    assert (pool / "file").read_bytes() == noise(MIB)
+
+
 def test_stat_of_a_database_costs_none_of_its_cache(subject):
     path = subject.at / "file"
     put(path, noise(MIB))
@@ -147,7 +216,7 @@ def test_stat_of_a_database_costs_none_of_its_cache(subject):
         assert cached_bytes(path) == MIB
 
 
-@pytest.mark.parametrize("look", [*LOOKS, "syncfs", "commit"])
+@pytest.mark.parametrize("look", [*LOOKS, "syncfs", "umount"])
 def test_no_look_at_a_file_drops_a_page(lab, look):
     """A write that is under way would be lost to readers, and a direct read into the mapping to the file."""
     pool = lab.pool(options="syncfs")
@@ -157,8 +226,8 @@ def test_no_look_at_a_file_drops_a_page(lab, look):
         mapping[:] = noise(2 * MIB)
         if look == "syncfs":
             run("sync", "-f", path)
-        elif look == "commit":
-            assert "busy" in pool.command("unmount", code=1).stderr
+        elif look == "umount":
+            assert "mapped" not in umount_a_bind_of(lab, pool)
         with looking(path, look):
             assert cached_bytes(path) == 2 * MIB
 
@@ -211,9 +280,9 @@ def test_a_look_at_a_file_drops_no_store_that_a_full_pool_would_refuse(lab, look
 
 
 @contextlib.contextmanager
-def refused_stores(lab, data):
+def refused_stores(lab, data, options=""):
     """Gives a pool with room again, and a mapping that holds stores for which it had none."""
-    pool = lab.pool([lab.member(48) for _ in range(3)])
+    pool = lab.pool([lab.member(48) for _ in range(3)], options=options)
     with mapped(pool / "file", len(data)) as mapping:
         fill_until_full(pool / "ballast")
         mapping[:] = data
@@ -234,9 +303,11 @@ def test_a_look_at_a_file_leaves_refused_pages_in_its_mapping_when_there_is_room
 
 def test_refused_stores_are_copied_and_no_sync_succeeds_until_they_are_made_again(lab):
     data = noise(16 * MIB)
-    with refused_stores(lab, data) as (pool, mapping):
+    with refused_stores(lab, data, "syncfs") as (pool, mapping):
         with pytest.raises(OSError, match="Input/output"):
             mapping.flush()
+        assert all(run("sync", "-f", pool.at, code=None).returncode == 1 for _ in range(3))
+        assert "could not take some of their pages" in umount_a_bind_of(lab, pool)
         run("cp", pool / "file", pool / "copy")
         assert (pool / "copy").read_bytes() == data == without_holes(pool / "file")
         (pool / "copy").unlink()

@@ -119,11 +119,10 @@ pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
         let mut next_response = client.start(&Request::AwaitExit).ok()?;
         next_response().ok().map(|_| (client, next_response))
     });
-    if call.lazy && daemon.is_some() {
-        // The daemon reaches mapped files through a mount, and this may be the last.
-        let mountpoint = call.mountpoint.clone();
-        paths::within_time(move || Client::connect(&mountpoint).and_then(|client| client.ask(&Request::Commit)));
-    }
+    // The daemon reaches mapped files through a mount, and this may be the last.
+    let mountpoint = call.mountpoint.clone();
+    let collect = move || Client::connect(&mountpoint).and_then(|client| client.ask(&Request::CollectMappedPages));
+    let collected = (call.lazy && daemon.is_some()).then(|| paths::within_time(collect)).flatten();
     let flags = [
         (call.force, "--force"),
         (call.lazy, "--lazy"),
@@ -140,6 +139,12 @@ pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
             std::process::exit(status.code().unwrap_or(Exit::Failed as i32));
         }
         let Some((client, mut next_response)) = daemon else { return Ok(Exit::Done) };
+        if client.is_serving()
+            && let Err(error) = collected.unwrap_or_else(|| client.ask(&Request::CollectMappedPages))
+            && client.is_serving()
+        {
+            log::warn!("stores to mapped files of {name} may not be durable: {error}");
+        }
         match client.is_serving().then(|| client.ask(&Request::Commit)) {
             Some(Ok(_)) => {
                 log::warn!("the members stay in use: the pool is mounted at {}", holders::places(&client.identity));

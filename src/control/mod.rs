@@ -49,6 +49,8 @@ pub enum Request {
     },
     Rebalance(Option<String>),
     Commit,
+    /// Has the kernel hand over its dirty mapped pages, for the next `Commit`.
+    CollectMappedPages,
     /// Answers at once, and again when the members have been released.
     AwaitExit,
     /// Reads from each member's disk, which wakes it, to see whether it works.

@@ -130,14 +130,10 @@ impl Server {
                 self.connection.set_syncs_changes(syncs_changes);
                 maintenance.set_read_only(read_only).map(done)
             }
-            Request::Commit | Request::AwaitExit => {
-                let collected = self.connection.collect_mapped_pages();
-                let synced = fs.sync().or_else(|_| fs.commit());
-                if let (Ok(()), Err(error)) = (&synced, collected) {
-                    return Err(format!("a file that may be mapped cannot be synced: {error}"));
-                }
-                synced.map(done).map_err(Refusal::from)
+            Request::CollectMappedPages => {
+                return self.connection.collect_mapped_pages().map(done).map_err(|error| error.to_string());
             }
+            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
         };
         result.map_err(|refusal| refusal.to_string())
     }

@@ -28,7 +28,7 @@ use parking_lot::Mutex;
 use super::file_ranges::WHOLE_FILE;
 use super::late_drops::LateDrops;
 use super::side_thread::SideThread;
-use super::write_back::{OwnMount, WriteBack};
+use super::write_back::OwnMount;
 use crate::fs::Inode;
 
 /// Pages wait only for other requests, so this is reached only while the disks hold those up.
@@ -127,15 +127,14 @@ impl KernelCache {
         });
     }
 
-    /// For pages that cannot go until the request in hand has been answered. `then` can neither reply nor log.
-    pub fn forget_pages_soon(&self, inode: Inode, range: Range<u64>, then: impl FnOnce() + Send + 'static) {
+    /// For pages that cannot go until the request in hand has been answered.
+    pub fn forget_pages_soon(&self, inode: Inode, range: Range<u64>) {
         self.forget_attributes(inode);
         let running = Arc::new(());
         self.late.watch(inode, Arc::downgrade(&running));
         self.start(move |notifier| {
             forget_pages(notifier, inode, range);
             drop(running);
-            then();
         });
     }
 
@@ -150,14 +149,15 @@ impl KernelCache {
     }
 
     /// Returns when the kernel has written their dirty pages back. Not for a thread that serves requests.
-    pub fn write_back(&self, device: u64, files: Vec<(Inode, u64)>) -> WriteBack {
+    pub fn write_back(&self, device: u64, files: Vec<(Inode, u64)>) -> io::Result<()> {
         let _alone = self.writing_back.lock();
         let (report, reported) = mpsc::channel();
         self.start(move |_| {
             let mount = OwnMount::find(device);
-            let _ = report.send(mount.as_ref().map_or(WriteBack::Impossible, |mount| mount.write_back(&files)));
+            let reached = mount.as_ref().ok_or_else(|| io::Error::other("no mount of a directory can be reached"));
+            let _ = report.send(reached.and_then(|mount| mount.write_back(&files)));
         });
-        let outcome = reported.recv().unwrap_or(WriteBack::Impossible);
+        let outcome = reported.recv().unwrap_or_else(|_| Err(io::Error::other("the daemon is ending")));
         let _ = reported.recv_timeout(WAIT_FOR_CLOSE);
         outcome
     }

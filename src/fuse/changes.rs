@@ -91,6 +91,26 @@ pub(super) fn answer_for_bytes<T: Send + 'static>(
     }
 }
 
+/// The same for a write, which is not acknowledged if a late drop of pages may have undone it.
+pub(super) fn answer_for_write(
+    connection: &Connection,
+    (inode, range): (Inode, Range<u64>),
+    answer: Answer<u64>,
+    send: impl FnOnce(Answer<u64>) + Send + 'static,
+) {
+    let late = &connection.cache().late;
+    if answer.is_ok() && !late.may_have_cheated(inode, range.clone()) {
+        late.settle_if(inode, || true);
+        return send(answer);
+    }
+    let late = late.clone();
+    connection.cache().forget_pages_then(inode, range.clone(), move || {
+        let is_undone = answer.is_ok() && late.may_have_undone(inode, range);
+        late.settle_if(inode, || true);
+        send(if is_undone { Err(Errno::EIO) } else { answer });
+    });
+}
+
 /// Runs a change that takes a file's capabilities away, and if `must_drop_set_id` says so, its set-id bits too.
 ///
 /// The kernel leaves those to us, and would go on running the program with the mode that it has cached.

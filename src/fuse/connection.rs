@@ -22,7 +22,6 @@ use super::mapped;
 use super::mappings::Mappings;
 use super::outdated::Outdated;
 use super::watchdog::Watchdog;
-use super::write_back::WriteBack;
 use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -137,42 +136,45 @@ impl Connection {
         !polled[0].revents().contains(PollFlags::ERR)
     }
 
-    /// Not for a thread that serves requests. A pool that cannot make the pages durable leaves them where they are.
-    fn write_back(&self) -> WriteBack {
-        let generation = |inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
-        let files: Vec<_> = self.writers.mappable().into_iter().filter_map(generation).collect();
-        match self.fs.meta.check_writable() {
-            _ if files.is_empty() => WriteBack::Done,
-            Ok(()) => self.cache().write_back(self.kernel().number, files),
-            Err(why) => WriteBack::Failed(io::Error::other(why)),
+    fn check_none_refused(&self, inodes: &[Inode]) -> io::Result<()> {
+        match inodes.iter().any(|&inode| self.refused.has_any(inode)) {
+            true => Err(io::Error::other("the pool could not take some of their pages")),
+            false => Ok(()),
         }
     }
 
-    /// Has the kernel hand over what programs have stored through mappings, if the daemon is root's and can reach a mount.
+    /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
+    /// serves requests. A pool that cannot make them durable leaves them where they are.
     pub fn collect_mapped_pages(&self) -> io::Result<()> {
-        match self.write_back() {
-            WriteBack::Done | WriteBack::Impossible => Ok(()),
-            WriteBack::Failed(error) => Err(error),
+        let inodes = self.writers.mappable();
+        if inodes.is_empty() {
+            return Ok(());
+        }
+        self.fs.meta.check_writable().map_err(io::Error::other)?;
+        let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
+        let written = self.cache().write_back(self.kernel().number, inodes.iter().filter_map(generation).collect());
+        self.check_none_refused(&inodes).and(written)
+    }
+
+    /// The same for `sync`, where an older kernel has seen to it.
+    pub(super) fn collect_for_sync(&self) -> io::Result<()> {
+        let name = rustix::system::uname();
+        match name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse().ok()) {
+            Some(..SYNCS_WITHOUT_PAGES) => self.check_none_refused(&self.writers.mappable()),
+            _ => self.collect_mapped_pages(),
         }
     }
 
-    /// False if `sync` may have missed a store.
-    pub(super) fn collect_for_sync(&self) -> bool {
-        let name = rustix::system::uname();
-        let version = name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse::<u32>().ok());
-        version.is_some_and(|version| version < SYNCS_WITHOUT_PAGES) || matches!(self.write_back(), WriteBack::Done)
-    }
-
-    /// Collects the stores for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
+    /// The same for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
     /// files again, so no old bytes take the place of a write.
-    pub fn abandon_mapped_files(&self) -> Result<()> {
+    pub fn abandon_mapped_files(&self) -> io::Result<()> {
         let inodes = self.writers.mappable();
         if !inodes.is_empty() {
-            self.fs.meta.check_writable()?;
+            self.fs.meta.check_writable().map_err(io::Error::other)?;
             let _ = self.abandoned.set(inodes.iter().copied().collect());
-            self.cache().forget_inodes(inodes);
+            self.cache().forget_inodes(inodes.clone());
         }
-        Ok(())
+        self.check_none_refused(&inodes)
     }
 
     /// Comes before the kernel is given bytes for its cache.
@@ -281,7 +283,7 @@ impl Connection {
         self.outdated.settle_if(inode, is_gone);
         self.hidden.ranges.clear_if(inode, is_gone);
         self.refused.clear_if(inode, is_gone);
-        self.cache().late.forget_if(inode, is_gone);
+        self.cache().late.settle_if(inode, is_gone);
     }
 
     /// What the kernel means by `number`, which is nothing if that has since become another file's.
@@ -329,12 +331,9 @@ impl Connection {
             // An answer that is on its way may be older than the last pages.
             self.cache().forget_attributes(inode);
         }
-        self.writers.release(inode, handle);
+        mapped::release(self, inode, handle);
         if handle.generation.is_some() {
             self.outdated.release(inode);
-        }
-        if handle.writes {
-            mapped::drop_refused_pages(self, inode);
         }
     }
 }

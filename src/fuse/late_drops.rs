@@ -3,6 +3,8 @@
 //! The kernel puts a write into its page before it sends it. If that page is dropped, a read can overtake the write and
 //! cache the old bytes for good. A drop that ends before a change is answered cannot meet a write, since the change holds
 //! the file's lock. Any other is late. It can have met the writes that arrive while it runs, and the first one after.
+//!
+//! Dropping such a write's pages again mends that, unless the old bytes have been stored to, and so written back.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -18,6 +20,7 @@ pub(super) struct LateDrops {
     /// Each can be upgraded while its drop runs.
     drops: Mutex<HashMap<Inode, Vec<Weak<()>>>>,
     read_since: FileRanges,
+    written_back_since: FileRanges,
 }
 
 impl LateDrops {
@@ -28,31 +31,40 @@ impl LateDrops {
         own.push(drop);
     }
 
-    /// Comes before the bytes are fetched.
-    pub fn note_read(&self, inode: Inode, range: Range<u64>) {
+    fn note(&self, ranges: &FileRanges, inode: Inode, range: Range<u64>) {
         let drops = self.drops.lock();
         if drops.contains_key(&inode) {
-            self.read_since.add(inode, range);
+            ranges.add(inode, range);
         }
     }
 
-    /// Asked when the bytes of `range` have been written, and before that is answered.
+    /// Comes before the bytes are fetched.
+    pub fn note_read(&self, inode: Inode, range: Range<u64>) {
+        self.note(&self.read_since, inode, range);
+    }
+
+    /// Comes before the bytes are written.
+    pub fn note_written_back(&self, inode: Inode, range: Range<u64>) {
+        self.note(&self.written_back_since, inode, range);
+    }
+
+    /// Asked when the bytes of `range` have been written.
     pub fn may_have_cheated(&self, inode: Inode, range: Range<u64>) -> bool {
+        self.read_since.first_in(inode, range).is_some()
+    }
+
+    /// Asked when the pages of a write that may have been cheated have been dropped again.
+    pub fn may_have_undone(&self, inode: Inode, range: Range<u64>) -> bool {
+        self.written_back_since.first_in(inode, range).is_some()
+    }
+
+    /// Ends the watch if the drops have ended. That is for just before a write is answered, or an inode that has gone.
+    pub fn settle_if(&self, inode: Inode, condition: impl FnOnce() -> bool) {
         let mut drops = self.drops.lock();
-        let Some(own) = drops.get(&inode) else { return false };
-        let was_read = self.read_since.first_in(inode, range).is_some();
-        if own.iter().all(|drop| drop.strong_count() == 0) {
+        if drops.get(&inode).is_some_and(|own| own.iter().all(|drop| drop.strong_count() == 0)) && condition() {
             drops.remove(&inode);
             self.read_since.remove(inode, WHOLE_FILE);
-        }
-        was_read
-    }
-
-    /// For an inode that the kernel may have let go of.
-    pub fn forget_if(&self, inode: Inode, condition: impl FnOnce() -> bool) {
-        let is_watched = self.drops.lock().contains_key(&inode);
-        if is_watched && condition() {
-            self.may_have_cheated(inode, 0..0);
+            self.written_back_since.remove(inode, WHOLE_FILE);
         }
     }
 }
@@ -69,8 +81,14 @@ mod tests {
         late.note_read(file, 0..10);
         late.watch(file, Arc::downgrade(&running));
         late.note_read(file, 10..20);
-        assert_eq!([0..10, 15..16, 15..16].map(|range| late.may_have_cheated(file, range)), [false, true, true]);
+        late.note_written_back(file, 15..20);
+        let write = |range: Range<u64>| {
+            let fate = (late.may_have_cheated(file, range.clone()), late.may_have_undone(file, range));
+            late.settle_if(file, || true);
+            fate
+        };
+        assert_eq!([0..10, 10..11, 15..16].map(write), [(false, false), (true, false), (true, true)]);
         drop(running);
-        assert_eq!([15..16, 15..16].map(|range| late.may_have_cheated(file, range)), [true, false]);
+        assert_eq!([15..16, 15..16].map(write), [(true, true), (false, false)]);
     }
 }

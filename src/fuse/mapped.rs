@@ -1,7 +1,7 @@
 //! What requests do differently for a file that may be mapped.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::SystemTime;
 
 use fuser::RequestId;
@@ -9,6 +9,9 @@ use fuser::RequestId;
 use super::changes::Answer;
 use super::connection::{Connection, Description};
 use super::convert::guard;
+use super::file_ranges::WHOLE_FILE;
+use super::mappings::Reader;
+use super::writers::Handle;
 use crate::fs::{Changes, Inode, Result, Source};
 
 /// Those that may have it mapped. `None` if nobody can.
@@ -17,6 +20,29 @@ fn suspects(connection: &Connection, inode: Inode, caller: u32) -> Option<Vec<u3
     let caller = Some(caller).filter(|caller| !processes.contains(caller)).map(super::process::of_thread);
     processes.extend(caller.filter(|caller| !processes.contains(caller)));
     Some(processes)
+}
+
+/// If the pool cannot take the new time now, it changes when a page is written back.
+fn look_for_stores(connection: &Connection, mappings: &mut Reader, inode: Inode, processes: &[u32], may_reuse: bool) {
+    let (dirty, as_of) = mappings.dirty(inode, processes, may_reuse);
+    if connection.writers.if_mappable(inode, |file| file.stores.notice(dirty, as_of)) == Some(true) {
+        let changes = Changes { modified: Some(connection.fs.now()), ..Changes::default() };
+        let _ = guard(|| connection.fs.set_attributes(inode, &changes));
+    }
+}
+
+/// Comes before a sync, which must not make a store durable without its time.
+pub(super) fn settle_time(connection: &Arc<Connection>, inode: Inode, caller: u32) {
+    if connection.writers.if_mappable(inode, |file| file.stores.take_doubt()) == Some(true)
+        && let Some(processes) = suspects(connection, inode, caller)
+    {
+        let (own, (running, ended)) = (connection.clone(), mpsc::channel::<()>());
+        connection.mappings().run(move |mappings| {
+            look_for_stores(&own, mappings, inode, &processes, false);
+            drop(running);
+        });
+        let _ = ended.recv();
+    }
 }
 
 /// Stores must show in the times, so they are looked for first. The answer has the time of birth too.
@@ -34,12 +60,7 @@ pub(super) fn stat(
     let Some(processes) = suspects(connection, inode, caller) else { return answer(connection) };
     let own = connection.clone();
     connection.mappings().run(move |mappings| {
-        let (dirty, as_of) = mappings.dirty(inode, &processes, true);
-        if own.writers.if_mappable(inode, |file| file.stores.notice(dirty, as_of)) == Some(true) {
-            // If the pool cannot take it now, the time changes when the page is written back.
-            let touch = Changes { modified: Some(own.fs.now()), ..Changes::default() };
-            let _ = guard(|| own.fs.set_attributes(inode, &touch));
-        }
+        look_for_stores(&own, mappings, inode, &processes, true);
         answer(&own);
     });
 }
@@ -87,16 +108,27 @@ pub(super) fn write(connection: &Connection, request: RequestId, inode: Inode, o
     let bytes = data.len().next_multiple_of(rustix::param::page_size()) as u64;
     let is_dated = connection.writers.if_mappable(inode, |file| file.stores.write_back(request, bytes));
     let source = if is_dated == Some(true) { Source::DatedMapping } else { Source::Mapping };
-    guard(|| connection.fs.write(inode, offset, data, source))
-        .inspect_err(|_| connection.refused.add(inode, offset..offset.saturating_add(data.len() as u64)))
+    let range = offset..offset.saturating_add(data.len() as u64);
+    connection.cache().late.note_written_back(inode, range.clone());
+    guard(|| connection.fs.write(inode, offset, data, source)).inspect_err(|_| connection.refused.add(inode, range))
 }
 
-/// When nobody can write a file any more, its refused pages go, so that reads show what the pool holds.
-pub(super) fn drop_refused_pages(connection: &Arc<Connection>, inode: Inode) {
-    if connection.refused.has_any(inode) && !connection.writers.is_open(inode) {
-        let own = connection.clone();
-        connection.cache().forget_pages_soon(inode, super::file_ranges::WHOLE_FILE, move || {
-            own.refused.clear_if(inode, || !own.writers.is_open(inode));
+/// After a file's last writer, its refused pages go, so that reads show what the pool holds.
+pub(super) fn release(connection: &Arc<Connection>, inode: Inode, handle: Handle) {
+    if connection.writers.release(inode, handle, || connection.refused.has_any(inode)) {
+        let ending = EndOfDrop(connection.clone(), inode);
+        connection.cache().forget_pages_then(inode, WHOLE_FILE, move || {
+            ending.0.refused.remove(inode, WHOLE_FILE);
+            drop(ending);
         });
+    }
+}
+
+/// Lets writers in again, even if there was no thread for the drop.
+struct EndOfDrop(Arc<Connection>, Inode);
+
+impl Drop for EndOfDrop {
+    fn drop(&mut self) {
+        self.0.writers.end_drop(self.1);
     }
 }

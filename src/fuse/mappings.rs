@@ -5,6 +5,7 @@ use std::io;
 use std::sync::mpsc;
 use std::time::Instant;
 
+use super::proc_files::ProcFiles;
 use crate::fs::Inode;
 
 /// With more of either a list takes milliseconds to read, and `ls -l` would read it for each of its files.
@@ -68,6 +69,17 @@ impl List {
     }
 }
 
+/// As /proc shows it.
+pub(super) fn name_of_device(device: u64) -> String {
+    format!("{:02x}:{:02x}", rustix::fs::major(device), rustix::fs::minor(device))
+}
+
+/// It waits for as long as the process has its mappings locked.
+pub(super) fn can_store(process: u32, device: &str, inode: Inode) -> bool {
+    let text = std::fs::read(format!("/proc/{process}/maps")).unwrap_or_default();
+    List::parse(&String::from_utf8_lossy(&text), device).files.contains_key(&inode)
+}
+
 struct KeptList {
     list: List,
     as_of: Instant,
@@ -75,8 +87,8 @@ struct KeptList {
 }
 
 pub(super) struct Reader {
-    /// As /proc shows it.
     device: String,
+    files: ProcFiles,
     kept: HashMap<(u32, &'static str), KeptList>,
 }
 
@@ -87,7 +99,7 @@ impl Reader {
         if let Some(kept) = self.kept.get(&source).filter(|_| may_reuse) {
             return kept.list.files.get(&inode).map(|&dirty| (dirty, kept.as_of));
         }
-        let text = std::fs::read(format!("/proc/{}/{}", source.0, source.1)).ok()?;
+        let text = self.files.read(source.0, source.1)?;
         let list = List::parse(&String::from_utf8_lossy(&text), &self.device);
         let found = list.files.get(&inode).map(|&dirty| (dirty, start));
         if list.mappings > MAX_MAPPINGS_READ_AFRESH || list.resident_bytes > MAX_BYTES_READ_AFRESH {
@@ -117,8 +129,7 @@ pub(super) struct Mappings(mpsc::Sender<Job>);
 
 impl Mappings {
     pub fn start(device: u64) -> io::Result<Mappings> {
-        let device = format!("{:02x}:{:02x}", rustix::fs::major(device), rustix::fs::minor(device));
-        let mut reader = Reader { device, kept: HashMap::new() };
+        let mut reader = Reader { device: name_of_device(device), files: ProcFiles::default(), kept: HashMap::new() };
         let (jobs, queue) = mpsc::channel::<Job>();
         let serve = move || queue.into_iter().for_each(|job| job(&mut reader));
         std::thread::Builder::new().name("mappings".into()).spawn(serve).map(|_| Mappings(jobs))

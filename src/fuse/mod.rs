@@ -12,6 +12,7 @@ mod loop_device;
 mod mapped;
 mod mappings;
 mod outdated;
+mod proc_files;
 mod process;
 mod replies;
 mod requests;

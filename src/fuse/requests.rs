@@ -198,7 +198,7 @@ impl Filesystem for Requests {
             // During a truncation the kernel writes no page back, and so can drop no dirty one.
             (Some(size), _) if self.0.writers.can_map(node) => {
                 self.0.writers.if_mappable(node, |file| file.stores.discard());
-                let forget = |_: &Errno| self.0.cache().forget_pages_soon(node, size..u64::MAX, || ());
+                let forget = |_: &Errno| self.0.cache().forget_pages_soon(node, size..u64::MAX);
                 send_attributes(reply, set().inspect_err(forget))
             }
             (Some(size), _) => {
@@ -314,8 +314,10 @@ impl Filesystem for Requests {
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(reply, self.0.open(self.0.inode(node), Handle::new(flags), request.pid()), |(handle, flags)| reply
-            .opened(handle.into(), flags))
+        let node = self.0.inode(node);
+        answer!(reply, self.0.open(node, Handle::new(flags), request.pid()), |(handle, flags)| {
+            self.0.writers.after_drop(node, move || reply.opened(handle.into(), flags))
+        })
     }
 
     fn release(
@@ -399,14 +401,12 @@ impl Filesystem for Requests {
         let must_drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = guard(|| changes::dropping_privileges(&self.0, (node, request.pid()), must_drop_set_id, write));
         let written = written.map(stored);
-        if self.0.cache().late.may_have_cheated(node, range.clone()) {
-            return self.0.cache().forget_pages_then(node, range, move || send_written(reply, written));
-        }
-        changes::answer_for_bytes(&self.0, (node, range), written, |written| send_written(reply, written));
+        changes::answer_for_write(&self.0, (node, range), written, |written| send_written(reply, written));
     }
 
     /// The kernel reports a refused page only once, and never offers it again.
-    fn fsync(&self, _: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        mapped::settle_time(&self.0, inode(node), request.pid());
         let is_whole = if self.0.refused.has_any(inode(node)) { Err(Errno::EIO) } else { Ok(()) };
         send_done(reply, changes::sync(&self.0).and(is_whole));
     }
@@ -415,7 +415,7 @@ impl Filesystem for Requests {
         let connection = self.0.clone();
         // Without a thread, the reply is dropped, and that sends EIO.
         let _ = std::thread::Builder::new().name("syncfs".into()).spawn(move || {
-            let collected = if connection.collect_for_sync() { Ok(()) } else { Err(Errno::EIO) };
+            let collected = connection.collect_for_sync().map_err(|_| Errno::EIO);
             send_done(reply, changes::sync(&connection).and(collected));
         });
     }
@@ -593,7 +593,10 @@ impl Filesystem for Requests {
         };
         let copy = || changes::dropping_privileges(&self.0, (to, pid), || !process::keeps_set_id(pid), copy);
         match changes::of_inode(&self.0, to, Handle::from(handle).syncs, copy) {
-            Ok(copied) if copied == len => reply.written(copied as u32),
+            Ok(copied) if copied == len => {
+                self.0.refused.remove(to, to_offset..to_offset.saturating_add(len));
+                reply.written(copied as u32)
+            }
             // The step that failed can have changed more than is reported.
             copied => {
                 let range = to_offset..to_offset.saturating_add(len);

@@ -17,6 +17,7 @@ pub(super) struct Stores {
     noticed_bytes: u64,
     /// Those that were dirty when a program set the time, which they must not change again.
     dated_bytes: u64,
+    is_in_doubt: bool,
     /// The request that set it.
     dated_by: Option<RequestId>,
     /// A count of dirty pages from before this says nothing.
@@ -52,10 +53,16 @@ impl Stores {
             return true;
         }
         let is_dated = bytes <= self.dated_bytes;
+        self.is_in_doubt |= is_dated;
         self.written_bytes += bytes;
         self.noticed_bytes = self.noticed_bytes.saturating_sub(bytes);
         self.dated_bytes = self.dated_bytes.saturating_sub(bytes);
         is_dated
+    }
+
+    /// True once after pages have been taken for ones from before the time was set. If more are dirty, they were others.
+    pub fn take_doubt(&mut self) -> bool {
+        std::mem::take(&mut self.is_in_doubt)
     }
 
     /// For a truncation, in which dirty pages go without being written.

@@ -2,12 +2,14 @@
 //!
 //! The daemon syncs the file through a mount, as any program would. It opens it by its handle, which only root may do.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use rustix::fs::{Mode, OFlags};
 
+use super::mappings;
 use crate::fs::Inode;
 use crate::mountinfo;
 
@@ -21,15 +23,20 @@ struct FileHandle {
     words: [u32; 3],
 }
 
-pub(super) enum WriteBack {
-    Done,
-    /// No mount of the pool can be reached, or the daemon may not open files by handle.
-    Impossible,
-    Failed(io::Error),
+/// The file that a line of /proc/locks has a lease for writing on, and its holder.
+fn lease(line: &str, device: &str) -> Option<(Inode, u32)> {
+    let [_, "LEASE" | "DELEG", _, "WRITE", holder, file, ..] = line.split_ascii_whitespace().collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    Some((Inode(file.strip_prefix(device)?.strip_prefix(':')?.parse().ok()?), holder.parse().ok()?))
 }
 
 /// It keeps its mount busy, and waits for the daemon's own answers.
-pub(super) struct OwnMount(OwnedFd);
+pub(super) struct OwnMount {
+    top: OwnedFd,
+    device: u64,
+}
 
 impl OwnMount {
     /// In any namespace.
@@ -41,7 +48,7 @@ impl OwnMount {
                 let mut path = OsString::from(format!("/proc/{process}/root"));
                 path.push(&mount.path);
                 let top = rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty()).ok()?;
-                (rustix::fs::fstat(&top).ok()?.st_dev == device).then_some(OwnMount(top))
+                (rustix::fs::fstat(&top).ok()?.st_dev == device).then_some(OwnMount { top, device })
             })
         })
     }
@@ -51,7 +58,7 @@ impl OwnMount {
         let handle = FileHandle { bytes: size_of_val(&words) as u32, kind: FILEID_INO64_GEN, words };
         let flags = libc::O_RDONLY | libc::O_CLOEXEC;
         // SAFETY: the call only reads the handle.
-        match unsafe { libc::syscall(libc::SYS_open_by_handle_at, self.0.as_raw_fd(), &raw const handle, flags) } {
+        match unsafe { libc::syscall(libc::SYS_open_by_handle_at, self.top.as_raw_fd(), &raw const handle, flags) } {
             ..0 => Err(io::Error::last_os_error()),
             // SAFETY: it is a new descriptor, which nobody else owns.
             file => Ok(unsafe { OwnedFd::from_raw_fd(file as i32) }),
@@ -59,19 +66,27 @@ impl OwnMount {
     }
 
     /// Each file comes with its generation.
-    pub fn write_back(&self, files: &[(Inode, u64)]) -> WriteBack {
-        let mut outcome = WriteBack::Done;
-        for &(inode, generation) in files {
+    pub fn write_back(&self, files: &[(Inode, u64)]) -> io::Result<()> {
+        let device = mappings::name_of_device(self.device);
+        let locks = std::fs::read_to_string("/proc/locks").unwrap_or_default();
+        let leases: HashMap<Inode, u32> = locks.lines().filter_map(|line| lease(line, &device)).collect();
+        let write_back = |&(inode, generation): &(Inode, u64)| {
+            // Opening it would break the lease, with a signal that can end its holder.
+            if let Some(&holder) = leases.get(&inode) {
+                let is_mapped = mappings::can_store(holder, &device, inode);
+                return if is_mapped { Err(io::Error::other("a program has a lease on one")) } else { Ok(()) };
+            }
             let Err(error) = self.open(inode, generation).and_then(|file| Ok(rustix::fs::fdatasync(file)?)) else {
-                continue;
+                return Ok(());
             };
             match error.raw_os_error() {
                 // It has been closed and deleted meanwhile.
-                Some(libc::ESTALE | libc::ENOENT) => {}
-                Some(libc::EPERM | libc::ENOSYS) => return WriteBack::Impossible,
-                _ => outcome = WriteBack::Failed(error),
+                Some(libc::ESTALE | libc::ENOENT) => Ok(()),
+                Some(libc::EPERM) => Err(io::Error::other("only root's daemon can sync them")),
+                _ => Err(error),
             }
-        }
-        outcome
+        };
+        let outcomes: Vec<io::Result<()>> = files.iter().map(write_back).collect();
+        outcomes.into_iter().collect()
     }
 }

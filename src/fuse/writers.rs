@@ -72,6 +72,8 @@ struct Open {
     mappable: Option<Mappable>,
     /// A change that failed has changed the size, so the kernel may be wrong about where the file ends.
     is_size_in_doubt: bool,
+    /// While its pages are being dropped: the answers that would let a writer in.
+    waiting: Option<Vec<Box<dyn FnOnce() + Send>>>,
 }
 
 #[derive(Default)]
@@ -89,21 +91,47 @@ impl Writers {
         }
     }
 
-    pub fn release(&self, inode: Inode, handle: Handle) {
+    /// True if it was the last writer and `must_drop_pages` says so. [`Self::end_drop`] must then follow.
+    pub fn release(&self, inode: Inode, handle: Handle, must_drop_pages: impl FnOnce() -> bool) -> bool {
         let mut files = self.0.lock();
-        let Some(open) = files.get_mut(&inode).filter(|_| handle.writes) else { return };
+        let Some(open) = files.get_mut(&inode).filter(|_| handle.writes) else { return false };
         open.handles -= 1;
         open.mappable.take_if(|mappable| {
             mappable.handles -= usize::from(handle.can_map);
             mappable.handles == 0
         });
+        if open.handles > 0 || open.waiting.is_some() {
+            return false;
+        }
+        files.remove(&inode);
+        let drops = must_drop_pages();
+        if drops {
+            files.entry(inode).or_default().waiting = Some(Vec::new());
+        }
+        drops
+    }
+
+    /// Calls `answer` as soon as the file's pages are not being dropped.
+    pub fn after_drop(&self, inode: Inode, answer: impl FnOnce() + Send + 'static) {
+        if let Some(waiting) = self.0.lock().get_mut(&inode).and_then(|open| open.waiting.as_mut()) {
+            return waiting.push(Box::new(answer));
+        }
+        answer();
+    }
+
+    pub fn end_drop(&self, inode: Inode) {
+        let mut files = self.0.lock();
+        let Some(open) = files.get_mut(&inode) else { return };
+        let waiting = open.waiting.take();
         if open.handles == 0 {
             files.remove(&inode);
         }
+        drop(files);
+        waiting.into_iter().flatten().for_each(|answer| answer());
     }
 
     pub fn is_open(&self, inode: Inode) -> bool {
-        self.0.lock().contains_key(&inode)
+        self.0.lock().get(&inode).is_some_and(|open| open.handles > 0)
     }
 
     pub fn set_size_in_doubt(&self, inode: Inode, is_in_doubt: bool) {
@@ -140,10 +168,22 @@ mod tests {
         let (writers, inode) = (Writers::default(), Inode(2));
         [reader, both, writer, both].into_iter().for_each(|handle| writers.open(inode, handle));
         for (handle, expected) in [(both, (true, true)), (reader, (true, true)), (both, (true, false))] {
-            writers.release(inode, handle);
+            assert!(!writers.release(inode, handle, || true));
             assert_eq!((writers.is_open(inode), writers.can_map(inode)), expected);
         }
-        writers.release(inode, writer);
-        assert!(!writers.is_open(inode));
+        assert!(!writers.release(inode, writer, || false) && !writers.is_open(inode));
+    }
+
+    #[test]
+    fn nobody_gets_to_write_while_the_pages_are_dropped() {
+        let (writers, inode, handle) = (Writers::default(), Inode(2), Handle::new(OpenFlags(libc::O_RDWR)));
+        let (answer, answered) = std::sync::mpsc::channel();
+        writers.open(inode, handle);
+        assert!(writers.release(inode, handle, || true));
+        writers.open(inode, handle);
+        writers.after_drop(inode, move || answer.send(()).unwrap());
+        assert!(answered.try_recv().is_err());
+        writers.end_drop(inode);
+        assert!(answered.try_recv().is_ok() && writers.can_map(inode));
     }
 }
