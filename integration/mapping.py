@@ -1,6 +1,7 @@
 """Shared mappings of a file, in this process or in another."""
 
 import contextlib
+import fcntl
 import mmap
 import os
 import subprocess
@@ -29,3 +30,24 @@ def store_and_stay_mapped(path: Path, source: Path) -> subprocess.Popen[bytes]:
     program = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     assert program.stdout and program.stdout.readline()
     return program
+
+
+@contextlib.contextmanager
+def without_sync_of_everything() -> Iterator[None]:
+    """Other tests run meanwhile, and their `sync` would write this one's pages back."""
+    with opened(Path(__file__), os.O_RDONLY) as lock:
+        fcntl.flock(lock, fcntl.LOCK_SH)
+        yield
+
+
+def sync_everything() -> None:
+    with opened(Path(__file__), os.O_RDONLY) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        os.sync()
+
+
+def allow_many_dirty_pages(mountpoint: Path) -> None:
+    """A FUSE mount otherwise gets about a thousandth of the machine's memory."""
+    device = mountpoint.stat().st_dev
+    for name, value in (("max_ratio", "100"), ("strict_limit", "0")):
+        Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}", name).write_text(value)

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 from asynchronous import Aio, Uring, aligned
-from mapping import store_and_stay_mapped
+from mapping import store_and_stay_mapped, sync_everything
 from operations import opened
 from reference import OnExt4, remount
 from rig import noise, put, run
@@ -125,7 +125,7 @@ WAYS = {
     "-o dirsync": ("dirsync", OF_NAMES | OF_ATTRIBUTES, nothing),
     "-o sync": ("sync", OF_NAMES | OF_ATTRIBUTES | OF_BYTES, nothing),
     "syncfs": ("syncfs", ALL | STILL_MAPPED, lambda subject, at: run("sync", "-f", at)),
-    "sync": ("syncfs", OF_BYTES | STILL_MAPPED | {"rename": OF_NAMES["rename"]}, lambda subject, at: os.sync()),
+    "sync": ("syncfs", OF_BYTES | STILL_MAPPED | {"rename": OF_NAMES["rename"]}, lambda subject, at: sync_everything()),
     "umount": ("syncfs", ALL, lambda subject, at: run("umount", "--internal-only", subject.at)),
     "unmount": ("", ALL, lambda subject, at: subject.unmount()),
     "remount": ("", ALL, lambda subject, at: subject.remount_read_only()),

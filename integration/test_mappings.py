@@ -11,12 +11,19 @@ from concurrent.futures import ThreadPoolExecutor
 from subprocess import PIPE
 
 import pytest
-from mapping import mapped, store_and_stay_mapped
+from mapping import allow_many_dirty_pages, mapped, store_and_stay_mapped, without_sync_of_everything
 from operations import opened
 from reference import remount
 from rig import BINARY, DEADLINE, MIB, fill_until_full, linger, noise, put, run, wait_until
 
 PAGE = mmap.PAGESIZE
+LOOKS = ["stat", "utime", "open"]
+
+
+@pytest.fixture(autouse=True)
+def _pages_stay_dirty():
+    with without_sync_of_everything():
+        yield
 
 
 @contextlib.contextmanager
@@ -28,9 +35,6 @@ def looking(path, how):
         os.utime(path, (1, 1))
     with opened(path, os.O_RDWR) if how == "open" else contextlib.nullcontext():
         yield
-
-
-LOOKS = ["stat", "utime", "open"]
 
 
 def umount_a_bind_of(lab, pool):
@@ -267,6 +271,7 @@ def test_a_daemon_that_is_terminated_keeps_what_is_only_in_a_mapping(pool):
 @pytest.mark.parametrize("look", LOOKS)
 def test_a_look_at_a_file_drops_no_store_that_a_full_pool_would_refuse(lab, look):
     pool = lab.pool([lab.member(48) for _ in range(3)])
+    allow_many_dirty_pages(pool.at)
     data = noise(16 * MIB)
     with mapped(pool / "file", len(data)) as mapping:
         fill_until_full(pool / "ballast")
