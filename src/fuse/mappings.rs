@@ -5,7 +5,8 @@ use std::io;
 use std::sync::mpsc;
 use std::time::Instant;
 
-use super::proc_files::ProcFiles;
+use super::map_query;
+use super::prober::Prober;
 use crate::fs::Inode;
 
 /// With more of either a list takes milliseconds to read, and `ls -l` would read it for each of its files.
@@ -30,7 +31,13 @@ impl Dirty {
     }
 }
 
-/// What /proc/PID/maps or /proc/PID/smaps says. Only the second knows of pages, for which it walks the page tables.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Detail {
+    Files,
+    /// This walks all the process's page tables.
+    Pages,
+}
+
 #[derive(Default)]
 struct List {
     /// Those that the process can store to.
@@ -40,6 +47,21 @@ struct List {
 }
 
 impl List {
+    fn of(process: u32, device: u64, detail: Detail) -> Option<List> {
+        let name = match detail {
+            Detail::Pages => "smaps",
+            Detail::Files => match map_query::writable_files(process, device) {
+                Ok((files, mappings)) => {
+                    let files = files.into_iter().map(|file| (file, Dirty::default())).collect();
+                    return Some(List { files, mappings, resident_bytes: 0 });
+                }
+                Err(_) => "maps",
+            },
+        };
+        let text = std::fs::read(format!("/proc/{process}/{name}")).ok()?;
+        Some(List::parse(&String::from_utf8_lossy(&text), &name_of_device(device)))
+    }
+
     fn parse(text: &str, device: &str) -> List {
         let (mut list, mut current) = (List::default(), None);
         for line in text.lines() {
@@ -75,9 +97,8 @@ pub(super) fn name_of_device(device: u64) -> String {
 }
 
 /// It waits for as long as the process has its mappings locked.
-pub(super) fn can_store(process: u32, device: &str, inode: Inode) -> bool {
-    let text = std::fs::read(format!("/proc/{process}/maps")).unwrap_or_default();
-    List::parse(&String::from_utf8_lossy(&text), device).files.contains_key(&inode)
+pub(super) fn can_store(process: u32, device: u64, inode: Inode) -> bool {
+    List::of(process, device, Detail::Files).is_some_and(|list| list.files.contains_key(&inode))
 }
 
 struct KeptList {
@@ -87,20 +108,20 @@ struct KeptList {
 }
 
 pub(super) struct Reader {
-    device: String,
-    files: ProcFiles,
-    kept: HashMap<(u32, &'static str), KeptList>,
+    device: u64,
+    prober: Prober,
+    kept: HashMap<(u32, Detail), KeptList>,
 }
 
 impl Reader {
-    fn find(&mut self, inode: Inode, source: (u32, &'static str), may_reuse: bool) -> Option<(Dirty, Instant)> {
+    fn find(&mut self, inode: Inode, source: (u32, Detail), may_reuse: bool) -> Option<(Dirty, Instant)> {
         let start = Instant::now();
         self.kept.retain(|_, kept| start < kept.until);
         if let Some(kept) = self.kept.get(&source).filter(|_| may_reuse) {
             return kept.list.files.get(&inode).map(|&dirty| (dirty, kept.as_of));
         }
-        let text = self.files.read(source.0, source.1)?;
-        let list = List::parse(&String::from_utf8_lossy(&text), &self.device);
+        let ((process, detail), device) = (source, self.device);
+        let list = self.prober.probe(process, move || List::of(process, device, detail))??;
         let found = list.files.get(&inode).map(|&dirty| (dirty, start));
         if list.mappings > MAX_MAPPINGS_READ_AFRESH || list.resident_bytes > MAX_BYTES_READ_AFRESH {
             self.kept.insert(source, KeptList { list, as_of: start, until: Instant::now() + REUSE * start.elapsed() });
@@ -112,8 +133,8 @@ impl Reader {
     pub fn dirty(&mut self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
         let (mut all, mut oldest) = (Dirty::default(), Instant::now());
         for &process in processes {
-            let is_mapped = self.find(inode, (process, "maps"), may_reuse).is_some();
-            if is_mapped && let Some((dirty, as_of)) = self.find(inode, (process, "smaps"), may_reuse) {
+            let is_mapped = self.find(inode, (process, Detail::Files), may_reuse).is_some();
+            if is_mapped && let Some((dirty, as_of)) = self.find(inode, (process, Detail::Pages), may_reuse) {
                 all.add(dirty);
                 oldest = oldest.min(as_of);
             }
@@ -129,7 +150,7 @@ pub(super) struct Mappings(mpsc::Sender<Job>);
 
 impl Mappings {
     pub fn start(device: u64) -> io::Result<Mappings> {
-        let mut reader = Reader { device: name_of_device(device), files: ProcFiles::default(), kept: HashMap::new() };
+        let mut reader = Reader { device, prober: Prober::default(), kept: HashMap::new() };
         let (jobs, queue) = mpsc::channel::<Job>();
         let serve = move || queue.into_iter().for_each(|job| job(&mut reader));
         std::thread::Builder::new().name("mappings".into()).spawn(serve).map(|_| Mappings(jobs))

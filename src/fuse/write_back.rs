@@ -73,7 +73,7 @@ impl OwnMount {
         let write_back = |&(inode, generation): &(Inode, u64)| {
             // Opening it would break the lease, with a signal that can end its holder.
             if let Some(&holder) = leases.get(&inode) {
-                let is_mapped = mappings::can_store(holder, &device, inode);
+                let is_mapped = mappings::can_store(holder, self.device, inode);
                 return if is_mapped { Err(io::Error::other("a program has a lease on one")) } else { Ok(()) };
             }
             let Err(error) = self.open(inode, generation).and_then(|file| Ok(rustix::fs::fdatasync(file)?)) else {
