@@ -120,20 +120,27 @@ def test_allow_root_lets_no_third_user_at_what_is_cached(lab):
     run("umount", bound)
 
 
+@contextlib.contextmanager
+def missed_by_the_only_member_left(pool):
+    """The last member is away during the block. Afterwards the others are, and the pool is not mounted."""
+    pool.unmount()
+    pool.unplug(4)
+    pool.mount()
+    yield
+    pool.unmount()
+    pool.plug(4)
+    pool.unplug(0, 1, 2, 3)
+
+
 @pytest.mark.parametrize("options", ["", "ro"])
 def test_all_that_a_stale_member_showed_is_forgotten_when_the_others_come(pool, options):
     put(pool / "file", b"balance=100")
     put(pool / "gone", b"")
     (pool / "link").symlink_to("old")
-    pool.unmount()
-    pool.unplug(4)
-    pool.mount()
-    put(pool / "file", b"balance=999, and more")
-    (pool / "gone").rename(pool / "new")
-    run("ln", "-sfn", "new", pool / "link")
-    pool.unmount()
-    pool.plug(4)
-    pool.unplug(0, 1, 2, 3)
+    with missed_by_the_only_member_left(pool):
+        put(pool / "file", b"balance=999, and more")
+        (pool / "gone").rename(pool / "new")
+        run("ln", "-sfn", "new", pool / "link")
     pool.mount(options)
 
     with opened(pool / "file", os.O_RDONLY) as file, mmap.mmap(file, 0, prot=mmap.PROT_READ) as mapping:
@@ -163,13 +170,8 @@ def test_all_that_a_stale_member_showed_is_forgotten_when_the_others_come(pool, 
 @pytest.mark.parametrize("call", ["copy_file_range", "sendfile"])
 def test_a_copy_through_a_descriptor_of_the_older_state_goes_to_the_newer_end(pool, call):
     put(pool / "file", b"balance=100")
-    pool.unmount()
-    pool.unplug(4)
-    pool.mount()
-    put(pool / "file", b"balance=99999")
-    pool.unmount()
-    pool.plug(4)
-    pool.unplug(0, 1, 2, 3)
+    with missed_by_the_only_member_left(pool):
+        put(pool / "file", b"balance=99999")
     pool.mount()
     with opened(pool / "file", os.O_RDONLY) as source:
         pool.plug(0, 1, 2, 3)

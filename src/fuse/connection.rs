@@ -30,8 +30,6 @@ use crate::meta::MetaError;
 const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// With `-o ro` it never becomes active.
 const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
-/// From this version of Linux on, `sync` does not wait for a FUSE mount's dirty pages.
-const SYNCS_WITHOUT_PAGES: u32 = 7;
 /// Every operation on it fails as stale.
 const NO_INODE: Inode = Inode(0);
 
@@ -42,7 +40,7 @@ pub struct Connection {
     /// Mapped pages that the pool could not take, of which the kernel may have the only copy.
     pub(super) refused: FileRanges,
     /// The files whose pages were dropped when the daemon began to end.
-    abandoned: OnceLock<BTreeSet<Inode>>,
+    pub(super) abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
     /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
     checks_every_access: bool,
@@ -116,6 +114,10 @@ impl Connection {
         &self.kernel().cache
     }
 
+    pub(super) fn device_number(&self) -> u64 {
+        self.kernel().number
+    }
+
     pub(super) fn mappings(&self) -> &Mappings {
         &self.kernel().mappings
     }
@@ -134,47 +136,6 @@ impl Connection {
         let mut polled = [PollFd::new(&self.kernel().device, PollFlags::empty())];
         let _ = rustix::event::poll(&mut polled, Some(&Timespec::default()));
         !polled[0].revents().contains(PollFlags::ERR)
-    }
-
-    fn check_none_refused(&self, inodes: &[Inode]) -> io::Result<()> {
-        match inodes.iter().any(|&inode| self.refused.has_any(inode)) {
-            true => Err(io::Error::other("the pool could not take some of their pages")),
-            false => Ok(()),
-        }
-    }
-
-    /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
-    /// serves requests. A pool that cannot make them durable leaves them where they are.
-    pub fn collect_mapped_pages(&self) -> io::Result<()> {
-        let inodes = self.writers.mappable();
-        if inodes.is_empty() {
-            return Ok(());
-        }
-        self.fs.meta.check_writable().map_err(io::Error::other)?;
-        let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
-        let written = self.cache().write_back(self.kernel().number, inodes.iter().filter_map(generation).collect());
-        self.check_none_refused(&inodes).and(written)
-    }
-
-    /// The same for `sync`, where an older kernel has seen to it.
-    pub(super) fn collect_for_sync(&self) -> io::Result<()> {
-        let name = rustix::system::uname();
-        match name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse().ok()) {
-            Some(..SYNCS_WITHOUT_PAGES) => self.check_none_refused(&self.writers.mappable()),
-            _ => self.collect_mapped_pages(),
-        }
-    }
-
-    /// The same for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
-    /// files again, so no old bytes take the place of a write.
-    pub fn abandon_mapped_files(&self) -> io::Result<()> {
-        let inodes = self.writers.mappable();
-        if !inodes.is_empty() {
-            self.fs.meta.check_writable().map_err(io::Error::other)?;
-            let _ = self.abandoned.set(inodes.iter().copied().collect());
-            self.cache().forget_inodes(inodes.clone());
-        }
-        self.check_none_refused(&inodes)
     }
 
     /// Comes before the kernel is given bytes for its cache.

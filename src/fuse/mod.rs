@@ -3,6 +3,7 @@
 mod attach;
 mod cache;
 mod changes;
+mod collect;
 mod connection;
 mod convert;
 mod file_ranges;

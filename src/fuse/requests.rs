@@ -48,8 +48,9 @@ macro_rules! answer {
 
 impl Requests {
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, template: &Template<'_>) -> Answer<Description> {
-        let names = name.map(|name| (self.0.inode(parent), name));
-        let make = || self.0.fs.make(self.0.inode(parent), name.map(OsStr::as_bytes), template).map(Some);
+        let parent = self.0.inode(parent);
+        let names = name.map(|name| (parent, name));
+        let make = || self.0.fs.make(parent, name.map(OsStr::as_bytes), template).map(Some);
         changes::of_names(&self.0, names.as_slice(), make)?.ok_or(Errno::EIO)
     }
 
@@ -66,13 +67,15 @@ impl Requests {
     }
 
     fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
-        let remove = || self.0.fs.remove(self.0.inode(parent), name.as_bytes(), is_directory).map(|()| None);
-        send_done(reply, changes::of_names(&self.0, &[(self.0.inode(parent), name)], remove));
+        let parent = self.0.inode(parent);
+        let remove = || self.0.fs.remove(parent, name.as_bytes(), is_directory).map(|()| None);
+        send_done(reply, changes::of_names(&self.0, &[(parent, name)], remove));
     }
 
     fn set_xattr(&self, node: INodeNo, name: &OsStr, value: Option<&[u8]>, mode: XattrMode, reply: ReplyEmpty) {
-        let set = || self.0.fs.set_xattr(self.0.inode(node), name.as_bytes(), value, mode);
-        send_done(reply, changes::of_inode(&self.0, self.0.inode(node), false, set));
+        let node = self.0.inode(node);
+        let set = || self.0.fs.set_xattr(node, name.as_bytes(), value, mode);
+        send_done(reply, changes::of_inode(&self.0, node, false, set));
     }
 
     /// Offers entries to `add` until it says that the reply is full.
@@ -279,9 +282,9 @@ impl Filesystem for Requests {
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let link = || self.0.fs.link(self.0.inode(node), self.0.inode(parent), name.as_bytes()).map(Some);
-        let linked =
-            changes::of_names(&self.0, &[(self.0.inode(parent), name)], link).and_then(|made| made.ok_or(Errno::EIO));
+        let (node, parent) = (self.0.inode(node), self.0.inode(parent));
+        let link = || self.0.fs.link(node, parent, name.as_bytes()).map(Some);
+        let linked = changes::of_names(&self.0, &[(parent, name)], link).and_then(|made| made.ok_or(Errno::EIO));
         // The kernel takes these attributes even if it was told to forget them meanwhile.
         send_entry(reply, linked.map(|linked| Description { attributes_last: Duration::ZERO, ..linked }));
     }

@@ -1,0 +1,53 @@
+//! Collects the stores to all mappings at once: for `umount`, for `sync`, and when the daemon ends.
+
+use std::io;
+
+use super::connection::Connection;
+use super::convert::guard;
+use crate::fs::Inode;
+
+/// From this version of Linux on, `sync` does not wait for a FUSE mount's dirty pages.
+const SYNCS_WITHOUT_PAGES: u32 = 7;
+
+impl Connection {
+    fn check_none_refused(&self, inodes: &[Inode]) -> io::Result<()> {
+        match inodes.iter().any(|&inode| self.refused.has_any(inode)) {
+            true => Err(io::Error::other("the pool could not take some of their pages")),
+            false => Ok(()),
+        }
+    }
+
+    /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
+    /// serves requests. A pool that cannot make them durable leaves them where they are.
+    pub fn collect_mapped_pages(&self) -> io::Result<()> {
+        let inodes = self.writers.mappable();
+        if inodes.is_empty() {
+            return Ok(());
+        }
+        self.fs.meta.check_writable().map_err(io::Error::other)?;
+        let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
+        let written = self.cache().write_back(self.device_number(), inodes.iter().filter_map(generation).collect());
+        self.check_none_refused(&inodes).and(written)
+    }
+
+    /// The same for `sync`, where an older kernel has seen to it.
+    pub(super) fn collect_for_sync(&self) -> io::Result<()> {
+        let name = rustix::system::uname();
+        match name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse().ok()) {
+            Some(..SYNCS_WITHOUT_PAGES) => self.check_none_refused(&self.writers.mappable()),
+            _ => self.collect_mapped_pages(),
+        }
+    }
+
+    /// The same for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
+    /// files again, so no old bytes take the place of a write.
+    pub fn abandon_mapped_files(&self) -> io::Result<()> {
+        let inodes = self.writers.mappable();
+        if !inodes.is_empty() {
+            self.fs.meta.check_writable().map_err(io::Error::other)?;
+            let _ = self.abandoned.set(inodes.iter().copied().collect());
+            self.cache().forget_inodes(inodes.clone());
+        }
+        self.check_none_refused(&inodes)
+    }
+}
