@@ -14,9 +14,11 @@ mod meta;
 mod mountinfo;
 mod pool;
 mod runs;
+mod step;
 mod store;
 mod text;
 mod tuning;
+mod wakeup;
 
 #[doc(hidden)]
 pub use cli::main;
@@ -28,6 +30,6 @@ pub mod internals {
     macro_rules! open {
         ($($layer:ident),*) => {$(pub mod $layer { pub use crate::$layer::*; })*};
     }
-    open!(control, disk, fs, maintenance, meta, pool, store, tuning);
+    open!(control, disk, fs, maintenance, meta, pool, step, store, tuning);
     pub use crate::code::kernel::Kernel;
 }

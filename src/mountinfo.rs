@@ -24,15 +24,21 @@ pub struct Entry {
     pub options: Vec<String>,
 }
 
+/// The kernel writes a space, a tab, a newline or a backslash as a backslash and three octal digits.
 fn unescape(field: &[u8]) -> PathBuf {
-    let (mut bytes, mut rest) = (Vec::new(), field);
+    let octal = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
+    let mut bytes = Vec::new();
+    let mut rest = field;
     while let Some((&first, after)) = rest.split_first() {
-        let escaped = after
-            .get(..3)
-            .filter(|_| first == b'\\')
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(first));
-        rest = &after[if escaped.is_some() { 3 } else { 0 }..];
+        if first == b'\\'
+            && let Some(escaped) = after.get(..3).and_then(octal)
+        {
+            bytes.push(escaped);
+            rest = &after[3..];
+        } else {
+            bytes.push(first);
+            rest = after;
+        }
     }
     OsString::from_vec(bytes).into()
 }
@@ -78,7 +84,8 @@ pub fn own() -> Vec<Entry> {
     of_process("self")
 }
 
-/// One process from each combination of these `kinds` of namespace, and all whose namespaces are hidden from the caller.
+/// One process from each combination of these `kinds` of namespace, and all whose namespaces are hidden from the
+/// caller.
 pub fn one_process_per_namespace(kinds: &[&str]) -> Vec<u32> {
     let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
     let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());

@@ -31,7 +31,7 @@ pub fn path(path: &Path) -> String {
     bytes(path.as_os_str().as_bytes())
 }
 
-/// Quotes the output of [`bytes`] so that it can be pasted into a shell.
+/// Quotes the output of [`bytes()`] so that it can be pasted into a shell.
 pub fn shell_word(text: &str) -> String {
     if !text.is_empty() && text.chars().all(|c| c.is_alphanumeric() || "/._-+:,@%=".contains(c)) {
         text.to_owned()

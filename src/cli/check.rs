@@ -2,31 +2,34 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, Outcome, jobs, offline, say, say_json, status};
+use super::{Exit, Outcome, display, offline, progress, say, say_json};
 use crate::control::{Report, State};
 use crate::maintenance::Maintenance;
+use crate::step::Step;
 use crate::text;
 
 pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     let (fs, _) = offline::open_unmounted(directories)?;
-    let problems = jobs::spinning("checking the metadata", || fs.verify());
+    let problems = progress::spinning("checking the metadata", || fs.check_consistency());
     let maintenance = Maintenance::new(fs.clone(), None);
-    let bar = jobs::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);
+    let bar = progress::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);
     maintenance.restart_scrub()?;
-    while maintenance.keep()? {
-        maintenance.scrub_record().running.inspect(|pass| bar.set_position(pass.data_bytes));
+    while maintenance.run_next_job()? == Step::More {
+        if let Some(pass) = maintenance.scrub_record().running {
+            bar.set_position(pass.data_bytes);
+        }
     }
     drop(bar);
     let mut report = Report::new(&maintenance, None);
     report.complete(&fs);
-    fs.pool.release();
+    fs.pool().release();
     let found = report.last_scrub.take().unwrap_or_default();
     report.metadata_damaged |= !problems.is_empty();
-    report.state = match report.state {
-        _ if report.metadata_damaged => State::Damaged,
-        State::Healthy if found.corrupt > 0 => State::Degraded,
-        state => state,
-    };
+    if report.metadata_damaged {
+        report.state = State::Damaged;
+    } else if found.corrupt > 0 {
+        report.state = report.state.max(State::Degraded);
+    }
     report.advise();
     if json {
         let mut value = serde_json::to_value(&report)?;
@@ -43,7 +46,7 @@ pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
             found.unrepairable
         ))?;
         problems.iter().try_for_each(|problem| say(format!("Inconsistent: {problem}.")))?;
-        say([status::verdict(&report), status::damaged_files(&report)].concat().join("\n"))?;
+        say(display::summary(&report))?;
     }
     Ok(Exit::from(report.state))
 }

@@ -1,6 +1,6 @@
 //! `codes`. Every figure is computed from the code's equations.
 
-use super::status::table;
+use super::format::table;
 use super::{Exit, Failure, Outcome, say};
 use crate::code::{CHOICES, Code, CodeError};
 
@@ -88,7 +88,8 @@ fn comparison() -> Result<Vec<String>, Failure> {
 }
 
 fn explanation(code: &Code) -> Vec<String> {
-    let (figures, data) = (Figures::of(code), code.data_cells().len());
+    let figures = Figures::of(code);
+    let data = code.data_cells().len();
     let rows = [
         ("members", format!("{}, with {} cells each in a stripe", code.columns(), code.rows())),
         (
@@ -126,9 +127,10 @@ fn drawing(code: &Code) -> Vec<String> {
     let heading: Vec<String> = (1..=code.columns()).map(|column| column.to_string()).collect();
     let rows =
         (0..code.rows()).map(|row| (0..code.columns()).map(|column| label(column * code.rows() + row)).collect());
-    let legend = match has_chains {
-        true => "Each column is one member. Parity cell [A] is the XOR of the data cells that are marked a.",
-        false => "Each column is one member. P is parity, and a dot is data; the chains are too many to draw.",
+    let legend = if has_chains {
+        "Each column is one member. Parity cell [A] is the XOR of the data cells that are marked a."
+    } else {
+        "Each column is one member. P is parity, and a dot is data; the chains are too many to draw."
     };
     let array =
         table(&[heading].into_iter().chain(rows).collect::<Vec<_>>(), 0..0).into_iter().map(|line| format!("  {line}"));

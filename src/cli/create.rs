@@ -31,7 +31,7 @@ pub(super) fn run(code: &str, directories: &[PathBuf]) -> Outcome {
     pool.release();
     say(format!(
         "Created pool {}: {} members, {}, survives any {} losses.",
-        pool.id,
+        pool.id(),
         paths.len(),
         roster.code,
         roster.tolerance()

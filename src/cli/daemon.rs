@@ -95,18 +95,23 @@ struct Leftovers {
 }
 
 pub(super) fn serve(fs: Arc<Fs>, mountpoint: &Path, sources: Sources, options: &Options, launch: Launch) -> Outcome {
-    let (mut leftovers, name) = (Leftovers::default(), text::path(mountpoint));
+    let mut leftovers = Leftovers::default();
+    let name = text::path(mountpoint);
     let served = run(&fs, mountpoint, sources, options, launch, &mut leftovers);
     let closed = fs.close().map_err(|error| format!("the last changes to {name} are lost: {error}"));
     leftovers.listing = None;
-    leftovers.connection.iter().for_each(|connection| connection.stop());
-    leftovers.server.iter().for_each(|server| server.announce_exit(&closed));
+    if let Some(connection) = &leftovers.connection {
+        connection.stop();
+    }
+    if let Some(server) = &leftovers.server {
+        server.announce_exit(&closed);
+    }
     served.and(closed.map_err(Failure::new))?;
     log::info!("unmounted {name}");
     Ok(Exit::Done)
 }
 
-/// As `nohup` leaves it.
+/// Whether the process was started with `signal` ignored, as by `nohup`.
 fn is_ignored(signal: libc::c_int) -> bool {
     // SAFETY: all zeros are a valid `sigaction`, and without a new one the call only fills it in.
     unsafe {
@@ -130,11 +135,15 @@ fn run(
     launch: Launch,
     leftovers: &mut Leftovers,
 ) -> Result<(), Failure> {
-    let (name, (end, ending)) = (text::path(mountpoint), mpsc::channel());
+    let name = text::path(mountpoint);
+    let (end, ending) = mpsc::channel();
     forward_signals(end.clone())?;
     let (hold, released) = mpsc::channel();
     leftovers.holding_up_umount = Some(hold);
-    let on_end = move || drop((end.send(Ending::Unmounted), released.recv()));
+    let on_end = move || {
+        let _ = end.send(Ending::Unmounted);
+        let _ = released.recv();
+    };
     let connection = fuse::mount(fs.clone(), mountpoint, &options.kernel, on_end).map_err(|error| {
         let hint =
             if error.kind() == io::ErrorKind::NotFound { ". An ordinary user needs the fuse3 package" } else { "" };
@@ -155,16 +164,18 @@ fn run(
             Some(Server::start(maintenance.clone(), mount.clone(), connection.clone(), options.settings())?);
         announce(&maintenance, &name, options);
         let threads = Threads::start(&maintenance)?;
-        sources.watch(&fs.pool)?;
+        sources.watch(fs.pool())?;
         launch.report_ready()?;
-        log::info!("mounted pool {} at {name}", fs.pool.id);
+        log::info!("mounted pool {} at {name}", fs.pool().id());
         Ok(threads)
     };
     let threads = start();
     let is_unmounted = threads.is_ok() && matches!(ending.recv(), Ok(Ending::Unmounted));
-    leftovers.server.iter().for_each(|server| server.begin_exit());
+    if let Some(server) = &leftovers.server {
+        server.begin_exit();
+    }
     if !is_unmounted {
-        // This thread is about to be the one that unmounts.
+        // This thread is about to unmount, and must not hold up its own `umount`.
         leftovers.holding_up_umount = None;
         detach(&mount, &connection);
         let _ = ending.recv_timeout(GRACE);
@@ -172,7 +183,7 @@ fn run(
     threads.map(drop)
 }
 
-/// Only root can. The kernel's default makes eight requests of every mebibyte.
+/// With the kernel's default, reading a mebibyte takes eight requests. Only root can change that.
 fn raise_read_ahead(mount: &Mount) {
     let suffix = if mount.entry.kind.starts_with("fuseblk") { "-fuseblk" } else { "" };
     let _ = std::fs::write(format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.entry.device), READ_AHEAD_KIB);
@@ -180,15 +191,20 @@ fn raise_read_ahead(mount: &Mount) {
 
 /// Tells whoever mounts a pool that is not whole, and the hook too.
 fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
-    let pool = &maintenance.fs.pool;
-    let absent: Vec<_> =
-        pool.roster().voters().filter(|member| pool.seated(member.seat).is_none()).map(|member| member.id).collect();
+    let pool = maintenance.fs().pool();
+    let absent: Vec<_> = pool
+        .roster()
+        .voters()
+        .filter(|member| pool.readable_handle(member.seat).is_none())
+        .map(|member| member.id)
+        .collect();
     for &id in &absent {
-        pool.health.event(EventKind::MemberLost, Some(id), format!("{} is missing", pool.health.name(id)));
+        pool.health().event(EventKind::MemberLost, Some(id), format!("{} is missing", pool.health().name(id)));
     }
-    match maintenance.fs.meta.check_writable() {
-        Err(why) if !options.pool.read_only => log::warn!("{name} is read-only: {why}"),
-        _ => {}
+    if let Err(why) = maintenance.fs().check_writable()
+        && !options.pool.read_only
+    {
+        log::warn!("{name} is read-only: {why}");
     }
     if !absent.is_empty() {
         log::warn!(

@@ -19,7 +19,7 @@ use indicatif::ProgressBar;
 use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::{Exit, Failure, Outcome, jobs, offline, paths, say};
+use super::{Exit, Failure, Outcome, offline, paths, progress, say};
 use crate::disk::{self, BLOCK_BYTES};
 use crate::fs::{Attributes, DirectoryEntry, Fs, FsError, Inode, Kind, Seek, Time};
 use crate::text;
@@ -30,6 +30,14 @@ const CHUNK_BYTES: usize = 1 << 20;
 const LAST_DOT_POSITION: u64 = 2;
 /// A file with unreadable parts must not pass for the real one.
 const PARTIAL_SUFFIX: &[u8] = b".partial";
+
+/// How much of a file could be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Contents {
+    Whole,
+    /// Zeros stand for the rest.
+    Partial,
+}
 
 /// A directory that is being filled.
 struct Level {
@@ -53,8 +61,8 @@ struct Extraction<'a> {
     /// It also keeps one name for each inode that has several.
     staging: &'a OwnedFd,
     staged_count: u64,
-    /// Those inodes, each with whether it is whole.
-    linked: BTreeMap<Inode, bool>,
+    /// Those inodes.
+    linked: BTreeMap<Inode, Contents>,
     seen_directories: BTreeSet<Inode>,
     buffer: Vec<u8>,
     copied: u64,
@@ -65,12 +73,13 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
     let (fs, members) = offline::open_unmounted(directories)?;
     paths::check_apart("target", &paths::absolute(target)?, &members)?;
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
-    let (root, attributes) = (open_target(target).map_err(failure)?, fs.attributes(Inode::ROOT)?);
-    let staging_name = format!(".xcodefs-unfinished-{:016x}", fs.pool.host.random());
+    let root = open_target(target).map_err(failure)?;
+    let attributes = fs.attributes(Inode::ROOT)?;
+    let staging_name = format!(".xcodefs-unfinished-{:016x}", fs.pool().random());
     let staging = make_directory(&root, staging_name.as_ref()).map_err(failure)?;
     let mut extraction = Extraction {
         fs: &fs,
-        bar: jobs::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes),
+        bar: progress::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes),
         staging: &staging,
         staged_count: 0,
         linked: BTreeMap::new(),
@@ -89,8 +98,8 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
     extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
     sys::syncfs(&root).map_err(|error| failure(error.into()))?;
     extraction.bar.finish_and_clear();
-    fs.pool.release();
-    if let Some(obstacle @ crate::meta::MetaError::NoLog(_)) = fs.meta.summary().obstacle {
+    fs.pool().release();
+    if let Some(obstacle @ crate::meta::MetaError::NoLog(_)) = fs.commit_summary().obstacle {
         extraction.leave_out(Path::new("."), &obstacle);
     }
     say(format!(
@@ -136,12 +145,7 @@ impl Extraction<'_> {
     fn copy_tree(&mut self, root: Level) -> io::Result<()> {
         let mut levels = vec![root];
         while let Some(level) = levels.last_mut() {
-            let next = self
-                .fs
-                .list(level.attributes.inode, level.after, 1)
-                .inspect_err(|error| self.leave_out(&level.path, error));
-            let Some((position, entry)) = next.ok().and_then(|mut next| next.pop()).filter(|next| next.0 > level.after)
-            else {
+            let Some((position, entry)) = self.next_entry(level) else {
                 let Some(done) = levels.pop() else { break };
                 done.partial.iter().for_each(|(staged, name)| self.name_as_partial(staged, &done, name));
                 if !levels.is_empty() {
@@ -163,9 +167,22 @@ impl Extraction<'_> {
         Ok(())
     }
 
+    /// `None` at the end of the directory, and where the rest of it cannot be read.
+    fn next_entry(&mut self, level: &Level) -> Option<(u64, DirectoryEntry)> {
+        match self.fs.list(level.attributes.inode, level.after, 1) {
+            // Damaged metadata could give a position that does not advance.
+            Ok(mut entries) => entries.pop().filter(|&(position, _)| position > level.after),
+            Err(error) => {
+                self.leave_out(&level.path, &error);
+                None
+            }
+        }
+    }
+
+    /// Returns the new level if the entry is a directory.
     fn copy_entry(&mut self, level: &mut Level, entry: &DirectoryEntry, path: &Path) -> io::Result<Option<Level>> {
-        let (name, attributes) =
-            (OsStr::from_bytes(&entry.name), self.fs.attributes(entry.inode).map_err(io::Error::other)?);
+        let name = OsStr::from_bytes(&entry.name);
+        let attributes = self.fs.attributes(entry.inode).map_err(io::Error::other)?;
         if attributes.kind == Kind::Directory {
             if !self.seen_directories.insert(entry.inode) {
                 return Err(io::Error::other("the directory is listed twice"));
@@ -174,10 +191,9 @@ impl Extraction<'_> {
         }
         self.staged_count += 1;
         let staged = format!("{}.partial", self.staged_count);
-        if self.stage(&staged, &attributes, path).inspect_err(|_| self.discard(&staged))? {
-            self.name(&staged, &level.fd, &entry.name).inspect_err(|_| self.discard(&staged))?;
-        } else {
-            level.partial.push((staged, entry.name.clone()));
+        match self.stage(&staged, &attributes, path).inspect_err(|_| self.discard(&staged))? {
+            Contents::Whole => self.name(&staged, &level.fd, &entry.name).inspect_err(|_| self.discard(&staged))?,
+            Contents::Partial => level.partial.push((staged, entry.name.clone())),
         }
         Ok(None)
     }
@@ -206,23 +222,23 @@ impl Extraction<'_> {
         self.leave_out(&level.path.join(OsStr::from_bytes(name)), &format!("parts cannot be read. {fate}"));
     }
 
-    /// Returns whether all of it could be read.
-    fn stage(&mut self, staged: &str, attributes: &Attributes, path: &Path) -> io::Result<bool> {
-        let (staging, kept) = (self.staging, attributes.inode.0.to_string());
-        if let Some(&is_whole) = self.linked.get(&attributes.inode) {
+    /// Makes the file in the staging directory, or links it there if it has been made under another name.
+    fn stage(&mut self, staged: &str, attributes: &Attributes, path: &Path) -> io::Result<Contents> {
+        let staging = self.staging;
+        let kept = attributes.inode.0.to_string();
+        if let Some(&contents) = self.linked.get(&attributes.inode) {
             sys::linkat(staging, &kept, staging, staged, AtFlags::empty())?;
-            return Ok(is_whole);
+            return Ok(contents);
         }
-        let is_whole = self.make(staging, staged.as_ref(), attributes)?;
+        let contents = self.make(staging, staged.as_ref(), attributes)?;
         if attributes.links > 1 && sys::linkat(staging, staged, staging, &kept, AtFlags::empty()).is_ok() {
-            self.linked.insert(attributes.inode, is_whole);
+            self.linked.insert(attributes.inode, contents);
         }
         self.restore_attributes(staging, staged.as_ref(), attributes, path);
-        Ok(is_whole)
+        Ok(contents)
     }
 
-    /// Returns whether all of it could be read.
-    fn make(&mut self, directory: &OwnedFd, name: &OsStr, attributes: &Attributes) -> io::Result<bool> {
+    fn make(&mut self, directory: &OwnedFd, name: &OsStr, attributes: &Attributes) -> io::Result<Contents> {
         let private = Mode::RUSR | Mode::WUSR;
         let file_type = match attributes.kind {
             Kind::File | Kind::Directory => {
@@ -236,22 +252,26 @@ impl Extraction<'_> {
             }
             Kind::Symlink => {
                 let target = self.fs.read_link(attributes.inode).map_err(io::Error::other)?;
-                return Ok(sys::symlinkat(target, directory, name).map(|()| true)?);
+                sys::symlinkat(target, directory, name)?;
+                return Ok(Contents::Whole);
             }
             Kind::Fifo => FileType::Fifo,
             Kind::Socket => FileType::Socket,
             Kind::CharDevice => FileType::CharacterDevice,
             Kind::BlockDevice => FileType::BlockDevice,
         };
-        Ok(sys::mknodat(directory, name, file_type, private, attributes.device.into()).map(|()| true)?)
+        sys::mknodat(directory, name, file_type, private, attributes.device.into())?;
+        Ok(Contents::Whole)
     }
 
-    fn copy_contents(&mut self, file: &File, attributes: &Attributes) -> io::Result<bool> {
-        let (inode, mut offset, mut is_whole) = (attributes.inode, 0, true);
+    fn copy_contents(&mut self, file: &File, attributes: &Attributes) -> io::Result<Contents> {
+        let inode = attributes.inode;
+        let mut offset = 0;
+        let mut contents = Contents::Whole;
         file.set_len(attributes.size)?;
         loop {
             let start = match self.fs.seek(inode, offset, Seek::Data) {
-                Err(FsError::PastEnd) => return Ok(is_whole),
+                Err(FsError::PastEnd) => return Ok(contents),
                 other => other.map_err(io::Error::other)?,
             };
             offset = self.fs.seek(inode, start, Seek::Hole).map_err(io::Error::other)?.max(start + 1);
@@ -261,7 +281,7 @@ impl Extraction<'_> {
                     for (n, block) in chunk.chunks_mut(BLOCK_BYTES).enumerate() {
                         if self.fs.read(inode, at + (n * BLOCK_BYTES) as u64, block).is_err() {
                             block.fill(0);
-                            is_whole = false;
+                            contents = Contents::Partial;
                         }
                     }
                 }

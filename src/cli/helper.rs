@@ -30,7 +30,7 @@ pub(super) fn system_program(name: &str) -> PathBuf {
 pub(super) struct MountCall {
     options: Vec<OsString>,
     fstab: Option<OsString>,
-    /// With both the source and the mountpoint, it does not look at fstab.
+    /// How many of the source and the mountpoint were named. With both, it does not look at fstab.
     places: usize,
 }
 
@@ -52,7 +52,7 @@ impl MountCall {
     /// mount(8) passes on `nosuid` and `nodev`, but never `suid` and `dev`, which are its own defaults. They are not
     /// ours, so only its command line and fstab can tell whether they were asked for.
     pub fn options_as_typed(&self, mountpoint: &Path) -> Vec<OsString> {
-        let in_fstab = (self.places < 2).then(|| self.options_in_fstab(mountpoint)).flatten();
+        let in_fstab = if self.places < 2 { self.options_in_fstab(mountpoint) } else { None };
         in_fstab.into_iter().chain(self.options.iter().cloned()).collect()
     }
 

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
+use super::progress::{progress_bar, set_progress, spinning};
 use super::waiting;
-use super::{Exit, Failure, Outcome, args, paths, say, say_json, status};
+use super::{Exit, Failure, Outcome, args, display, paths, say, say_json};
 use crate::control::{Client, MemberState, Report, Request, Response, State};
-use crate::maintenance::{Activity, Admission, Job, ScrubAction};
+use crate::maintenance::{Activity, AddOutcome, Job, ScrubAction, WaitReason};
 use crate::text;
 
 /// A member that has faulted is usually back sooner than this.
@@ -19,38 +19,11 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(15);
 const GIVE_UP_STUCK_AFTER: Duration = Duration::from_secs(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Drawn on standard error, if that is a terminal.
-pub(super) fn progress_bar(name: &str, total_bytes: u64) -> ProgressBar {
-    let bar = ProgressBar::new(0).with_prefix(name.to_owned()).with_finish(ProgressFinish::AndClear);
-    set_progress(&bar, 0, total_bytes);
-    bar
-}
-
-/// A total of 0 is not known yet.
-fn set_progress(bar: &ProgressBar, done_bytes: u64, total_bytes: u64) {
-    let template = match (done_bytes, total_bytes) {
-        (_, 0) => "{prefix:.bold} {spinner} starting {wide_msg}",
-        (0, _) => "{prefix:.bold} [{bar:30}] 0% of {total_bytes} {wide_msg}",
-        _ => "{prefix:.bold} [{bar:30}] {percent}% {bytes}/{total_bytes}, {eta} left {wide_msg}",
-    };
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    bar.set_style(style.progress_chars("=> "));
-    bar.set_length(total_bytes);
-    bar.set_position(done_bytes);
-}
-
-/// Shows a spinner during `work`, whose length is not known.
-pub(super) fn spinning<T>(what: &'static str, work: impl FnOnce() -> T) -> T {
-    let spinner = ProgressBar::new_spinner().with_message(what);
-    spinner.enable_steady_tick(MAX_POLL_INTERVAL);
-    let result = work();
-    spinner.finish_and_clear();
-    result
-}
-
 /// Waits for `job` to finish. Returns it if it has come to a halt instead.
 fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
-    let (bar, start, mut moving_at) = (progress_bar(&job.name(), 0), Instant::now(), Instant::now());
+    let bar = progress_bar(job.name(), 0);
+    let start = Instant::now();
+    let mut moving_at = Instant::now();
     bar.println(format!("Ctrl-C only stops this display: the {} then goes on in the background.", job.name()));
     loop {
         let response = client.ask(&Request::Activities).map_err(|error| {
@@ -61,24 +34,28 @@ fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
         };
         let Some(activity) = activities.into_iter().find(|activity| activity.job == job) else { return Ok(None) };
         set_progress(&bar, activity.done_bytes, activity.total_bytes);
-        bar.set_message(activity.waiting_for.clone().unwrap_or_default());
+        bar.set_message(why_waiting(&activity));
         let patience = if activity.is_stuck { GIVE_UP_STUCK_AFTER } else { GIVE_UP_AFTER };
-        match activity.waiting_for {
-            None => moving_at = Instant::now(),
-            Some(_) if activity.is_paused() || moving_at.elapsed() > patience => return Ok(Some(activity)),
-            Some(_) => {}
+        if activity.waiting_for.is_none() {
+            moving_at = Instant::now();
+        } else if activity.is_paused() || moving_at.elapsed() > patience {
+            return Ok(Some(activity));
         }
         std::thread::sleep((start.elapsed() / 20).clamp(Duration::from_millis(2), MAX_POLL_INTERVAL));
     }
 }
 
+fn why_waiting(activity: &Activity) -> String {
+    activity.waiting_for.as_ref().map(WaitReason::to_string).unwrap_or_default()
+}
+
 fn halted(activity: &Activity) -> String {
-    let why = activity.waiting_for.as_deref().unwrap_or_default();
+    let why = why_waiting(activity);
     format!("the {} is not finished: {why}. It carries on by itself when it can", activity.job.name())
 }
 
 fn say_verdict(report: &Report) -> Result<(), Failure> {
-    say([status::verdict(report), status::damaged_files(report)].concat().join("\n"))
+    say(display::summary(report))
 }
 
 pub(super) fn scrub(arguments: &args::Scrub) -> Outcome {
@@ -179,7 +156,7 @@ fn warn_if_forced(report: &Report, force: bool) {
     }
 }
 
-/// The directories of a pool are named anew at every mount.
+/// The pool does not remember where its members are, so a new one must be named at every mount.
 fn say_where(new: &Path) -> Result<(), Failure> {
     say(format!("Later mounts must name or match {}, in fstab too.", text::path(new)))
 }
@@ -189,11 +166,13 @@ fn say_rejoins(new: &Path) -> Outcome {
     say_where(new).map(|()| Exit::Done)
 }
 
-/// The mountpoint of a disk that is not mounted is an empty directory too.
+/// If the new disk was never mounted, its mountpoint is an empty directory too, and is accepted. This catches that
+/// mistake.
 fn warn_if_misplaced(report: &Report, new: &Path) {
     let device =
         |path: &Path| std::fs::File::open(path).and_then(|directory| crate::disk::filesystem_number(&directory)).ok();
-    let (name, own) = (text::path(new), device(new));
+    let name = text::path(new);
+    let own = device(new);
     let mut others = report.members.iter().filter(|member| member.state == MemberState::Online && member.path != name);
     if let Some(other) = others.find(|member| device(Path::new(&member.path)) == own) {
         log::warn!("{name} and {} share one device, and would be lost together", other.path);
@@ -209,15 +188,16 @@ fn is_member(report: &Report, path: &Path) -> bool {
 }
 
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
-    let (client, new) = (waiting::connect(mountpoint)?, paths::absolute(new)?);
+    let client = waiting::connect(mountpoint)?;
+    let new = paths::absolute(new)?;
     warn_if_forced(&client.status()?, force);
     let request = Request::Replace { old: readings(&client, old)?, new: new.clone().into(), force };
     let response = spinning("copying the metadata", || client.ask(&request))?;
-    let goes_back = response == Response::Admitted(Admission::Reinstated);
+    let goes_back = response == Response::Admitted(AddOutcome::Reinstated);
     match response {
-        Response::Admitted(Admission::Reinstated) => say(format!("{} is a member again.", text::path(&new)))?,
-        Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
-        Response::Admitted(Admission::InPlace) => {
+        Response::Admitted(AddOutcome::Reinstated) => say(format!("{} is a member again.", text::path(&new)))?,
+        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(AddOutcome::InPlace) => {
             say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
             return scrub_and_wait(&client, false).map(|_| Exit::Done);
         }
@@ -242,11 +222,12 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
 }
 
 pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
-    let (client, new) = (waiting::connect(mountpoint)?, paths::absolute(directory)?);
+    let client = waiting::connect(mountpoint)?;
+    let new = paths::absolute(directory)?;
     let request = Request::Add(new.clone().into());
     match spinning("copying the metadata", || client.ask(&request))? {
-        Response::Admitted(Admission::Rejoins) => return say_rejoins(&new),
-        Response::Admitted(Admission::Reinstated) => {
+        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(AddOutcome::Reinstated) => {
             say(format!("{} is a member again, with the data that had not yet been moved off it.", text::path(&new)))?;
             return say_where(&new).map(|()| Exit::Done);
         }

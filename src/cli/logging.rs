@@ -19,12 +19,12 @@ impl Log for Logger {
         if !IS_IN_BACKGROUND.load(Ordering::Relaxed) {
             return self.0.log(record);
         }
+        // Our own messages down to `Info` always go to syslog. Others do if the filter lets them through.
+        let is_ours = record.level() <= Level::Info && record.target().starts_with("xcodefs");
+        if !is_ours && !self.0.matches(record) {
+            return;
+        }
         let priority = match record.level() {
-            _ if !self.0.matches(record)
-                && (record.level() > Level::Info || !record.target().starts_with("xcodefs")) =>
-            {
-                return;
-            }
             Level::Error => libc::LOG_ERR,
             Level::Warn => libc::LOG_WARNING,
             Level::Info => libc::LOG_INFO,

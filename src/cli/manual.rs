@@ -18,7 +18,8 @@ pub(super) fn write(directory: &Path) -> Outcome {
     let others = [&program, &HelperCall::command(), &UnmountHelperCall::command()];
     for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain(others) {
         let source = concat!("xcodefs ", env!("CARGO_PKG_VERSION"));
-        let (page, mut roff) = (clap_mangen::Man::new(command.clone()).section("8").source(source), Vec::new());
+        let page = clap_mangen::Man::new(command.clone()).section("8").source(source);
+        let mut roff = Vec::new();
         page.render(&mut roff)?;
         // The text after the options has tables, which must not be filled.
         let roff = String::from_utf8(roff)?.replace(".SH EXTRA\n", ".SH NOTES\n.nf\n");

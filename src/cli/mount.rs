@@ -45,11 +45,14 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     let (mountpoint, words) = arguments.paths.split_last().ok_or_else(no_members)?;
     helper::enter_namespace(namespace.as_deref())?;
     let mut options = parse_options(&arguments, mountpoint)?;
-    match words {
-        _ if fake => return Ok(Exit::Done),
-        _ if options.remount => return remount::run(mountpoint, &options),
-        [] => return Err(no_members()),
-        _ => {}
+    if fake {
+        return Ok(Exit::Done);
+    }
+    if options.remount {
+        return remount::run(mountpoint, &options);
+    }
+    if words.is_empty() {
+        return Err(no_members());
     }
     if options.kernel.syncfs && !rustix::process::geteuid().is_root() {
         return Err(Failure::new("only root can mount with -o syncfs: without it, use `sync MOUNTPOINT`"));
@@ -58,12 +61,13 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     let is_for_all = is_helper && MountCall::of_parent().is_some_and(|call| call.is_for_all());
     // No thread may exist yet.
     daemon::share_one_heap();
-    let launch = match arguments.foreground {
-        true => Launch::Foreground,
-        false => match daemon::fork()? {
+    let launch = if arguments.foreground {
+        Launch::Foreground
+    } else {
+        match daemon::fork()? {
             Forked::Child(launch) => launch,
             Forked::Parent(exit) => return Ok(exit),
-        },
+        }
     };
     let sources = Sources::parse(words)?;
     if options.kernel.source.is_empty() {
@@ -107,13 +111,14 @@ fn is_mounted_at(mountpoint: &Path, members: &[PathBuf]) -> bool {
 
 /// Clears what a killed daemon has left there.
 fn prepare_mountpoint(typed: &Path, members: &[PathBuf]) -> Result<PathBuf, Failure> {
-    let (path, name) = (mounts::resolve(&paths::absolute(typed)?), text::path(typed));
+    let path = mounts::resolve(&paths::absolute(typed)?);
+    let name = text::path(typed);
     while let Some(mount) = mounts::find(&path) {
         let is_served = match waiting::connect(&path) {
             Err(error @ ClientError::Silent(_)) => return Err(error.into()),
             other => matches!(other, Ok(_) | Err(ClientError::NotOwner(..))),
         };
-        if is_served && is_dead(&mount).ok() != Some(true) || !is_dead_soon(&mount)? {
+        if is_served && waiting::is_dead(&mount).ok() != Some(true) || !is_dead_soon(&mount)? {
             return Err(Failure::new(format!("a pool is already mounted at {name}")));
         }
         mount.unmount(true).map_err(|error| Failure::new(format!("cannot clear the dead mount at {name}: {error}")))?;
@@ -134,19 +139,13 @@ fn prepare_mountpoint(typed: &Path, members: &[PathBuf]) -> Result<PathBuf, Fail
 /// A daemon that has just been killed, or is giving up its mount, takes a moment to let go.
 fn is_dead_soon(mount: &mounts::Mount) -> Result<bool, ClientError> {
     let deadline = Instant::now() + DIES_WITHIN;
-    while !is_dead(mount)? {
+    while !waiting::is_dead(mount)? {
         if Instant::now() >= deadline {
             return Ok(false);
         }
         std::thread::sleep(Duration::from_millis(20));
     }
     Ok(true)
-}
-
-/// The connection can outlast a daemon that was killed along with its watchdog, and then nothing answers.
-pub(super) fn is_dead(mount: &mounts::Mount) -> Result<bool, ClientError> {
-    let own = mount.clone();
-    paths::within_time(move || own.is_dead()).ok_or_else(|| ClientError::Silent(text::path(&mount.entry.path)))
 }
 
 fn check_device() -> Result<(), Failure> {

@@ -29,7 +29,8 @@ pub(super) fn open_pool(paths: &[PathBuf], options: &PoolOptions) -> Result<Open
 }
 
 fn open_when_released(paths: &[PathBuf], options: &PoolOptions) -> Result<Opened, PoolError> {
-    let (host, start): (Arc<dyn Host>, _) = (Arc::new(RealHost), Instant::now());
+    let host: Arc<dyn Host> = Arc::new(RealHost);
+    let start = Instant::now();
     loop {
         let error = match Pool::open(host.clone(), paths, PoolOptions { lock_wait: WAIT_AT_A_TIME, ..options.clone() })
         {
@@ -51,11 +52,11 @@ pub(super) fn read_only() -> PoolOptions {
 
 /// Only a majority is sure to include a member with the newest state.
 fn warn_if_stale(fs: &Fs) {
-    let quorum = fs.pool.readable_quorum();
+    let quorum = fs.pool().readable_quorum();
     if !quorum.is_majority() {
         log::warn!(
             "this is the pool as of {}, from {} of its {} members: the others may have a newer state",
-            Timestamp(fs.meta.summary().time),
+            Timestamp(fs.commit_summary().time),
             quorum.present,
             quorum.members
         );

@@ -90,6 +90,13 @@ pub(super) struct Options {
     given: BTreeSet<String>,
 }
 
+/// Whether an option's name is one of ours.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Name {
+    Known,
+    Unknown,
+}
+
 /// Splits at commas, but for those inside double quotes, which are dropped.
 fn split(list: &[u8]) -> Vec<Vec<u8>> {
     let mut is_quoted = false;
@@ -146,11 +153,10 @@ fn size(value: &str) -> Option<u64> {
 
 impl Options {
     pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Options, String> {
-        let (kernel, pool, tuning) = Default::default();
         let mut options = Options {
-            kernel,
-            pool,
-            tuning,
+            kernel: KernelOptions::default(),
+            pool: PoolOptions::default(),
+            tuning: Tuning::default(),
             scrub_interval: Some(DEFAULT_SCRUB_INTERVAL),
             on_event: None,
             wait: None,
@@ -158,30 +164,40 @@ impl Options {
             given: BTreeSet::new(),
         };
         for word in words(lists) {
-            let mut parts = word.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
-            let name = text::bytes(parts.next().unwrap_or_default()).to_lowercase();
-            let is_known = match parts.next() {
-                _ if name.starts_with("x-") || WITHOUT_EFFECT.contains(&&*name) => true,
-                None if name == "remount" => true,
-                _ if options.remount && OF_THE_KERNEL.contains(&&*name) => true,
-                Some(value) => options
-                    .set_value(&name, value)
-                    .map_err(|expected| format!("mount option {}: expected {expected}", text::bytes(&word)))?,
-                None if options.clone().set_value(&name, b"") != Ok(false) => {
-                    return Err(format!("mount option {name} needs a value, as in {name}=..."));
-                }
-                None => options.set_flag(&name),
-            };
-            if !is_known && !sloppy {
+            if options.apply(&word)? == Name::Unknown && !sloppy {
                 return Err(format!(
                     "unknown mount option {}: `xcodefs mount --help` lists the options",
                     text::bytes(&word)
                 ));
             }
-            options.given.insert(name);
         }
         options.pool.read_only = options.kernel.read_only;
         Ok(options)
+    }
+
+    /// Takes one option, with or without a value.
+    fn apply(&mut self, word: &[u8]) -> Result<Name, String> {
+        let mut parts = word.splitn(2, |&byte| byte == b'=').map(<[u8]>::trim_ascii);
+        let name = text::bytes(parts.next().unwrap_or_default()).to_lowercase();
+        let value = parts.next();
+        self.given.insert(name.clone());
+        let has_no_effect = name.starts_with("x-")
+            || WITHOUT_EFFECT.contains(&&*name)
+            || self.remount && OF_THE_KERNEL.contains(&&*name);
+        // `remount` has been looked for beforehand.
+        if has_no_effect || name == "remount" && value.is_none() {
+            return Ok(Name::Known);
+        }
+        if let Some(value) = value {
+            return self
+                .set_value(&name, value)
+                .map_err(|expected| format!("mount option {}: expected {expected}", text::bytes(word)));
+        }
+        let takes_a_value = self.clone().set_value(&name, b"") != Ok(Name::Unknown);
+        if takes_a_value {
+            return Err(format!("mount option {name} needs a value, as in {name}=..."));
+        }
+        Ok(self.set_flag(&name))
     }
 
     /// What a remount cannot change, in a form that is only for comparing.
@@ -211,7 +227,7 @@ impl Options {
         self.settings().into_iter().filter(|(name, _)| self.given.contains(name))
     }
 
-    fn set_flag(&mut self, name: &str) -> bool {
+    fn set_flag(&mut self, name: &str) -> Name {
         let kernel = &mut self.kernel;
         let (flag, value) = match name {
             "ro" | "rw" => (&mut kernel.read_only, name == "ro"),
@@ -225,14 +241,14 @@ impl Options {
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
             "allow_root" => (&mut kernel.allow_root, true),
-            _ => return false,
+            _ => return Name::Unknown,
         };
         *flag = value;
-        true
+        Name::Known
     }
 
     /// The error says what was expected.
-    fn set_value(&mut self, name: &str, bytes: &[u8]) -> Result<bool, &'static str> {
+    fn set_value(&mut self, name: &str, bytes: &[u8]) -> Result<Name, &'static str> {
         let value = &*text::bytes(bytes).to_lowercase();
         let at_least = |least: Duration| duration(value).filter(|&duration| duration >= least);
         match name {
@@ -260,9 +276,9 @@ impl Options {
                 self.kernel.labels.push(format!("{name}=\"{label}\""));
             }
             "subtype" if value == crate::fuse::SUBTYPE => {}
-            _ => return Ok(false),
+            _ => return Ok(Name::Unknown),
         }
-        Ok(true)
+        Ok(Name::Known)
     }
 }
 
@@ -290,6 +306,20 @@ mod tests {
         let pool = parse("probe_interval=OFF,rebuild_share=80%,scrub_share= 5").unwrap().pool;
         assert_eq!((pool.probe_interval, pool.shares.rebuild, pool.shares.background), (None, 80, 5));
         assert_eq!(parse("probe_interval=2h").unwrap().pool.probe_interval, Some(Duration::from_secs(7200)));
+    }
+
+    /// A remount compares these with what a daemon of an earlier release sends.
+    #[test]
+    fn the_settings_keep_their_form() {
+        let settings =
+            parse("allow_other,cache=64M,io_timeout=2.5,on_event=/bin/true,probe_interval=off").unwrap().settings();
+        let pairs: Vec<String> = settings.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        assert_eq!(
+            pairs.join(" "),
+            "allow_other=true allow_root=false cache=33554432 dirsync=false io_timeout=2.5s \
+             on_event=Some(\"/bin/true\") probe_interval=None rebuild=false rebuild_share=50 \
+             scrub_interval=Some(2592000s) scrub_share=15 syncfs=false"
+        );
     }
 
     #[test]

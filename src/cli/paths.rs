@@ -15,7 +15,7 @@ use crate::text;
 
 /// A path that does not answer within this time is taken as it was typed.
 const LOOK_FOR: Duration = Duration::from_secs(2);
-/// A match that is missed leaves a member out, so that waits for a disk that was asleep.
+/// How long matching a pattern may take. A missed match leaves a member out, so a disk gets the time to spin up.
 const SPIN_UP: Duration = Duration::from_secs(30);
 const MATCH_EVERY: Duration = Duration::from_secs(1);
 
@@ -67,15 +67,14 @@ impl Sources {
             let parts =
                 if bytes.contains(&separator) && !exists(word) { split_at(separator, bytes) } else { vec![bytes] };
             for part in parts.into_iter().map(|part| Path::new(OsStr::from_bytes(part))) {
-                match part
-                    .to_str()
-                    .filter(|text| text.contains(['*', '?', '[']) && glob::Pattern::new(text).is_ok() && !exists(part))
-                {
+                let is_pattern =
+                    |text: &&str| text.contains(['*', '?', '[']) && glob::Pattern::new(text).is_ok() && !exists(part);
+                match part.to_str().filter(is_pattern) {
                     Some(pattern) if part.is_absolute() => sources.patterns.push(pattern.to_owned()),
-                    Some(pattern) => sources.patterns.push(format!(
-                        "{}/{pattern}",
-                        glob::Pattern::escape(&absolute(Path::new("."))?.to_string_lossy())
-                    )),
+                    Some(pattern) => {
+                        let here = glob::Pattern::escape(&absolute(Path::new("."))?.to_string_lossy());
+                        sources.patterns.push(format!("{here}/{pattern}"));
+                    }
                     None => sources.plain.push(absolute(part)?),
                 }
             }
@@ -83,8 +82,8 @@ impl Sources {
         Ok(sources)
     }
 
-    /// For the mount's source. A colon there would make `df` take the pool for a network filesystem, so members are joined
-    /// with commas, and a colon in a name becomes the `?` that matches it.
+    /// For the mount's source. A colon there would make `df` take the pool for a network filesystem, so members are
+    /// joined with commas, and a colon in a name becomes the `?` that matches it.
     pub fn joined(&self) -> String {
         let names = self.plain.iter().map(|path| text::path(path)).chain(self.patterns.iter().cloned());
         names.collect::<Vec<_>>().join(",").replace(':', "?")
@@ -111,19 +110,20 @@ impl Sources {
 
     /// The plain paths, and what the patterns match before a disk keeps them waiting for too long.
     pub fn expand(&self) -> Result<Vec<PathBuf>, Failure> {
-        let (mut paths, own, (sender, receiver)) = (self.plain.clone(), self.clone(), mpsc::channel());
+        let mut paths = self.plain.clone();
+        let own = self.clone();
+        let (sender, receiver) = mpsc::channel();
         std::thread::Builder::new().spawn(move || own.matches().try_for_each(|path| sender.send(path)))?;
         while let Ok(found) = receiver.recv_timeout(SPIN_UP) {
             if !paths.contains(&found) {
                 paths.push(found);
             }
         }
-        match paths.is_empty() {
-            true => {
-                Err(Failure::new(format!("no directory matches {}", text::bytes(self.patterns.join(":").as_bytes()))))
-            }
-            false => Ok(paths),
+        if paths.is_empty() {
+            let patterns = text::bytes(self.patterns.join(":").as_bytes());
+            return Err(Failure::new(format!("no directory matches {patterns}")));
         }
+        Ok(paths)
     }
 }
 
@@ -141,17 +141,17 @@ fn split_at(separator: u8, list: &[u8]) -> Vec<&[u8]> {
 pub(super) fn check_apart(what: &str, place: &Path, members: &[PathBuf]) -> Result<(), Failure> {
     let resolved = resolve(place);
     for member in members {
-        let (own, names) = (resolve(member), (text::path(place), text::path(member)));
+        let own = resolve(member);
+        let place_name = text::path(place);
+        let member_name = text::path(member);
         if resolved.starts_with(&own) {
             return Err(Failure::new(format!(
-                "the {what} {} is inside the member {}: choose a directory outside the members",
-                names.0, names.1
+                "the {what} {place_name} is inside the member {member_name}: choose a directory outside the members"
             )));
         }
         if own.starts_with(&resolved) || member.starts_with(&resolved) {
             return Err(Failure::new(format!(
-                "the {what} {} is over the member {}: choose a directory beside the members",
-                names.0, names.1
+                "the {what} {place_name} is over the member {member_name}: choose a directory beside the members"
             )));
         }
     }

@@ -1,6 +1,6 @@
 //! A report in Prometheus's text format.
 
-use super::status::word;
+use super::format::json_name;
 use crate::control::{MemberReport, MemberState, Report, State};
 
 type Sample = (Vec<(&'static str, String)>, f64);
@@ -42,7 +42,7 @@ fn labels_of(member: &MemberReport) -> Vec<(&'static str, String)> {
 pub(super) fn render(report: &Report) -> String {
     let mut metrics = Metrics { report, lines: Vec::new() };
     let states = [State::Healthy, State::Degraded, State::Damaged]
-        .map(|state| (vec![("state", word(state))], f64::from(state == report.state)));
+        .map(|state| (vec![("state", json_name(state))], f64::from(state == report.state)));
     metrics.add("state", "1 for the state that the pool is in.", states);
     metrics.one("read_only", "1 if the pool refuses writes.", u64::from(report.read_only));
     metrics.one(
@@ -62,14 +62,18 @@ pub(super) fn render(report: &Report) -> String {
     );
     metrics.one("next_scrub_timestamp_seconds", "When the next scrub is due.", report.next_scrub.map(|next| next.0));
     let done = |activity: &crate::maintenance::Activity| {
-        (vec![("activity", activity.job.name())], activity.done_bytes as f64 / activity.total_bytes.max(1) as f64)
+        (
+            vec![("activity", activity.job.name().into())],
+            activity.done_bytes as f64 / activity.total_bytes.max(1) as f64,
+        )
     };
     metrics.add("progress_ratio", "How far a running job has come.", report.activities.iter().map(done));
 
     let member_states = report.members.iter().flat_map(|member| {
         let states = [MemberState::Online, MemberState::Missing, MemberState::Faulted, MemberState::Rebuilding];
-        states
-            .map(|state| ([labels_of(member), vec![("state", word(state))]].concat(), f64::from(state == member.state)))
+        states.map(|state| {
+            ([labels_of(member), vec![("state", json_name(state))]].concat(), f64::from(state == member.state))
+        })
     });
     metrics.add("member_state", "1 for the state that a member is in.", member_states);
     metrics.by_member("member_size_bytes", "The size of a member's filesystem.", |member| member.total_bytes);

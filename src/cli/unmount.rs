@@ -23,7 +23,7 @@ const ATTEMPTS_WHILE_BUSY: usize = 20;
 pub(super) fn run(mountpoint: &Path) -> Outcome {
     let name = text::path(mountpoint);
     let (client, mount) = match (waiting::connect(mountpoint), mounts::find(mountpoint)) {
-        (Err(ClientError::Dead(_)), Some(mount)) if super::mount::is_dead(&mount)? => {
+        (Err(ClientError::Dead(_)), Some(mount)) if waiting::is_dead(&mount)? => {
             mount.unmount(true)?;
             log::warn!("the daemon of {name} had died: what was not synced before that is lost");
             return Ok(Exit::Done);
@@ -94,7 +94,8 @@ fn take_away(mount: &Mount, name: &str) -> Result<(), Failure> {
     Err(Failure::new(format!("{name} is busy: `fuser -vm {}` shows who is using it", text::shell_word(name))))
 }
 
-/// `-f` and `-l` are the ways out when it does not answer.
+/// `-f` and `-l` are the ways out when the daemon does not answer. So the first does not ask it, and the second only
+/// briefly.
 fn find_daemon(call: &UnmountHelperCall) -> Option<Client> {
     let mountpoint = call.mountpoint.clone();
     let found = match call {
@@ -110,19 +111,20 @@ fn find_daemon(call: &UnmountHelperCall) -> Option<Client> {
     client
 }
 
-/// Leaves the unmounting to umount(8), and so its rules, messages and exit codes. If the pool is still mounted elsewhere,
-/// what has been written is committed.
+/// Leaves the unmounting to umount(8), and so its rules, messages and exit codes. If the pool is still mounted
+/// elsewhere, what has been written is committed.
 pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
     helper::enter_namespace(call.namespace.as_deref())?;
     let name = text::path(&call.mountpoint);
     let daemon = find_daemon(call).and_then(|client| {
         let mut next_response = client.start(&Request::AwaitExit).ok()?;
-        next_response().ok().map(|_| (client, next_response))
+        next_response().ok()?;
+        Some((client, next_response))
     });
     // The daemon reaches mapped files through a mount, and this may be the last.
     let mountpoint = call.mountpoint.clone();
     let collect = move || Client::connect(&mountpoint).and_then(|client| client.ask(&Request::CollectMappedPages));
-    let collected = (call.lazy && daemon.is_some()).then(|| paths::within_time(collect)).flatten();
+    let collected = if call.lazy && daemon.is_some() { paths::within_time(collect) } else { None };
     let flags = [
         (call.force, "--force"),
         (call.lazy, "--lazy"),
@@ -145,15 +147,22 @@ pub(super) fn run_as_helper(call: &UnmountHelperCall) -> Outcome {
         {
             log::warn!("stores to mapped files of {name} may not be durable: {error}");
         }
-        match client.is_serving().then(|| client.ask(&Request::Commit)) {
-            Some(Ok(_)) => {
-                log::warn!("the members stay in use: the pool is mounted at {}", holders::places(&client.identity));
-                Ok(Exit::Done)
+        if client.is_serving() {
+            match client.ask(&Request::Commit) {
+                Ok(_) => {
+                    log::warn!("the members stay in use: the pool is mounted at {}", holders::places(&client.identity));
+                    return Ok(Exit::Done);
+                }
+                Err(error) if client.is_serving() => {
+                    return Err(Failure::new(format!(
+                        "{name} is unmounted, but the pool is still in use, and has changes that cannot be written now: {error}"
+                    )));
+                }
+                // The daemon has begun to exit meanwhile.
+                Err(_) => {}
             }
-            Some(Err(error)) if client.is_serving() => Err(Failure::new(format!(
-                "{name} is unmounted, but the pool is still in use, and has changes that cannot be written now: {error}"
-            ))),
-            _ => Ok(next_response().map(|_| Exit::Done)?),
         }
+        next_response()?;
+        Ok(Exit::Done)
     })
 }

@@ -1,10 +1,12 @@
-//! No command waits in silence.
+//! Waits for a daemon or a disk. A command that has waited for long says what for.
 
 use std::io::Write;
 use std::path::Path;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
+use super::paths;
+use crate::control::mounts::Mount;
 use crate::control::{Client, ClientError};
 use crate::text;
 
@@ -30,7 +32,8 @@ impl Notice {
     }
 
     pub fn give_if_due(&mut self) {
-        if self.due.take_if(|due| Instant::now() >= *due).is_some() {
+        if self.due.is_some_and(|due| Instant::now() >= due) {
+            self.due = None;
             say(self.what_for);
         }
     }
@@ -48,4 +51,11 @@ pub(super) fn saying<T>(what_for: &str, wait: impl FnOnce() -> T) -> T {
         let _running = running;
         wait()
     })
+}
+
+/// Whether the mount's daemon has died. Asking can hang: the kernel's connection outlasts a daemon that was killed
+/// along with its watchdog.
+pub(super) fn is_dead(mount: &Mount) -> Result<bool, ClientError> {
+    let own = mount.clone();
+    paths::within_time(move || own.is_dead()).ok_or_else(|| ClientError::Silent(text::path(&mount.entry.path)))
 }

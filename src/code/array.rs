@@ -39,7 +39,8 @@ impl<'a> Array<'a> {
 
     /// The address of every cell, in order.
     pub fn pointers(&mut self) -> Vec<*mut u8> {
-        let (rows, cell_bytes) = (self.rows, self.cell_bytes);
+        let rows = self.rows;
+        let cell_bytes = self.cell_bytes;
         let mut pointers = Vec::with_capacity((self.columns.len() + 2) * rows);
         for top in self.columns.iter_mut().map(|column| column.as_mut_ptr()) {
             pointers.extend((0..rows).map(|row| top.wrapping_add(row * cell_bytes)));

@@ -3,12 +3,14 @@
 use super::{CellSet, Family, Shape};
 
 pub(super) fn parity(columns: usize) -> Shape {
-    let (equations, family) = (vec![(0..columns).collect()], Family::Systematic(vec![columns - 1]));
+    let equations = vec![(0..columns).collect()];
+    let family = Family::Systematic(vec![columns - 1]);
     Shape { name: format!("parity:{columns}"), columns, rows: 1, tolerance: 1, equations, family }
 }
 
 pub(super) fn mirror(columns: usize) -> Shape {
-    let (equations, family) = ((1..columns).map(|n| vec![0, n]).collect(), Family::Systematic((1..columns).collect()));
+    let equations = (1..columns).map(|n| vec![0, n]).collect();
+    let family = Family::Systematic((1..columns).collect());
     Shape { name: format!("mirror:{columns}"), columns, rows: 1, tolerance: columns - 1, equations, family }
 }
 
@@ -17,7 +19,8 @@ pub(super) fn mirror(columns: usize) -> Shape {
 pub(super) fn reed_muller(order: u32, variables: u32) -> Shape {
     let columns = 1usize << variables;
     let equations = monomials(order + 1, columns).flat_map(|free| cubes(free, columns)).collect();
-    let (name, tolerance) = (format!("rm:{order},{variables}"), (1 << (variables - order)) - 1);
+    let name = format!("rm:{order},{variables}");
+    let tolerance = (1 << (variables - order)) - 1;
     Shape { name, columns, rows: 1, tolerance, equations, family: Family::ReedMuller { order, variables } }
 }
 

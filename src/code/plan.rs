@@ -75,7 +75,11 @@ impl Plan {
     }
 
     pub(super) fn run(&self, array: &mut Array<'_>) {
-        kernel::run(self.one_pass.as_ref().filter(|_| kernel::prefers_one_pass()).unwrap_or(&self.chains), array);
+        let schedule = match &self.one_pass {
+            Some(one_pass) if kernel::prefers_one_pass() => one_pass,
+            _ => &self.chains,
+        };
+        kernel::run(schedule, array);
     }
 
     /// Runs on an array with one bit in each cell.
@@ -172,7 +176,8 @@ fn one_pass(shape: &Shape, lost: &CellSet, reads: &CellSet, steps: &[Step]) -> O
 /// How many cells at the top of each column are known, if all the lost ones lie below those.
 fn known_rows(shape: &Shape, lost: &CellSet) -> Option<Vec<usize>> {
     let column = |column: usize| {
-        let (top, end) = (column * shape.rows, (column + 1) * shape.rows);
+        let top = column * shape.rows;
+        let end = top + shape.rows;
         let known = shape.rows - lost.count_ones(top..end);
         (!lost.contains_any_in_range(top..top + known)).then_some(known)
     };

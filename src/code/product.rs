@@ -72,16 +72,18 @@ pub(super) fn two_step_decode(
     erased: &[usize],
 ) -> Option<CellSet> {
     let mut first_step = word.clone();
-    let mut doubts = vec![0; outer.columns()];
+    // For each group: twice the columns that were corrected, plus those that were erased.
+    let mut unreliability = vec![0; outer.columns()];
     for o in 0..outer.cells() {
         let group = o / outer.rows();
         let in_group = erased.iter().filter(|&&column| column / inner.columns() == group);
         let erased: Vec<usize> = in_group.map(|column| column % inner.columns()).collect();
         let changed = decode_line(inner, &mut first_step, |i| cell(inner, outer, i, o), &erased);
-        doubts[group] = doubts[group].max(changed.map_or(usize::MAX, |changed| 2 * changed + erased.len()));
+        unreliability[group] =
+            unreliability[group].max(changed.map_or(usize::MAX, |changed| 2 * changed + erased.len()));
     }
     let mut groups: Vec<usize> = (0..outer.columns()).collect();
-    groups.sort_by_key(|&group| std::cmp::Reverse(doubts[group]));
+    groups.sort_by_key(|&group| std::cmp::Reverse(unreliability[group]));
     (0..=outer.tolerance()).find_map(|count| {
         let mut candidate = first_step.clone();
         for i in 0..inner.cells() {

@@ -25,7 +25,9 @@ impl Basis {
                 vector ^= other;
             }
         }
-        vector.minimum().map(|pivot| self.0.push((pivot, vector))).is_some()
+        let Some(pivot) = vector.minimum() else { return false };
+        self.0.push((pivot, vector));
+        true
     }
 }
 
@@ -64,8 +66,12 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn extend(&mut self, first: usize, count: usize) -> Option<Vec<usize>> {
-        let (rank, rows) = (self.basis.0.len(), self.shape.rows);
-        for column in (first..self.shape.columns).filter(|_| count > 0) {
+        if count == 0 {
+            return None;
+        }
+        let rank = self.basis.0.len();
+        let rows = self.shape.rows;
+        for column in first..self.shape.columns {
             let mut cells = (column * rows..(column + 1) * rows).filter(|&cell| !self.lost[cell]);
             if !cells.all(|cell| self.basis.insert(&self.signatures[cell])) {
                 return Some(vec![column]);
@@ -82,7 +88,8 @@ impl Search<'_> {
 
 /// The number of ways to lose up to `count` of `columns`.
 pub(super) fn patterns(columns: usize, count: usize) -> u64 {
-    let (mut ways, mut total) = (1u64, 1u64);
+    let mut ways = 1u64;
+    let mut total = 1u64;
     for n in 0..count.min(columns) as u64 {
         ways = ways.saturating_mul(columns as u64 - n) / (n + 1);
         total = total.saturating_add(ways);
@@ -103,7 +110,10 @@ pub(super) fn check(code: &Code) -> Result<(), CodeError> {
             shape.name
         )));
     };
-    fatal.map_or(Ok(()), |fatal| Err(CodeError::Unsafe { name: shape.name.clone(), fatal }))
+    match fatal {
+        Some(fatal) => Err(CodeError::Unsafe { name: shape.name.clone(), fatal }),
+        None => Ok(()),
+    }
 }
 
 /// A loss is fatal exactly when it covers a codeword. This walks all of them in Gray-code order.
@@ -125,8 +135,10 @@ pub(super) fn margin(shape: &Shape, lost: &CellSet) -> Option<usize> {
         return Some(shape.tolerance);
     }
     let touched = shape.columns_of(lost.ones()).len();
-    let mut safe =
-        shape.tolerance.checked_sub(touched).or_else(|| fatal_loss(shape, lost, 0).is_none().then_some(0))?;
+    if touched > shape.tolerance && fatal_loss(shape, lost, 0).is_some() {
+        return None;
+    }
+    let mut safe = shape.tolerance.saturating_sub(touched);
     while safe < shape.tolerance
         && patterns(shape.columns, safe + 1) <= MAX_MARGIN_PATTERNS
         && fatal_loss(shape, lost, safe + 1).is_none()

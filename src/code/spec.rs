@@ -13,7 +13,10 @@ pub(super) fn parse(text: &str, columns: Option<usize>) -> Result<Code, CodeErro
         [only] => only.build(columns, text),
         [inner, outer] => {
             let share = |other: &Factor| columns?.checked_div(other.stated_columns()?);
-            let (inner, outer) = (inner.build(share(outer), text)?, outer.build(share(inner), text)?);
+            let inner_columns = share(outer);
+            let outer_columns = share(inner);
+            let inner = inner.build(inner_columns, text)?;
+            let outer = outer.build(outer_columns, text)?;
             within(inner.columns() * outer.columns(), 3, &format!("{}*{}", inner.name(), outer.name()))?;
             Ok(Code::new(product::product(inner, outer)))
         }

@@ -54,7 +54,8 @@ pub(super) fn repair_sets(shape: &Shape, column: usize) -> Vec<Vec<usize>> {
 pub(super) fn correct_one_column(shape: &Shape, word: &CellSet) -> Option<CellSet> {
     let p = shape.rows;
     let syndrome = shape.syndrome(word);
-    let (a, b) = (|i: usize| syndrome[i % p], |i: usize| syndrome[p + i % p]);
+    let a = |i: usize| syndrome[i % p];
+    let b = |i: usize| syndrome[p + i % p];
     let j = (0..shape.columns).find(|&j| !a(j + p - 1) && !b(j + 1) && (2..p).all(|t| a(j + p - t) == b(j + t)))?;
     let errors = (0..p - 2).map(|k| a(j + p - k - 2)).chain([a(j), b(j)]);
     let mut corrected = word.clone();

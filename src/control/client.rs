@@ -5,8 +5,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::mounts::{self, Mount};
-use super::sockets::{self, Address, Reach};
-use super::{Identity, MAX_RESPONSE_BYTES, Report, Request, Response, peer_uid, receive, send};
+use super::protocol::{Identity, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES, Request, Response, receive, send};
+use super::report::Report;
+use super::sockets::{self, Address, Reach, peer_uid};
 use crate::text;
 
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(10);
@@ -45,9 +46,13 @@ pub struct Client {
 impl Client {
     fn greet(address: Address, trusts: impl Fn(u32) -> bool) -> Option<Client> {
         let stream = address.dial().ok()?;
-        let owner = peer_uid(&stream).ok().filter(|&uid| trusts(uid))?;
-        stream.set_read_timeout(Some(IDENTIFY_WITHIN)).and_then(|()| send(&stream, &Request::Identify)).ok()?;
-        match receive(&mut BufReader::new(stream), super::MAX_REQUEST_BYTES).ok()? {
+        let owner = peer_uid(&stream).ok()?;
+        if !trusts(owner) {
+            return None;
+        }
+        stream.set_read_timeout(Some(IDENTIFY_WITHIN)).ok()?;
+        send(&stream, &Request::Identify).ok()?;
+        match receive(&mut BufReader::new(stream), MAX_REQUEST_BYTES).ok()? {
             Response::Identity(identity) => Some(Client { address, owner, identity }),
             _ => None,
         }
@@ -63,7 +68,8 @@ impl Client {
     }
 
     pub fn of(mount: &Mount) -> Result<Client, ClientError> {
-        let (name, me) = (text::path(&mount.entry.path), rustix::process::geteuid());
+        let name = text::path(&mount.entry.path);
+        let me = rustix::process::geteuid();
         if !me.is_root() && me.as_raw() != mount.owner {
             return Err(ClientError::NotOwner(name, mount.owner));
         }
@@ -77,12 +83,15 @@ impl Client {
         let mut reaches = vec![Reach::OwnNetwork, Reach::OwnFiles];
         loop {
             let is_last_try = start.elapsed() >= LISTENS_WITHIN;
-            reaches.extend(is_last_try.then_some(Reach::Containers));
+            if is_last_try {
+                reaches.push(Reach::Containers);
+            }
             for &reach in &reaches {
-                match find(reach) {
-                    Some(client) => return Ok(client),
-                    None if start.elapsed() >= IDENTIFY_WITHIN => return Err(ClientError::Silent(name)),
-                    None => {}
+                if let Some(client) = find(reach) {
+                    return Ok(client);
+                }
+                if start.elapsed() >= IDENTIFY_WITHIN {
+                    return Err(ClientError::Silent(name));
                 }
             }
             if is_last_try {

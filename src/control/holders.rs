@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::PathBuf;
 
-use super::Identity;
 use super::mounts::Mount;
+use super::protocol::Identity;
 use crate::mountinfo::{self, Entry};
 use crate::text;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub path: PathBuf,
-    /// One that sees it, if it is in another mount namespace.
+    /// A process that sees it, if it is in another mount namespace.
     pub process: Option<u32>,
     /// Nobody asked for it: the namespace was made with a copy of every mount.
     pub is_copy: bool,
@@ -87,7 +87,7 @@ fn holders_in(table: &Table, own: &Entry) -> Vec<Holder> {
         (Some((_, own)), Some((parent, covered))) => {
             *own == covered && (follows(parent, &groups) || parent.shared.is_some_and(|group| groups.contains(&group)))
         }
-        // In a chroot it cannot be told.
+        // In a chroot the parent mount cannot be seen. The copies in other namespaces are then assumed to go too.
         (None, _) => process.is_some(),
         (_, None) => false,
     };

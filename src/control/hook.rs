@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
 use std::time::{Duration, Instant};
 
-use super::EventReport;
+use super::report::EventReport;
 use crate::pool::Listener;
 use crate::text;
 
@@ -37,10 +37,12 @@ impl Hook {
 
     fn dispatch(self: Arc<Self>, events: Receiver<EventReport>) {
         for event in events {
+            // Each run holds a clone of `self`.
             while Arc::strong_count(&self) > MAX_RUNNING {
                 std::thread::sleep(NEXT_STARTS_AFTER);
             }
-            let (hook, (running, has_ended)) = (self.clone(), sync_channel::<()>(0));
+            let hook = self.clone();
+            let (running, has_ended) = sync_channel::<()>(0);
             let _ = std::thread::Builder::new().name("hook".into()).spawn(move || {
                 if let Err(error) = hook.run(&event) {
                     log::warn!("on_event={}: {error}", text::path(&hook.program));
@@ -60,8 +62,10 @@ impl Hook {
         }
         command.arg(json["event"].as_str().unwrap_or_default()).current_dir("/").process_group(0);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
-        // It is far shorter than a pipe holds, and the program need not read it.
-        let _ = child.stdin.take().map(|mut stdin| writeln!(stdin, "{json}"));
+        // This cannot block, even if the program does not read: the text is far shorter than a pipe holds.
+        if let Some(mut stdin) = child.stdin.take() {
+            let _ = writeln!(stdin, "{json}");
+        }
         let deadline = Instant::now() + KILLED_AFTER;
         while Instant::now() < deadline {
             match child.try_wait()? {

@@ -69,10 +69,8 @@ impl Mount {
 
     /// With `lazily`, it goes even while it is in use.
     pub fn unmount(&self, lazily: bool) -> io::Result<()> {
-        match rustix::mount::unmount(
-            &self.entry.path,
-            if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-        ) {
+        let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+        match rustix::mount::unmount(&self.entry.path, flags) {
             Err(Errno::PERM) => {}
             result => return Ok(result?),
         }
@@ -82,10 +80,14 @@ impl Mount {
             .env("LC_ALL", "C")
             .output();
         let output = output.map_err(|error| io::Error::other(format!("cannot run fusermount3: {error}")))?;
-        match String::from_utf8_lossy(&output.stderr).trim() {
-            _ if output.status.success() => Ok(()),
-            why if why.contains("busy") => Err(Errno::BUSY.into()),
-            why => Err(io::Error::other(crate::text::bytes(why.as_bytes()))),
+        if output.status.success() {
+            return Ok(());
         }
+        // fusermount3 gives the cause only in words, which `LC_ALL` keeps in English.
+        let why = String::from_utf8_lossy(&output.stderr);
+        if why.contains("busy") {
+            return Err(Errno::BUSY.into());
+        }
+        Err(io::Error::other(crate::text::bytes(why.trim().as_bytes())))
     }
 }

@@ -12,7 +12,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::mounts::{self, Mount};
-use super::{Identity, MAX_REQUEST_BYTES, Report, Request, Response, peer_uid, receive, send, sockets};
+use super::protocol::{Identity, MAX_REQUEST_BYTES, Request, Response, receive, send};
+use super::report::Report;
+use super::sockets::{self, peer_uid};
 use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Refusal};
 use crate::text;
@@ -28,7 +30,7 @@ pub struct Server {
     settings: BTreeMap<String, String>,
     socket_file: Option<PathBuf>,
     is_exiting: AtomicBool,
-    /// The commands that wait for the exit.
+    /// The commands that wait for the exit. It is held while they are written to, and never across a call into `Fs`.
     exit_watchers: Mutex<Vec<UnixStream>>,
 }
 
@@ -40,7 +42,7 @@ impl Server {
         settings: BTreeMap<String, String>,
     ) -> io::Result<Arc<Server>> {
         // The time makes the newest daemon's name the greatest, and the random part keeps others from taking it first.
-        let name = format!("{:016x}-{:016x}", maintenance.fs.now().0, maintenance.fs.pool.host.random());
+        let name = format!("{:016x}-{:016x}", maintenance.fs().now().0, maintenance.fs().pool().random());
         let listener = sockets::listen(&mount.entry.device, &name)?;
         let (second, socket_file) = sockets::listen_at_a_file(&mount.entry.device, &name).unzip();
         let server = Arc::new(Server {
@@ -76,6 +78,7 @@ impl Server {
         let response = match receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) {
             Ok(Request::AwaitExit) => {
                 let mut exit_watchers = self.exit_watchers.lock();
+                // Those that have hung up are dropped.
                 exit_watchers
                     .retain(|stream| rustix::net::recv(stream, &mut [0], rustix::net::RecvFlags::DONTWAIT).is_err());
                 exit_watchers.push(stream.try_clone()?);
@@ -90,34 +93,38 @@ impl Server {
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response, String> {
-        let (maintenance, mountpoint) = (&self.maintenance, text::path(&self.mount.entry.path));
+        let maintenance = &self.maintenance;
+        let fs = maintenance.fs();
+        let mountpoint = text::path(&self.mount.entry.path);
         let is_exiting = self.is_exiting.load(Ordering::Acquire) || !self.connection.is_alive();
-        let (fs, done) = (&maintenance.fs, |()| Response::Done);
+        if is_exiting && request != Request::Identify {
+            return Err("the pool is being unmounted".into());
+        }
+        let done = |()| Response::Done;
         let result = match request {
             Request::Identify => {
                 return Ok(Response::Identity(Identity {
-                    pool: fs.pool.id.to_string(),
+                    pool: fs.pool().id().to_string(),
                     mountpoint,
                     is_exiting,
                     device: self.mount.entry.device.clone(),
-                    is_read_only: fs.pool.is_read_only(),
+                    is_read_only: fs.pool().is_read_only(),
                     settings: self.settings.clone(),
                 }));
             }
-            _ if is_exiting => return Err("the pool is being unmounted".into()),
             Request::Status => {
                 // A member that has just been pulled must not be reported as online.
-                fs.pool.poll();
+                fs.pool().poll();
                 return Ok(Response::Status(Box::new(Report::new(maintenance, Some(mountpoint)))));
             }
             Request::Probe => {
-                fs.pool.check_devices();
+                fs.pool().check_devices();
                 return Ok(Response::Done);
             }
             Request::DamagedFiles => return self.send_damaged_files(stream).map(done),
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
-                fs.pool.poll();
+                fs.pool().poll();
                 maintenance.command_scrub(action).map(done).map_err(Refusal::from)
             }
             Request::Add(path) => maintenance.add(self.outside(&path)?).map(Response::Admitted),
@@ -127,6 +134,7 @@ impl Server {
             Request::Remove { old, force } => maintenance.remove(&paths(&old), force).map(done),
             Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()).map(done),
             Request::Remount { read_only, syncs_changes } => {
+                // This follows the kernel's flags, which stay changed even if the pool cannot be made read-only.
                 self.connection.set_syncs_changes(syncs_changes);
                 maintenance.set_read_only(read_only).map(done)
             }
@@ -146,7 +154,7 @@ impl Server {
                 sent = send(stream, &Response::Paths(paths));
             }
         };
-        let visited = self.maintenance.fs.visit_damaged_files(|path| {
+        let visited = self.maintenance.fs().visit_damaged_files(|path| {
             paths.push(text::bytes(&path));
             if paths.len() == PATHS_IN_A_RESPONSE {
                 send_paths(std::mem::take(&mut paths));
@@ -156,9 +164,10 @@ impl Server {
         visited.map_err(|error| error.to_string()).and(sent.map_err(|error| error.to_string()))
     }
 
-    /// A member inside the pool, or inside another member, would be lost with it.
+    /// Refuses a new member that is inside the pool, or inside another member, since it would be lost with that.
     fn outside<'a>(&self, path: &'a OsString) -> Result<&'a Path, String> {
-        let (path, links) = (Path::new(path), self.maintenance.fs.pool.links());
+        let path = Path::new(path);
+        let handles = self.maintenance.fs().pool().readable_handles();
         let resolved = mounts::resolve(path);
         if resolved.starts_with(&self.mount.entry.path) {
             return Err(format!(
@@ -166,7 +175,7 @@ impl Server {
                 text::path(path)
             ));
         }
-        let members = links.iter().filter(|link| !link.is_slow()).map(|link| mounts::resolve(&link.path));
+        let members = handles.iter().filter(|handle| !handle.is_slow()).map(|handle| mounts::resolve(&handle.path));
         match members.into_iter().find(|member| resolved.starts_with(member) && resolved != *member) {
             Some(member) => Err(format!("{} is inside the member {}", text::path(path), text::path(&member))),
             None => Ok(path),

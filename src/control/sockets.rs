@@ -4,6 +4,7 @@
 //! namespace. So it has a socket file too. Anybody can make either: both ends check who is at the other.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -46,16 +47,21 @@ pub(super) fn listen_at_a_file(device: &str, name: &str) -> Option<(UnixListener
     DIRECTORIES.iter().find_map(|pattern| {
         let directory = PathBuf::from(pattern.replace('*', &uid.to_string()));
         let _ = std::fs::DirBuilder::new().mode(0o700).create(&directory);
-        directory.symlink_metadata().ok().filter(|found| found.is_dir() && found.uid() == uid)?;
+        let found = directory.symlink_metadata().ok()?;
+        if !found.is_dir() || found.uid() != uid {
+            return None;
+        }
         remove_dead(&directory);
-        // Until it listens, it would be taken for dead.
-        let (unfinished, path) = (directory.join(format!(".{name}")), directory.join(format!("{device}-{name}")));
+        // Another daemon would remove a socket that does not listen yet as dead. So it gets its name only afterwards.
+        let unfinished = directory.join(format!(".{name}"));
+        let path = directory.join(format!("{device}-{name}"));
         let listener = UnixListener::bind(&unfinished).ok()?;
-        std::fs::rename(&unfinished, &path).ok().map(|()| (listener, path))
+        std::fs::rename(&unfinished, &path).ok()?;
+        Some((listener, path))
     })
 }
 
-/// Those of daemons that were killed.
+/// Removes the socket files of daemons that were killed.
 fn remove_dead(directory: &Path) {
     for path in matches(&format!("{}/[0-9]*", directory.display())) {
         if UnixStream::connect(&path).is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused) {
@@ -95,4 +101,15 @@ pub(super) fn find(device: Option<&str>, reach: Reach) -> Vec<Address> {
     found.sort();
     found.dedup();
     found
+}
+
+/// The user at the other end. rustix's own call fails for a peer in an outer pid namespace.
+pub(super) fn peer_uid(stream: &UnixStream) -> io::Result<u32> {
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
+    let mut len = size_of_val(&peer) as libc::socklen_t;
+    // SAFETY: it writes at most `len` bytes to `peer`.
+    let result = unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &raw mut len)
+    };
+    if result == 0 { Ok(peer.uid) } else { Err(io::Error::last_os_error()) }
 }

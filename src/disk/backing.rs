@@ -80,8 +80,15 @@ impl BlockDevice {
 
 /// The same for all directories that share their free space. Each subvolume of btrfs shows a number of its own.
 pub fn filesystem_number(directory: &File) -> io::Result<u64> {
-    let of_mount = (Filesystem::of(directory)? == Filesystem::Btrfs).then(|| mount_of(directory)?.device_number());
-    Ok(of_mount.flatten().unwrap_or(directory.metadata()?.dev()))
+    let is_btrfs = Filesystem::of(directory)? == Filesystem::Btrfs;
+    let own_number = directory.metadata()?.dev();
+    if is_btrfs
+        && let Some(mount) = mount_of(directory)
+        && let Some(number) = mount.device_number()
+    {
+        return Ok(number);
+    }
+    Ok(own_number)
 }
 
 fn mount_of(directory: &File) -> Option<mountinfo::Entry> {

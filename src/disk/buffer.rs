@@ -1,6 +1,6 @@
 //! Block-aligned buffers, cut from huge pages and recycled.
 //!
-//! Fresh pages cost more than the XORs that fill them, and direct I/O on scattered pages runs at half speed.
+//! Fresh memory costs more than the XORs that fill it, and direct I/O on scattered memory runs at half speed.
 
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
@@ -26,11 +26,13 @@ unsafe impl Send for Mapping {}
 
 impl Mapping {
     fn new(bytes: usize) -> Mapping {
-        let (len, access) = (bytes + HUGE_PAGE_BYTES, libc::PROT_READ | libc::PROT_WRITE);
+        let len = bytes + HUGE_PAGE_BYTES;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new anonymous mapping touches nothing that exists.
         let base =
             unsafe { libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0) };
-        let base = NonNull::new(base.cast()).filter(|_| base != libc::MAP_FAILED).expect("out of memory");
+        assert!(base != libc::MAP_FAILED, "out of memory");
+        let base = NonNull::new(base.cast()).expect("out of memory");
         let mapping = Mapping { base, len };
         // SAFETY: the range lies inside the mapping, and this is only advice.
         unsafe { libc::madvise(mapping.at(0).as_ptr().cast(), bytes, libc::MADV_HUGEPAGE) };
@@ -55,14 +57,18 @@ struct Slab {
     free: u128,
 }
 
+/// Guards the list of slabs, and which of their units are free. No other lock is taken under it.
 static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
 
 /// The lowest `count` neighbouring bits of `free`.
 fn find_run(free: u128, count: u32) -> Option<u128> {
-    let (mut starts, mut covered) = (free, 1);
+    // Each bit of `starts` begins a run of `covered` free bits.
+    let mut starts = free;
+    let mut covered = 1;
     while covered < count && starts != 0 {
         let step = covered.min(count - covered);
-        (starts, covered) = (starts & starts >> step, covered + step);
+        starts &= starts >> step;
+        covered += step;
     }
     (starts != 0).then(|| u128::MAX >> (u128::BITS - count) << starts.trailing_zeros())
 }
@@ -90,7 +96,8 @@ impl Buffer {
             let mapping = Mapping::new(len);
             return Buffer { start: mapping.at(0), len, origin: Origin::Own(mapping) };
         }
-        let (count, mut slabs) = (len.div_ceil(UNIT_BYTES).max(1) as u32, SLABS.lock());
+        let count = len.div_ceil(UNIT_BYTES).max(1) as u32;
+        let mut slabs = SLABS.lock();
         loop {
             if let Some((units, slab)) = slabs.iter_mut().find_map(|slab| Some((find_run(slab.free, count)?, slab))) {
                 slab.free &= !units;
@@ -130,7 +137,8 @@ impl Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let Origin::Units(units) = self.origin else { return };
-        let (mut slabs, offset) = (SLABS.lock(), units.trailing_zeros() as usize * UNIT_BYTES);
+        let offset = units.trailing_zeros() as usize * UNIT_BYTES;
+        let mut slabs = SLABS.lock();
         let Some(at) = slabs.iter().position(|slab| slab.mapping.at(offset) == self.start) else { return };
         slabs[at].free |= units;
         let is_empty = |slab: &&Slab| slab.free == u128::MAX;
@@ -174,7 +182,8 @@ mod tests {
 
     #[test]
     fn live_buffers_are_aligned_and_never_overlap() {
-        let (mut rng, mut live) = (fastrand::Rng::with_seed(1), Vec::<(u8, Buffer)>::new());
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut live = Vec::<(u8, Buffer)>::new();
         for n in 0..2000 {
             let len = [0, rng.usize(..40_000), rng.usize(..3 << 20), HUGE_PAGE_BYTES][rng.usize(..4)];
             let mut buffer = Buffer::dirty(len);

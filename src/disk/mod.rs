@@ -56,7 +56,7 @@ pub enum Access {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    /// Through the page cache.
+    /// Through the kernel's cache.
     Cached,
     /// To or from the device itself, as far as the backing filesystem allows.
     Device,

@@ -77,6 +77,13 @@ impl Directory {
         let fd = File::from(fd);
         Ok(Directory { identity: identity(&fd.metadata()?), fd })
     }
+
+    fn check_is_at(&self, path: &Path) -> io::Result<()> {
+        if identity(&path.metadata()?) != self.identity {
+            return Err(io::Error::new(ErrorKind::NotFound, "another directory has taken its place"));
+        }
+        Ok(())
+    }
 }
 
 fn identity(metadata: &std::fs::Metadata) -> (u64, u64) {
@@ -117,15 +124,17 @@ impl Disk for RealDisk {
     }
 
     fn check_present(&self) -> io::Result<()> {
-        let leads_to = |path: &Path, held: &Directory| match identity(&path.metadata()?) == held.identity {
-            true => Ok(()),
-            false => Err(io::Error::new(ErrorKind::NotFound, "another directory has taken its place")),
-        };
-        leads_to(&self.path, &self.top)?;
+        self.top.check_is_at(&self.path)?;
         for (name, held) in AREAS.iter().zip(&self.areas) {
-            held.get().map_or(Ok(()), |held| leads_to(&self.path.join(name), held))?;
+            if let Some(held) = held.get() {
+                held.check_is_at(&self.path.join(name))?;
+            }
         }
-        self.path.join(LABEL).metadata().or_else(|_| self.path.join(AREAS[0]).join(LABEL).metadata()).map(drop)
+        // Either copy of the label will do.
+        if self.path.join(LABEL).metadata().is_err() {
+            self.path.join(AREAS[0]).join(LABEL).metadata()?;
+        }
+        Ok(())
     }
 
     fn check_filesystem(&self, access: Access) -> io::Result<()> {
@@ -150,8 +159,9 @@ impl Disk for RealDisk {
             Access::Write => FlockOperation::NonBlockingLockExclusive,
         };
         match fs::flock(&self.top.fd, operation) {
+            Ok(()) => Ok(true),
             Err(Errno::WOULDBLOCK) => Ok(false),
-            other => Ok(other.map(|()| true)?),
+            Err(error) => Err(error.into()),
         }
     }
 
@@ -214,7 +224,10 @@ impl Disk for RealDisk {
             let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
             let open = |flags| fs::openat(directory, name, flags, Mode::RUSR | Mode::WUSR).map(File::from);
             // Only a file's owner may leave its access time alone.
-            open(flags | OFlags::NOATIME).or_else(|error| if error == Errno::PERM { open(flags) } else { Err(error) })
+            match open(flags | OFlags::NOATIME) {
+                Err(Errno::PERM) => open(flags),
+                other => other,
+            }
         };
         let (mode, create) = match access {
             Access::Read => (OFlags::RDONLY, OFlags::empty()),
@@ -226,10 +239,15 @@ impl Disk for RealDisk {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} is not a regular file")));
         }
         let is_same = |file: &File| file.metadata().is_ok_and(|other| identity(&other) == identity(&metadata));
-        let direct = match (self.filesystem != Filesystem::Tmpfs).then(|| open(mode | OFlags::DIRECT)) {
-            Some(Err(error)) if super::is_shortage(&error.into()) => return Err(error.into()),
-            direct => direct.and_then(Result::ok).filter(is_same),
-        };
+        let mut direct = None;
+        if self.filesystem != Filesystem::Tmpfs {
+            match open(mode | OFlags::DIRECT) {
+                Ok(file) if is_same(&file) => direct = Some(file),
+                Err(error) if super::is_shortage(&error.into()) => return Err(error.into()),
+                // The filesystem has no direct I/O, or the name has just gone to another file.
+                _ => {}
+            }
+        }
         Ok(Arc::new(RealFile {
             cached,
             direct,
@@ -243,10 +261,13 @@ impl Disk for RealDisk {
         let flags = OFlags::WRONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let is_column =
             area == Area::Data && matches!(self.filesystem, Filesystem::Ext4 | Filesystem::Xfs | Filesystem::Btrfs);
-        let held = is_column.then(|| fs::openat(directory, name, flags, Mode::empty()).ok().map(File::from)).flatten();
+        let held =
+            if is_column { fs::openat(directory, name, flags, Mode::empty()).ok().map(File::from) } else { None };
         fs::unlinkat(directory, name, AtFlags::empty())?;
         // XFS and btrfs free a deleted file some time later, and a truncated one at once.
-        if let Some(file) = held.filter(|file| file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)) {
+        if let Some(file) = held
+            && file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+        {
             let _ = file.set_len(0);
         }
         Ok(())
@@ -268,7 +289,7 @@ struct RealFile {
 impl RealFile {
     fn direct_for(&self, bytes: &[u8], offset: u64, route: Route) -> Option<&File> {
         let aligned = (bytes.as_ptr().addr() | bytes.len() | offset as usize).is_multiple_of(BLOCK_BYTES);
-        self.direct.as_ref().filter(|_| aligned && route == Route::Device)
+        if aligned && route == Route::Device { self.direct.as_ref() } else { None }
     }
 
     fn allocate_in_pieces(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {

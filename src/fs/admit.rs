@@ -1,29 +1,41 @@
-//! Decides whether an operation may go ahead. Whatever is accepted here has its space, and its memory.
+//! Every operation of a user passes through here.
+//!
+//! An operation returns long before it is on the disks, and cannot be refused then. So it is admitted only when it has
+//! all that it will need: memory, room in the commit reserve for its rows, and allocated stripes for its data. On a
+//! full pool, room is made first if that can be done.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::{Compaction, Fs, FsError, Result};
+use super::error::{FsError, Result};
+use super::gc::{Mover, Orphans, RoomMaker};
+use super::layers::Layers;
+use super::writeback::{Committer, Packer};
 use crate::disk::BLOCK_BYTES;
-use crate::meta::{Floor, LEAST_PIECE_BYTES, MetaError, Rows};
-use crate::pool::Lane;
-use crate::store::{Admission, Reserve};
+use crate::meta::{Floor, Meta, Rows, padded_len};
+use crate::pool::Pool;
+use crate::step::Step;
+use crate::store::{Headroom, Store, WriteReservation};
 
-const MOMENT: Duration = Duration::from_millis(10);
+const PAUSE: Duration = Duration::from_millis(10);
 /// The kernel tells us a little after `unlink` that it has let go of the file.
-const MOMENTS_TO_FORGET: u32 = 5;
+const PAUSES_FOR_THE_KERNEL: u32 = 5;
 
+/// What an operation needs. The earlier kinds are allowed on a fuller pool, so that it can always be emptied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Need {
+pub enum Need {
     /// Gives space back. A full pool allows it.
     Deletion,
     /// Gives space back too, but can make rows longer, as a hole does that splits an extent.
     Shrinking,
-    /// Changes what exists, and makes no row much longer. It may use more of the reserve than additions may.
+    /// Changes what exists, and makes no row much longer.
     Edit,
+    /// Adds rows.
     Rows,
+    /// Adds rows, and this many bytes of data.
     Data(u64),
-    /// Data that is held even while the pool is read-only.
+    /// Likewise, for a mapped page. It may use half the mover's headroom, and is held even while the pool is read-only.
     Mapped(u64),
 }
 
@@ -33,156 +45,159 @@ impl Need {
     }
 }
 
-impl Fs {
-    /// Runs one operation for a user.
-    pub(super) fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
-        let _admission = self.admit(need)?;
-        let _gate = self.gate.read();
-        if self.is_closed.load(Ordering::Acquire) {
-            return Err(MetaError::ReadOnly.into());
+pub struct Admitter {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    orphans: Arc<Orphans>,
+    packer: Arc<Packer>,
+    committer: Arc<Committer>,
+    mover: Arc<Mover>,
+    room_maker: RoomMaker,
+    /// [`Meta::reserve_resizings`] when the mover last had enough headroom.
+    headroom_checked_at: AtomicU64,
+}
+
+impl Admitter {
+    pub fn new(
+        layers: &Layers,
+        orphans: &Arc<Orphans>,
+        packer: &Arc<Packer>,
+        committer: &Arc<Committer>,
+        mover: &Arc<Mover>,
+        room_maker: RoomMaker,
+    ) -> Admitter {
+        Admitter {
+            pool: layers.pool.clone(),
+            meta: layers.meta.clone(),
+            store: layers.store.clone(),
+            orphans: orphans.clone(),
+            packer: packer.clone(),
+            committer: committer.clone(),
+            mover: mover.clone(),
+            room_maker,
+            headroom_checked_at: AtomicU64::new(0),
         }
-        let mut rows = self.meta.rows();
-        let result = rows.atomically(operation)?;
-        self.user_operations.store(rows.operations(), Ordering::Release);
-        let has_work = rows.inline_bytes() >= self.packing_threshold_bytes() || self.exceeds_limits(&rows, 1);
-        drop(rows);
-        if has_work {
-            self.flusher.ring();
-        }
-        Ok(result)
     }
 
-    fn admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
+    /// Admits one operation, and runs it. A crash keeps all of its changes or none.
+    pub fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
+        let _reservation = self.admit(need)?;
+        self.committer.run_for_user(operation)
+    }
+
+    fn admit(&self, need: Need) -> Result<Option<WriteReservation<'_>>> {
         if let Err(error) = self.meta.check_writable() {
-            let can_hold = self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.tuning().dirty_bytes;
+            let can_hold =
+                self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.meta.tuning().dirty_bytes;
             return if matches!(need, Need::Mapped(_)) && can_hold { Ok(None) } else { Err(error.into()) };
         }
         if need == Need::Deletion {
             // With no room for a larger commit, small ones make do with the pages that the last one freed. One that
             // fails refuses nothing, since the file that is being deleted may be what stands in its way.
-            let _ = self.commit_unless_small(|| !self.has_too_many_changes() && self.meta.reserve_for_deleting());
+            let _ = self.commit_unless(|| !self.committer.has_too_many_changes() && self.meta.reserve_for_deleting());
             return Ok(None);
         }
-        let mut moments = 0;
-        let mut first_refusal = None;
+        let mut vain_attempts = 0;
+        let mut first_vain_attempt = None;
         loop {
             let result = self.try_admit(need);
             if !matches!(result, Err(FsError::FULL)) {
                 return result;
             }
-            if !self.make_room(|| self.try_admit(need).is_ok())? {
-                moments += 1;
-                if self.may_get_room_soon(moments, *first_refusal.get_or_insert_with(|| self.pool.host.uptime())) {
-                    std::thread::sleep(MOMENT);
-                } else if !self.go_on_without_full_members(Floor::Adding)? {
-                    return self.try_admit(need);
-                }
+            if self.room_maker.make_room(|| self.try_admit(need).is_ok())? == Step::More {
+                continue;
+            }
+            vain_attempts += 1;
+            let since = *first_vain_attempt.get_or_insert_with(|| self.pool.uptime());
+            if self.may_get_room_soon(vain_attempts, since) {
+                std::thread::sleep(PAUSE);
+            } else if !self.committer.try_leave_full_members_behind(Floor::Adding)? {
+                return self.try_admit(need);
             }
         }
     }
 
     /// Whether a reader's pin, or the kernel's hold on a deleted file, is still worth waiting for.
-    fn may_get_room_soon(&self, moments: u32, since: Duration) -> bool {
-        let is_pinned = self.store.awaits_reader() && self.pool.host.uptime() < since + self.pool.options.io_timeout;
-        self.pool.host.has_threads() && (is_pinned || moments <= MOMENTS_TO_FORGET && self.orphans.lock().has_held())
+    fn may_get_room_soon(&self, attempts: u32, since: Duration) -> bool {
+        let awaits_reader =
+            self.store.reclaimer().awaits_reader() && self.pool.uptime() < since + self.pool.options().io_timeout;
+        let awaits_kernel = attempts <= PAUSES_FOR_THE_KERNEL && self.orphans.has_held();
+        self.pool.has_threads() && (awaits_reader || awaits_kernel)
     }
 
-    /// Whether the changes are `times` as many as make a commit worth starting, in rows, in pages or in bytes.
-    fn exceeds_limits(&self, rows: &Rows, times: usize) -> bool {
-        let tuning = self.tuning();
-        rows.changed_rows() >= times * tuning.dirty_rows
-            || rows.footprint().pages() >= times * tuning.dirty_pages
-            || rows.footprint().bytes() >= times as u64 * tuning.dirty_bytes / 8
+    /// Waits for a commit that is under way only if it would otherwise need one.
+    fn commit_unless(&self, is_needless: impl Fn() -> bool) -> Result<()> {
+        if is_needless() { Ok(()) } else { self.committer.commit_unless(is_needless) }
     }
 
-    pub fn is_commit_large(&self) -> bool {
-        self.exceeds_limits(&self.meta.rows(), 1)
+    fn try_admit(&self, need: Need) -> Result<Option<WriteReservation<'_>>> {
+        self.commit_unless(|| !self.committer.has_too_many_changes())?;
+        let reservation = match need {
+            Need::Deletion | Need::Shrinking => return self.reserve_for_rows(Floor::Moving).map(|()| None),
+            Need::Edit => return self.reserve_for_rows(Floor::Editing).map(|()| None),
+            Need::Rows => None,
+            Need::Data(bytes) => self.reserve_for_data(bytes, Headroom::Leave)?,
+            Need::Mapped(bytes) => self.reserve_for_data(bytes, Headroom::TakeHalf)?,
+        };
+        self.reserve_for_rows(Floor::Adding)?;
+        self.check_headroom(need)?;
+        Ok(reservation)
     }
 
-    /// Whether nothing more may be changed before a commit.
-    fn has_too_many_changes(&self) -> bool {
-        self.exceeds_limits(&self.meta.rows(), 2)
+    fn reserve_for_rows(&self, floor: Floor) -> Result<()> {
+        if self.meta.reserve_for_commit(0, floor) { Ok(()) } else { Err(FsError::FULL) }
     }
 
-    fn commit_unless_small(&self, is_small: impl Fn() -> bool) -> Result<()> {
-        if is_small() { Ok(()) } else { self.commit_unless(is_small) }
+    fn reserve_for_data(&self, bytes: u64, headroom: Headroom) -> Result<Option<WriteReservation<'_>>> {
+        if bytes == 0 {
+            return Ok(None);
+        }
+        self.wait_for_the_disks(bytes)?;
+        Ok(Some(self.store.allocator().reserve(padded_len(bytes), headroom)?))
     }
 
-    /// Buffered writes make way for the mover's batch and for a large commit, so that the sum stays bounded too.
-    fn memory_for_writes(&self) -> u64 {
-        let tuning = self.tuning();
-        let mover_bytes = if self.moving.is_locked() { tuning.batch_bytes * 3 / 2 } else { 0 };
-        let rows = self.meta.rows();
-        // A row is in memory as a change, and in pages that are half full.
-        let commit_bytes = 3 * rows.footprint().bytes() + (rows.footprint().pages() * BLOCK_BYTES) as u64;
-        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes).max(tuning.dirty_bytes / 4)
+    /// If the metadata grew into the mover's headroom, the garbage could never be won back. So once that is low, rows
+    /// are added only where the metadata has free pages for them.
+    fn check_headroom(&self, need: Need) -> Result<()> {
+        let resizings = self.meta.reserve_resizings();
+        if self.headroom_checked_at.load(Ordering::Acquire) == resizings {
+            return Ok(());
+        }
+        if !matches!(need, Need::Mapped(_)) && self.store.allocator().is_headroom_low()? {
+            return if self.meta.has_free_pages() { Ok(()) } else { Err(FsError::FULL) };
+        }
+        self.headroom_checked_at.store(resizings, Ordering::Release);
+        Ok(())
     }
 
-    /// Holds back a writer that is faster than the disks.
+    /// Holds back a writer that is faster than the disks, by having it pack.
     fn wait_for_the_disks(&self, bytes: u64) -> Result<()> {
-        let (buffered_bytes, least_bytes) = (|| self.meta.rows().inline_bytes(), self.tuning().reserve_bytes / 4);
-        if buffered_bytes() > least_bytes {
-            // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
-            let most_bytes = (self.store.least_free_bytes() / 4).max(least_bytes).min(self.memory_for_writes());
-            while buffered_bytes() > most_bytes && self.pack(most_bytes)? > 0 {}
-            if !self.store.provide_for_losses(bytes) {
-                self.pack_all()?;
+        let buffered_bytes = || self.meta.rows().inline_bytes();
+        let least_bytes = self.meta.tuning().reserve_bytes / 4;
+        if buffered_bytes() <= least_bytes {
+            return Ok(());
+        }
+        // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
+        let most_bytes = (self.store.space().least_free_bytes() / 4).max(least_bytes).min(self.memory_for_writes());
+        while buffered_bytes() > most_bytes {
+            if self.packer.pack_beyond(most_bytes)? == 0 {
+                break;
             }
+        }
+        if self.store.allocator().allocate_for_losses(bytes).is_err() {
+            self.packer.pack_all()?;
         }
         Ok(())
     }
 
-    fn try_admit(&self, need: Need) -> Result<Option<Admission<'_>>> {
-        self.commit_unless_small(|| !self.has_too_many_changes())?;
-        let reserve_down_to =
-            |floor| if self.meta.reserve_for_commit(0, floor) { Ok(None) } else { Err(FsError::FULL) };
-        let (bytes, reserve) = match need {
-            Need::Data(bytes) => (bytes, Reserve::Spare),
-            Need::Mapped(bytes) => (bytes, Reserve::TakeHalf),
-            Need::Rows => (0, Reserve::Spare),
-            Need::Edit => return reserve_down_to(Floor::Editing),
-            Need::Shrinking | Need::Deletion => return reserve_down_to(Floor::Moving),
-        };
-        let mut admission = None;
-        if bytes > 0 {
-            self.wait_for_the_disks(bytes)?;
-            admission = Some(self.store.admit(bytes.max(LEAST_PIECE_BYTES), reserve)?);
-        }
-        reserve_down_to(Floor::Adding)?;
-        // If the metadata ate the mover's reserve, the garbage could never be won back.
-        let resizings = self.meta.resizings();
-        if self.reserve_checked_at.load(Ordering::Acquire) != resizings {
-            if !matches!(need, Need::Mapped(_)) && self.store.is_reserve_low()? {
-                return if self.meta.has_free_pages() { Ok(admission) } else { Err(FsError::FULL) };
-            }
-            self.reserve_checked_at.store(resizings, Ordering::Release);
-        }
-        Ok(admission)
-    }
-
-    /// Frees what it can at once. False if that was nothing.
-    fn make_room(&self, is_enough: impl Fn() -> bool) -> Result<bool> {
-        let mut mover = self.mover(Lane::Stream);
-        if is_enough() {
-            return Ok(true);
-        }
-        self.store.close_segments()?;
-        self.store.free();
-        self.reclaim(usize::MAX)?;
-        if self.store.awaits_commit() || self.meta.rows().changed_rows() > 0 {
-            self.commit()?;
-        }
-        self.store.free();
-        self.store.shorten_runway();
-        self.meta.trim_reserve();
-        if is_enough() {
-            return Ok(true);
-        }
-        // The mover may lack room too, or members, and there can be other ways to make some.
-        let has_moved = |result: Result<bool>| match result {
-            Err(FsError::FULL) => Ok(false),
-            other => other,
-        };
-        Ok(has_moved(self.relieve_with(&mut mover))? || has_moved(self.compact_with(&mut mover, Compaction::THOROUGH))?)
+    /// Buffered writes make way for the mover's batch and for a large commit, so that the sum stays bounded too.
+    fn memory_for_writes(&self) -> u64 {
+        let tuning = self.meta.tuning();
+        let mover_bytes = if self.mover.is_busy() { tuning.batch_bytes * 3 / 2 } else { 0 };
+        let rows = self.meta.rows();
+        // A row is in memory as a change, and in pages that are half full.
+        let commit_bytes = 3 * rows.footprint().bytes() + (rows.footprint().pages() * BLOCK_BYTES) as u64;
+        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes).max(tuning.dirty_bytes / 4)
     }
 }

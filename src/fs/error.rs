@@ -48,3 +48,5 @@ impl From<MetaError> for FsError {
 impl FsError {
     pub const FULL: FsError = FsError::Store(StoreError::Full);
 }
+
+pub type Result<T> = std::result::Result<T, FsError>;

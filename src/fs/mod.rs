@@ -1,140 +1,380 @@
 //! POSIX semantics over the metadata and the store. Permissions are the kernel's business.
 //!
-//! Each operation is one atomic change of rows. A write becomes *inline* rows at once; the packer later
-//! moves whole stripes' worth of them into the store. Every byte of a file is in one inline row, in one
-//! extent, or in a hole.
+//! Each operation is one atomic change of rows. The folders, each of which knows only those before it:
+//!
+//! | | |
+//! |---|---|
+//! | `rows` | inodes, directory entries and extents, as they are stored |
+//! | `map` | where each byte of a file is: inline, in an extent, or in a hole |
+//! | `writeback` | packs inline bytes into stripes, and makes operations durable |
+//! | `gc` | deletes what nobody can reach, and moves live bytes out of emptying stripes |
+//! | `admit` | lets an operation go ahead once it has its space and its memory |
+//! | `data`, `tree` | the operations: on files' contents, and on names and attributes |
+//! | `check` | finds inconsistent rows and damaged files |
 
-mod acl;
 mod admit;
-mod attributes;
-mod bell;
-mod clone;
-mod compact;
-mod damage;
-mod directory;
+mod budget;
+mod check;
+mod data;
 mod error;
-mod extents;
-mod file;
-mod flush;
-mod holds;
-mod inline;
-mod inode_set;
-mod mover;
-mod namespace;
-mod node;
-mod orphans;
-mod pack;
-mod reclaim;
-mod relief;
-mod scatter;
-mod slots;
-mod steps;
-mod stream;
-mod verify;
-mod xattr;
+mod gc;
+mod layers;
+mod map;
+mod rows;
+mod tree;
+mod writeback;
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+use bytes::Bytes;
 
-use crate::meta::{Meta, MetaError, Single};
+use crate::meta::{Meta, MetaError, Single, Summary};
 use crate::pool::Pool;
-use crate::store::{Reaper, Store, StripeId};
+use crate::store::{Store, Usage};
 use crate::tuning::Tuning;
-pub use attributes::{Changes, Privileges};
-pub use bell::Bell;
-pub use compact::Compaction;
-pub use directory::{DirectoryEntry, MAX_NAME_BYTES};
-pub use error::FsError;
-pub use file::{Allocation, Seek, Source};
-pub use mover::Mover;
-pub use namespace::{Caller, Rename, Template};
-pub use node::{Attributes, Inode, Kind, Time};
-use node::{Body, Census, Node};
-pub use scatter::Search;
-pub use xattr::XattrMode;
+use admit::Admitter;
+use check::{Damage, DamageFinder};
+pub use data::{Allocation, Seek, Source};
+use data::{Cloner, FileEditor, FileReader};
+pub use error::{FsError, Result};
+pub use gc::{Collector, CompactionOptions, Compactor, Move, Mover, Reliever, ScatterSearch};
+use gc::{Orphans, RoomMaker};
+use layers::Layers;
+pub use rows::{Attributes, Caller, DirectoryEntry, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
+use rows::{Body, InodeCounts, Node};
+use tree::{AttributeEditor, Namespace, Xattrs};
+pub use tree::{Changes, Rename, Template, XattrMode};
+pub use writeback::{Committer, Packer};
 
-pub type Result<T> = std::result::Result<T, FsError>;
-
+/// Puts the parts together, and passes each call on to the one whose job it is. It has no state of its own.
 pub struct Fs {
-    pub pool: Arc<Pool>,
-    pub meta: Arc<Meta>,
-    pub store: Store,
-    /// Rung when there is enough to pack, commit or reclaim.
-    pub flusher: Bell,
-    /// Held by whoever is using a [`Mover`].
-    moving: Mutex<()>,
-    committing: Mutex<()>,
-    /// Users' operations share it. A commit takes it to empty the write buffers before its cut.
-    gate: RwLock<()>,
-    packing: Mutex<()>,
-    /// The number of the last operation that a user made.
-    user_operations: AtomicU64,
-    orphans: Mutex<orphans::Orphans>,
-    reaper: Mutex<Reaper>,
-    ranking: Mutex<compact::Ranking>,
-    /// Where the search for columns to take off a member that is short of room goes on.
-    next_to_relieve: Mutex<StripeId>,
-    is_closed: AtomicBool,
-    /// [`Meta::resizings`] when the mover last had enough room.
-    reserve_checked_at: AtomicU64,
-    streams: Mutex<stream::Streams>,
-    damage: Mutex<damage::Cache>,
-    /// The data that the mover has written since the mount.
-    pub moved_bytes: AtomicU64,
+    layers: Layers,
+    orphans: Arc<Orphans>,
+    packer: Arc<Packer>,
+    committer: Arc<Committer>,
+    collector: Arc<Collector>,
+    mover: Arc<Mover>,
+    compactor: Arc<Compactor>,
+    reliever: Arc<Reliever>,
+    reader: Arc<FileReader>,
+    editor: Arc<FileEditor>,
+    cloner: Cloner,
+    namespace: Namespace,
+    attribute_editor: AttributeEditor,
+    xattrs: Xattrs,
+    damage_finder: DamageFinder,
 }
 
+/// The life of a mount.
 impl Fs {
     /// Writes an empty filesystem to a pool that has just been labelled.
     pub fn format(pool: Arc<Pool>, tuning: Tuning, owner: Caller) -> std::result::Result<(), MetaError> {
-        let root = Node::new(0o755, owner, 0, Time::from(pool.host.now()), Body::directory(Inode::ROOT));
+        let root = Node::new(0o755, owner, 0, Time::from(pool.now()), Body::directory(Inode::ROOT));
         Meta::create(pool, tuning, |rows| {
             root.save(rows, Inode::ROOT);
-            rows.put(Single::Files.key(), &Census { next_inode: Inode::ROOT.0 + 1, inodes: 1 });
+            rows.put(Single::Files.key(), &InodeCounts { next_inode: Inode::ROOT.0 + 1, inodes: 1 });
         })
     }
 
     pub fn open(pool: Arc<Pool>, tuning: Tuning) -> std::result::Result<Arc<Fs>, MetaError> {
         let meta = Meta::open(pool.clone(), tuning)?;
+        let store = Arc::new(Store::new(&pool, &meta));
+        let layers = Layers { pool, meta, store };
+
+        let orphans = Arc::new(Orphans::default());
+        let packer = Arc::new(Packer::new(&layers));
+        let committer = Arc::new(Committer::new(&layers, &packer));
+        let collector = Arc::new(Collector::new(&layers, &orphans, &committer));
+        let mover = Arc::new(Mover::new(&layers, &committer, &collector));
+        let compactor = Arc::new(Compactor::new(&layers, &collector, &mover));
+        let reliever = Arc::new(Reliever::new(&layers, &collector, &mover));
+        let room_maker = RoomMaker::new(&layers, &committer, &collector, &mover, &compactor, &reliever);
+        let admitter = Arc::new(Admitter::new(&layers, &orphans, &packer, &committer, &mover, room_maker));
+        let reader = Arc::new(FileReader::new(&layers));
+        let editor = Arc::new(FileEditor::new(&layers, &admitter, &committer));
         Ok(Arc::new(Fs {
-            pool,
-            store: Store::new(meta.clone()),
-            meta,
-            flusher: Bell::default(),
-            moving: Mutex::new(()),
-            committing: Mutex::new(()),
-            gate: RwLock::new(()),
-            packing: Mutex::new(()),
-            user_operations: AtomicU64::new(0),
-            orphans: Mutex::default(),
-            reaper: Mutex::default(),
-            ranking: Mutex::default(),
-            next_to_relieve: Mutex::default(),
-            is_closed: AtomicBool::new(false),
-            reserve_checked_at: AtomicU64::new(0),
-            streams: Mutex::default(),
-            damage: Mutex::default(),
-            moved_bytes: AtomicU64::new(0),
+            cloner: Cloner::new(&layers, &packer, &reader, &editor),
+            namespace: Namespace::new(&layers, &admitter, &orphans),
+            attribute_editor: AttributeEditor::new(&layers, &admitter, &editor),
+            xattrs: Xattrs::new(&layers, &admitter),
+            damage_finder: DamageFinder::new(&layers),
+            layers,
+            orphans,
+            packer,
+            committer,
+            collector,
+            mover,
+            compactor,
+            reliever,
+            reader,
+            editor,
         }))
     }
 
+    /// Makes every operation so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.committer.sync()
+    }
+
+    pub fn commit(&self) -> Result<()> {
+        self.committer.commit()
+    }
+
+    /// Whether users have changed something that a crash would undo.
+    pub fn has_unsynced_changes(&self) -> bool {
+        self.committer.has_unsynced_changes()
+    }
+
+    /// Ends a mount. Fails only if something that users wrote is not durable.
+    pub fn close(&self) -> Result<()> {
+        self.committer.stop_users();
+        self.orphans.forget_all();
+        let result = self.write_out();
+        self.pool().release();
+        if self.has_unsynced_changes() { result } else { Ok(()) }
+    }
+
+    fn write_out(&self) -> Result<()> {
+        self.meta().check_committable()?;
+        // Whatever this leaves undone, the next mount does.
+        if let Err(error) = self.tidy_up() {
+            log::warn!("cannot tidy up: {error}");
+        }
+        self.committer.commit_and_close()?;
+        self.store().free();
+        self.meta().trim_reserve();
+        Ok(())
+    }
+
+    fn tidy_up(&self) -> Result<()> {
+        self.collector.collect_all()?;
+        self.packer.pack_all()?;
+        self.store().allocator().seal();
+        self.store().reclaimer().close_segments()?;
+        self.collector.collect_all()
+    }
+}
+
+/// Names and attributes. What returns an inode's attributes for a name also holds it, until [`Fs::forget`].
+impl Fs {
+    /// `.` finds any inode by its number, for file handles.
+    pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes> {
+        self.namespace.lookup(parent, name)
+    }
+
+    /// What a name leads to, without holding it.
+    pub fn find(&self, parent: Inode, name: &[u8]) -> Option<Inode> {
+        let named = rows::find_name(&self.meta().rows(), parent, name).ok()??;
+        Some(named.inode)
+    }
+
+    /// Up to `limit` entries after position `after`, each with its own. `.` and `..` are the first two.
+    pub fn list(&self, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
+        tree::list(&self.meta().rows(), inode, after, limit)
+    }
+
+    /// Without a name, the inode is an orphan from the start.
+    pub fn make(&self, parent: Inode, name: Option<&[u8]>, template: &Template<'_>) -> Result<Attributes> {
+        self.namespace.make(parent, name, template)
+    }
+
+    pub fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes> {
+        self.namespace.link(inode, parent, name)
+    }
+
+    /// `rmdir` if `is_directory`, and otherwise `unlink`.
+    pub fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<()> {
+        self.namespace.remove(parent, name, is_directory)
+    }
+
+    pub fn rename(&self, from: (Inode, &[u8]), to: (Inode, &[u8]), how: Rename) -> Result<()> {
+        self.namespace.rename(from, to, how)
+    }
+
+    pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>> {
+        Node::load(&self.meta().rows(), inode)?.into_link_target()
+    }
+
+    pub fn forget(&self, inode: Inode, count: u64) {
+        self.orphans.forget(inode, count);
+    }
+
+    pub fn is_held(&self, inode: Inode) -> bool {
+        self.orphans.is_held(inode)
+    }
+
+    /// Those that the kernel has been told of, and has not forgotten. It never forgets the root.
+    pub fn held_inodes(&self) -> Vec<Inode> {
+        self.orphans.all_held()
+    }
+
+    pub fn attributes(&self, inode: Inode) -> Result<Attributes> {
+        Ok(Node::load(&self.meta().rows(), inode)?.attributes(inode))
+    }
+
+    pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
+        self.attribute_editor.set(inode, changes)
+    }
+
+    pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Bytes> {
+        self.xattrs.get(inode, name)
+    }
+
+    pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>> {
+        self.xattrs.names(inode)
+    }
+
+    /// `None` removes the attribute.
+    pub fn set_xattr(&self, inode: Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<()> {
+        self.xattrs.set(inode, name, value, mode)
+    }
+}
+
+/// The contents of files.
+impl Fs {
+    /// Returns the bytes read, which are fewer than asked only at the end of the file.
+    pub fn read(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
+        self.reader.read(inode, offset, out)
+    }
+
+    pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {
+        self.reader.seek(inode, offset, to)
+    }
+
+    /// The end of `range` if it has none.
+    pub fn first_hole_in(&self, inode: Inode, range: Range<u64>) -> Result<u64> {
+        self.reader.first_hole_in(inode, range)
+    }
+
+    pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {
+        self.editor.write(inode, offset, data, source)
+    }
+
+    pub fn allocate(&self, inode: Inode, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
+        self.editor.allocate(inode, offset, len, how, privileges)
+    }
+
+    /// `fallocate` can set nothing aside. But it refuses a range whose holes would not fit now.
+    pub fn check_fits(&self, inode: Inode, offset: u64, len: u64) -> Result<()> {
+        let range = map::span(offset, len)?;
+        self.check_writable()?;
+        let excess_bytes = len.saturating_sub(self.usage()?.available_bytes);
+        if self.reader.holds_at_least(inode, range, excess_bytes)? { Ok(()) } else { Err(FsError::FULL) }
+    }
+
+    /// Returns the bytes copied, which may be fewer than `len`.
+    pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
+        self.cloner.copy(from, to, len, privileges)
+    }
+}
+
+/// The state of the whole.
+impl Fs {
     pub fn tuning(&self) -> &Tuning {
-        &self.meta.tuning
+        self.meta().tuning()
     }
 
     pub fn now(&self) -> Time {
-        self.pool.host.now().into()
+        self.pool().now().into()
+    }
+
+    /// See [`Meta::is_active`].
+    pub fn is_active(&self) -> bool {
+        self.meta().is_active()
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.meta().may_write()
+    }
+
+    pub fn check_writable(&self) -> std::result::Result<(), MetaError> {
+        self.meta().check_writable()
+    }
+
+    pub fn commit_summary(&self) -> Summary {
+        self.meta().summary()
+    }
+
+    /// See [`Meta::call_when_replaced`].
+    pub fn call_when_replaced(&self, listener: impl Fn() + Send + Sync + 'static) {
+        self.meta().call_when_replaced(listener);
     }
 
     /// Counts what has just been deleted as available, unless that is a great deal of work.
-    pub fn usage(&self) -> Result<crate::store::Usage> {
-        self.reclaim_at_a_glance();
-        Ok(self.store.usage()?)
+    pub fn usage(&self) -> Result<Usage> {
+        self.collector.collect_quickly();
+        Ok(self.store().usage()?)
     }
 
     /// The number of files, directories and other inodes.
     pub fn inodes(&self) -> Result<u64> {
-        Ok(self.meta.rows().get_or_default::<Census>(&Single::Files.key())?.inodes)
+        Ok(InodeCounts::load(&self.meta().rows())?.inodes)
+    }
+
+    /// What the mover has written since the mount.
+    pub fn moved_bytes(&self) -> u64 {
+        self.mover.written_bytes()
+    }
+
+    pub fn losses_tolerated(&self) -> Result<usize> {
+        Ok(self.store().redundancy().losses_tolerated()?)
+    }
+
+    pub fn damage(&self) -> Result<Arc<Damage>> {
+        self.damage_finder.summary()
+    }
+
+    /// Gives the path of every damaged file, in no particular order.
+    pub fn visit_damaged_files(&self, visit: impl FnMut(Vec<u8>)) -> Result<()> {
+        self.damage_finder.visit_paths(visit)
+    }
+
+    /// Describes what is wrong with the tables. A sound pool gives nothing. Nothing may change meanwhile.
+    pub fn check_consistency(&self) -> Vec<String> {
+        check::check_consistency(self.pool(), self.meta())
+    }
+
+    pub fn find_scattered(&self, from: Inode) -> Result<ScatterSearch> {
+        gc::find_scattered(self.meta(), from)
+    }
+}
+
+/// The parts that the background work is built from.
+impl Fs {
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.layers.pool
+    }
+
+    pub fn meta(&self) -> &Arc<Meta> {
+        &self.layers.meta
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.layers.store
+    }
+
+    pub fn packer(&self) -> &Arc<Packer> {
+        &self.packer
+    }
+
+    pub fn committer(&self) -> &Arc<Committer> {
+        &self.committer
+    }
+
+    pub fn collector(&self) -> &Arc<Collector> {
+        &self.collector
+    }
+
+    pub fn mover(&self) -> &Arc<Mover> {
+        &self.mover
+    }
+
+    pub fn compactor(&self) -> &Arc<Compactor> {
+        &self.compactor
+    }
+
+    pub fn reliever(&self) -> &Arc<Reliever> {
+        &self.reliever
     }
 }

@@ -8,10 +8,11 @@ use std::path::Path;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::UnmountFlags;
 
 use super::SUBTYPE;
 use super::loop_device::LoopDevice;
+use super::options::KernelOptions;
 use super::requests::Requests;
 
 /// Enough that readers still get through while several callers wait in `fsync`.
@@ -19,64 +20,13 @@ const THREADS: usize = 8;
 /// Linux 6.18, the first to pass `sync` on to a `fuseblk` mount.
 const PASSES_SYNC_ON: u32 = 45;
 
-/// The options that the kernel acts on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct KernelOptions {
-    /// What `findmnt` shows as the source.
-    pub source: String,
-    pub read_only: bool,
-    pub allow_other: bool,
-    pub allow_root: bool,
-    pub dev: bool,
-    pub suid: bool,
-    pub noexec: bool,
-    pub nosymfollow: bool,
-    pub silent: bool,
-    pub sync: bool,
-    pub dirsync: bool,
-    /// Mount as `fuseblk`, since only for that do `sync` and `umount` wait.
-    pub syncfs: bool,
-    /// For SELinux, each as `context="..."` or the like.
-    pub labels: Vec<String>,
-}
-
-impl KernelOptions {
-    /// Each flag that is set, for the system call and for fusermount3.
-    fn flags(&self) -> impl Iterator<Item = (MountFlags, MountOption)> {
-        let custom = |name: &str| MountOption::CUSTOM(name.into());
-        let flags = [
-            (true, MountFlags::NOATIME, MountOption::NoAtime),
-            (self.read_only, MountFlags::RDONLY, MountOption::RO),
-            (!self.dev, MountFlags::NODEV, MountOption::NoDev),
-            (!self.suid, MountFlags::NOSUID, MountOption::NoSuid),
-            (self.noexec, MountFlags::NOEXEC, MountOption::NoExec),
-            (self.nosymfollow, MountFlags::NOSYMFOLLOW, custom("nosymfollow")),
-            (self.sync, MountFlags::SYNCHRONOUS, MountOption::Sync),
-            (self.dirsync, MountFlags::DIRSYNC, MountOption::DirSync),
-        ];
-        flags.into_iter().filter_map(|(is_set, flag, option)| is_set.then_some((flag, option)))
-    }
-
-    fn mount_flags(&self) -> MountFlags {
-        self.flags().map(|(flag, _)| flag).chain(self.silent.then_some(MountFlags::SILENT)).collect()
-    }
-
-    /// The kernel knows only "the owner" and "everybody". fuser turns the others away for `allow_root`.
-    fn acl(&self) -> SessionACL {
-        match self {
-            KernelOptions { allow_other: true, .. } => SessionACL::All,
-            KernelOptions { allow_root: true, .. } => SessionACL::RootAndOwner,
-            _ => SessionACL::Owner,
-        }
-    }
-}
-
 pub(super) fn attach(requests: Requests, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session<Requests>> {
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
     let device = File::options().read(true).write(true).open("/dev/fuse")?;
     let is_block = options.syncfs && try_block_mount(&device, mountpoint, options);
-    match if is_block { Ok(()) } else { mount(&device, None, mountpoint, options) } {
+    let mounted = if is_block { Ok(()) } else { mount(&device, None, mountpoint, options) };
+    match mounted {
         Ok(()) => {}
         Err(Errno::PERM) => return attach_as_user(requests, mountpoint, options, config),
         Err(Errno::INVAL) if !options.labels.is_empty() => {
@@ -95,16 +45,23 @@ pub(super) fn attach(requests: Requests, mountpoint: &Path, options: &KernelOpti
     Ok(session)
 }
 
-/// A pool that does not come up at boot is worse than one that `sync` does not reach.
+/// False if a plain mount must do. That is only a warning: a pool that does not come up at boot is worse than one that
+/// `sync` does not reach.
 fn try_block_mount(device: &File, mountpoint: &Path, options: &KernelOptions) -> bool {
-    let mounted = LoopDevice::new().map_err(|error| format!("there is no loop device: {error}")).and_then(|block| {
-        mount(device, Some(&block), mountpoint, options).map_err(|error| format!("cannot mount fuseblk: {error}"))
-    });
-    mounted.inspect_err(|why| log::warn!("-o syncfs: neither `sync` nor `umount` will wait, because {why}")).is_ok()
+    let why = match LoopDevice::new() {
+        Err(error) => format!("there is no loop device: {error}"),
+        Ok(block) => match mount(device, Some(&block), mountpoint, options) {
+            Ok(()) => return true,
+            Err(error) => format!("cannot mount fuseblk: {error}"),
+        },
+    };
+    log::warn!("-o syncfs: neither `sync` nor `umount` will wait, because {why}");
+    false
 }
 
 fn mount(device: &File, block: Option<&LoopDevice>, at: &Path, options: &KernelOptions) -> Result<(), Errno> {
-    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+    let uid = rustix::process::getuid().as_raw();
+    let gid = rustix::process::getgid().as_raw();
     let mut data = vec![
         format!("fd={},rootmode={:o},user_id={uid},group_id={gid}", device.as_raw_fd(), libc::S_IFDIR),
         format!("subtype={SUBTYPE},default_permissions"),

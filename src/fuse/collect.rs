@@ -11,10 +11,10 @@ const SYNCS_WITHOUT_PAGES: u32 = 7;
 
 impl Connection {
     fn check_none_refused(&self, inodes: &[Inode]) -> io::Result<()> {
-        match inodes.iter().any(|&inode| self.refused.has_any(inode)) {
-            true => Err(io::Error::other("the pool could not take some of their pages")),
-            false => Ok(()),
+        if inodes.iter().any(|&inode| self.unstored.has_refused(inode)) {
+            return Err(io::Error::other("the pool could not take some of their pages"));
         }
+        Ok(())
     }
 
     /// Returns when the kernel has handed over all that programs have stored through mappings. Not for a thread that
@@ -24,13 +24,13 @@ impl Connection {
         if inodes.is_empty() {
             return Ok(());
         }
-        self.fs.meta.check_writable().map_err(io::Error::other)?;
+        self.fs.check_writable().map_err(io::Error::other)?;
         let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
         let written = self.cache().write_back(self.device_number(), inodes.iter().filter_map(generation).collect());
         self.check_none_refused(&inodes).and(written)
     }
 
-    /// The same for `sync`, where an older kernel has seen to it.
+    /// [`Self::collect_mapped_pages`] for `sync`. An older kernel has written the pages back by itself.
     pub(super) fn collect_for_sync(&self) -> io::Result<()> {
         let name = rustix::system::uname();
         match name.release().to_str().ok().and_then(|release| release.split('.').next()?.parse().ok()) {
@@ -39,12 +39,12 @@ impl Connection {
         }
     }
 
-    /// The same for a daemon that is about to end, whoever's it is. The kernel drops the pages, and cannot read those
-    /// files again, so no old bytes take the place of a write.
+    /// Collects the stores for a daemon that is about to end. This needs no root, because the pages are dropped, which
+    /// writes them back. Later reads of those files fail, so that old bytes cannot take the place of a write.
     pub fn abandon_mapped_files(&self) -> io::Result<()> {
         let inodes = self.writers.mappable();
         if !inodes.is_empty() {
-            self.fs.meta.check_writable().map_err(io::Error::other)?;
+            self.fs.check_writable().map_err(io::Error::other)?;
             let _ = self.abandoned.set(inodes.iter().copied().collect());
             self.cache().forget_inodes(inodes.clone());
         }

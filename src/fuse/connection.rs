@@ -9,20 +9,14 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{FileAttr, FopenFlags, Generation, INodeNo, Notifier};
+use fuser::{FopenFlags, Generation, INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::KernelOptions;
-use super::cache::KernelCache;
-use super::convert::{self, file_attr, guard};
-use super::file_ranges::FileRanges;
-use super::hidden::HiddenData;
-use super::mapped;
-use super::mappings::Mappings;
-use super::outdated::Outdated;
+use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, UnstoredBytes, WHOLE_FILE, Writers};
+use super::convert::{self, Description, file_attr, guard};
+use super::options::KernelOptions;
 use super::watchdog::Watchdog;
-use super::writers::{Handle, Writers};
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
 
@@ -36,9 +30,7 @@ const NO_INODE: Inode = Inode(0);
 pub struct Connection {
     pub(super) fs: Arc<Fs>,
     pub(super) writers: Writers,
-    pub(super) hidden: HiddenData,
-    /// Mapped pages that the pool could not take, of which the kernel may have the only copy.
-    pub(super) refused: FileRanges,
+    pub(super) unstored: UnstoredBytes,
     /// The files whose pages were dropped when the daemon began to end.
     pub(super) abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
@@ -63,21 +55,12 @@ struct Kernel {
     watchdog: Mutex<Option<Watchdog>>,
 }
 
-/// An inode as the kernel is told of it.
-pub(super) struct Description {
-    pub attr: FileAttr,
-    pub generation: Generation,
-    pub attributes_last: Duration,
-    pub name_lasts: Duration,
-}
-
 impl Connection {
     pub(super) fn new(fs: Arc<Fs>, options: &KernelOptions) -> Arc<Connection> {
         Arc::new(Connection {
             fs,
             writers: Writers::default(),
-            hidden: HiddenData::new(rustix::param::page_size() as u64),
-            refused: FileRanges::default(),
+            unstored: UnstoredBytes::new(rustix::param::page_size() as u64),
             abandoned: OnceLock::new(),
             allows_others: options.allow_other,
             checks_every_access: options.allow_root && !options.allow_other,
@@ -102,7 +85,11 @@ impl Connection {
             watchdog: Mutex::new(watchdog.ok()),
         });
         let connection = Arc::downgrade(self);
-        self.fs.meta.call_when_replaced(move || connection.upgrade().iter().for_each(|own| own.forget_everything()));
+        self.fs.call_when_replaced(move || {
+            if let Some(connection) = connection.upgrade() {
+                connection.forget_everything();
+            }
+        });
         Ok(())
     }
 
@@ -128,7 +115,9 @@ impl Connection {
 
     pub(super) fn end(&self) {
         let on_end = self.on_end.lock().take();
-        on_end.into_iter().for_each(|on_end| on_end());
+        if let Some(on_end) = on_end {
+            on_end();
+        }
     }
 
     /// False as soon as the `umount` of the last mount has returned.
@@ -145,9 +134,19 @@ impl Connection {
         if is_abandoned { Err(FsError::Stale) } else { Ok(()) }
     }
 
+    /// The kernel has cached these bytes, and any hole among them can now be stored to.
+    pub(super) fn note_cached(&self, inode: Inode, range: Range<u64>) -> Result<()> {
+        let file = self.fs.attributes(inode)?;
+        if !range.is_empty() && file.held_bytes < file.size.max(range.end) {
+            let hole = self.fs.first_hole_in(inode, range.clone())?;
+            self.unstored.note_cached_hole(inode, hole..range.end);
+        }
+        Ok(())
+    }
+
     /// Whether the kernel may have bytes of it that the pool lacks.
     pub(super) fn may_hide_data(&self, inode: Inode) -> bool {
-        self.writers.can_map(inode) || self.refused.has_any(inode)
+        self.writers.can_map(inode) || self.unstored.has_refused(inode)
     }
 
     /// Call it before the process ends.
@@ -173,6 +172,8 @@ impl Connection {
         self.protocol.load(Ordering::Acquire)
     }
 
+    /// Runs when another state has replaced the provisional one.
+    ///
     /// Names need no forgetting: while a member can still bring a newer state, they are not kept at all.
     fn forget_everything(&self) {
         let mut inodes = self.fs.held_inodes();
@@ -180,25 +181,27 @@ impl Connection {
         self.outdated.await_refresh(&inodes);
         self.cache().forget_inodes(inodes);
         let last_byte = |inode: Inode| {
-            let (inode, mut byte) = (self.inode(INodeNo(inode.0)), [0]);
+            let inode = self.inode(INodeNo(inode.0));
+            let mut byte = [0];
             let offset = self.fs.attributes(inode)?.size.saturating_sub(1);
             let len = self.fs.read(inode, offset, &mut byte)? as u64;
-            mapped::note_cached(self, inode, offset..offset + len)?;
+            self.note_cached(inode, offset..offset + len)?;
             Ok((len == 1).then_some((inode, offset, byte[0])))
         };
         let open_files = self.outdated.open_files().into_iter();
         self.cache().raise_sizes(open_files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect());
     }
 
-    /// Must be asked before the answer is worked out.
+    /// How long the kernel may keep an answer. Ask before working the answer out: the mount can become active
+    /// meanwhile, and an answer from the provisional state would then be kept for a day.
     pub(super) fn lifetime(&self) -> Duration {
         let has_all_members = || {
-            let quorum = self.fs.pool.readable_quorum();
+            let quorum = self.fs.pool().readable_quorum();
             quorum.present == quorum.members
         };
-        if self.fs.meta.is_active() {
+        if self.fs.is_active() {
             ACTIVE_LIFETIME
-        } else if self.fs.meta.summary().obstacle == Some(MetaError::ReadOnly) && has_all_members() {
+        } else if self.fs.commit_summary().obstacle == Some(MetaError::ReadOnly) && has_all_members() {
             READ_ONLY_LIFETIME
         } else {
             Duration::ZERO
@@ -208,9 +211,9 @@ impl Connection {
     pub(super) fn describe(&self, find: impl FnOnce() -> Result<Attributes>) -> Result<Description> {
         let lifetime = self.lifetime();
         let mut found = find()?;
-        let hidden_bytes = self.may_hide_data(found.inode).then(|| self.hidden.ranges.bytes(found.inode));
+        let hidden_bytes = self.may_hide_data(found.inode).then(|| self.unstored.hidden_bytes(found.inode));
         if found.kind == Kind::File && found.held_bytes < found.size {
-            // Bytes that stopped being hidden a moment ago must be counted as stored.
+            // A write-back between `find` and the count of hidden bytes would be in neither. So the file is read again.
             let again = self.fs.attributes(found.inode).ok().filter(|again| again.generation == found.generation);
             found = again.unwrap_or(found);
             found.held_bytes = found.held_bytes.saturating_add(hidden_bytes.unwrap_or(0)).min(found.size);
@@ -228,7 +231,8 @@ impl Connection {
         })
     }
 
-    /// For an answer from which the kernel makes an inode.
+    /// Call it for each answer from which the kernel makes an inode. It notes whether that stems from a provisional
+    /// state.
     pub(super) fn introduce(&self, found: &Description) {
         let inode = convert::inode(found.attr.ino);
         if found.name_lasts.is_zero() {
@@ -242,8 +246,7 @@ impl Connection {
         self.fs.forget(inode, count);
         let is_gone = || !self.fs.is_held(inode);
         self.outdated.settle_if(inode, is_gone);
-        self.hidden.ranges.clear_if(inode, is_gone);
-        self.refused.clear_if(inode, is_gone);
+        self.unstored.forget_if(inode, is_gone);
         self.cache().late.settle_if(inode, is_gone);
     }
 
@@ -264,7 +267,7 @@ impl Connection {
 
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
     pub(super) fn open(&self, inode: Inode, mut handle: Handle, thread: u32) -> Result<(Handle, FopenFlags)> {
-        if !self.fs.meta.is_active() {
+        if !self.fs.is_active() {
             handle.generation = Some(self.fs.attributes(inode)?.generation);
             if handle.writes {
                 return Err(MetaError::ReadOnly.into());
@@ -274,6 +277,7 @@ impl Connection {
         if inode == NO_INODE || handle.writes && self.outdated.awaits_refresh(inode) {
             return Err(FsError::Stale);
         }
+        debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
         if handle.generation.is_some() {
             self.outdated.open(inode);
@@ -292,9 +296,32 @@ impl Connection {
             // An answer that is on its way may be older than the last pages.
             self.cache().forget_attributes(inode);
         }
-        mapped::release(self, inode, handle);
+        if self.writers.release(inode, handle, || self.unstored.has_refused(inode)) == Released::MustDropPages {
+            self.drop_refused_pages(inode);
+        }
         if handle.generation.is_some() {
             self.outdated.release(inode);
         }
+    }
+
+    /// After a file's last writer, its refused pages go, so that reads show what the pool holds.
+    fn drop_refused_pages(self: &Arc<Self>, inode: Inode) {
+        let ending = EndOfDrop { connection: self.clone(), inode };
+        self.cache().forget_pages_then(inode, WHOLE_FILE, move || {
+            ending.connection.unstored.note_pages_dropped(inode);
+            drop(ending);
+        });
+    }
+}
+
+/// Lets writers in again when it is dropped, even if there was no thread for dropping the pages.
+struct EndOfDrop {
+    connection: Arc<Connection>,
+    inode: Inode,
+}
+
+impl Drop for EndOfDrop {
+    fn drop(&mut self) {
+        self.connection.writers.end_drop(self.inode);
     }
 }

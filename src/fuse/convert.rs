@@ -1,8 +1,9 @@
 //! Our types as fuser's, and back.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
-use fuser::{Errno, FileAttr, FileType, INodeNo};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo};
 
 use crate::disk::BLOCK_BYTES;
 use crate::fs::{Attributes, Caller, FsError, Inode, Kind};
@@ -11,6 +12,16 @@ use crate::store::StoreError;
 
 /// Programs size their buffers by this, and every call costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+pub(super) type Answer<T> = Result<T, Errno>;
+
+/// An inode as the kernel is told of it.
+pub(super) struct Description {
+    pub attr: FileAttr,
+    pub generation: Generation,
+    pub attributes_last: Duration,
+    pub name_lasts: Duration,
+}
 
 /// Runs a handler. A panic would otherwise end the thread without a word; the operation is rolled back.
 pub(super) fn guard<T>(handler: impl FnOnce() -> Result<T, FsError>) -> Result<T, Errno> {
@@ -105,16 +116,15 @@ pub(super) fn file_attr(attributes: &Attributes) -> FileAttr {
 /// A reply that names no inode. The kernel remembers it as the absence of the name.
 pub(super) fn no_entry() -> FileAttr {
     let never = std::time::UNIX_EPOCH;
-    let (atime, mtime, ctime, crtime, kind) = (never, never, never, never, FileType::RegularFile);
     FileAttr {
         ino: INodeNo(0),
         size: 0,
         blocks: 0,
-        atime,
-        mtime,
-        ctime,
-        crtime,
-        kind,
+        atime: never,
+        mtime: never,
+        ctime: never,
+        crtime: never,
+        kind: FileType::RegularFile,
         perm: 0,
         nlink: 0,
         uid: 0,

@@ -1,28 +1,23 @@
 //! Translates between the kernel and [`Fs`]. This is the only place that names fuser.
+//!
+//! | part | subject |
+//! |---|---|
+//! | `options`, `attach`, `loop_device`, `watchdog` | making the mount, and cutting it if the daemon is killed |
+//! | `requests` | a handler for each request |
+//! | `connection`, `collect` | the state that handlers share, and what the daemon asks of it |
+//! | `cache` | keeping the kernel's pages, attributes and names true. Read its header before changing a handler |
+//! | `convert`, `process` | our types as fuser's, and what /proc says of a caller |
 
 mod attach;
 mod cache;
-mod changes;
 mod collect;
 mod connection;
 mod convert;
-mod file_ranges;
-mod hidden;
-mod late_drops;
 mod loop_device;
-mod map_query;
-mod mapped;
-mod mappings;
-mod outdated;
-mod prober;
+mod options;
 mod process;
-mod replies;
 mod requests;
-mod side_thread;
-mod stores;
 mod watchdog;
-mod write_back;
-mod writers;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -30,8 +25,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::fs::Fs;
-pub use attach::{KernelOptions, remount};
+pub use attach::remount;
 pub use connection::Connection;
+pub use options::KernelOptions;
 
 /// The mount's type is `fuse.` and this, or `fuseblk.` and this.
 pub const SUBTYPE: &str = "xcodefs";
@@ -52,7 +48,9 @@ pub fn mount(
         let connection = connection.clone();
         std::thread::Builder::new().name("fuse".into()).spawn(move || {
             connection.call_at_end(on_end);
-            let _ = session.run().inspect_err(|error| log::error!("the kernel's connection failed: {error}"));
+            if let Err(error) = session.run() {
+                log::error!("the kernel's connection failed: {error}");
+            }
             connection.end();
         })
     };

@@ -16,7 +16,8 @@ pub(super) struct Process {
 }
 
 impl Process {
-    /// `None` if it cannot be seen, or is a thread of the kernel, such as an NFS server's, which acts for somebody else.
+    /// `None` if it cannot be seen, or is a thread of the kernel, such as an NFS server's, which acts for somebody
+    /// else.
     fn find(pid: u32) -> Option<Process> {
         let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
         let status = String::from_utf8_lossy(&status);
@@ -48,7 +49,8 @@ pub(super) fn keeps_set_id(pid: u32) -> bool {
     Process::find(pid).is_some_and(|process| process.can(CAP_FSETID))
 }
 
-/// Whether the caller is in the file's group, or as good as. In doubt only a directory's bit is kept: it confers nothing.
+/// Whether the caller is in the file's group, or as good as. In doubt only a directory's bit is kept: it confers
+/// nothing.
 pub(super) fn keeps_set_gid(pid: u32, file: &Attributes) -> bool {
     match Process::find(pid) {
         Some(process) if process.can(CAP_FSETID) || process.groups.contains(&file.gid) => true,

@@ -1,9 +1,9 @@
 //! Cuts the kernel's connection when the daemon is killed.
 //!
 //! The kernel does that by itself once /dev/fuse is closed. But a thread that is waiting for one of the daemon's own
-//! answers keeps it open: one that has dirty pages dropped, or that unmounts a `fuseblk`. Nothing inside a killed process
-//! can end that. So a shell waits beside it for the death of an idle thread, and then writes to the connection's `abort`
-//! file.
+//! answers keeps it open: one that has dirty pages dropped, or that unmounts a `fuseblk`. Nothing inside a killed
+//! process can end that. So a shell waits beside it for the death of an idle thread, and then writes to the
+//! connection's `abort` file.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -46,7 +46,8 @@ impl Watchdog {
         let (report, reported) = mpsc::channel();
         let (parent, dropped) = mpsc::channel();
         std::thread::Builder::new().name("watchdog".into()).spawn(move || {
-            let _ = (report.send(shell.spawn()), dropped.recv());
+            let _ = report.send(shell.spawn());
+            let _ = dropped.recv();
         })?;
         Ok(Watchdog { shell: reported.recv().map_err(io::Error::other)??, _parent: parent })
     }
@@ -54,6 +55,7 @@ impl Watchdog {
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
-        let _ = (self.shell.kill(), self.shell.wait());
+        let _ = self.shell.kill();
+        let _ = self.shell.wait();
     }
 }

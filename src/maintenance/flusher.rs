@@ -1,52 +1,89 @@
-//! Packs, reclaims and commits when it is time. With nothing to do it writes nothing, so disks can sleep.
+//! Packs, collects and commits when it is time. With nothing to do it writes nothing, so disks can sleep.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Maintenance;
-use crate::fs::Result;
+use crate::fs::{Collector, Committer, Fs, Packer, Result};
+use crate::meta::Meta;
+use crate::pool::Pool;
+use crate::step::Step;
+use crate::store::Store;
 
-const RECLAIM_STEPS: usize = 256;
+/// Packing and committing get their turn after this many.
+const COLLECTING_STEPS: usize = 256;
 
-#[derive(Default)]
 pub(super) struct Flusher {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    packer: Arc<Packer>,
+    committer: Arc<Committer>,
+    collector: Arc<Collector>,
     /// When the oldest uncommitted change was first seen.
     dirty_since: Option<Duration>,
-    /// When something was last committed, unless the space ahead has been given back since.
+    /// When there was last something to commit, unless what a busy time needs has been given back since.
     busy_at: Option<Duration>,
 }
 
-impl Maintenance {
-    /// True if there is more to do at once.
-    pub fn flush(&self) -> Result<bool> {
-        let (fs, mut flusher) = (&self.fs, self.flusher.lock());
-        if fs.meta.check_committable().is_err() {
-            return Ok(false);
+impl Flusher {
+    pub fn new(fs: &Fs) -> Flusher {
+        Flusher {
+            pool: fs.pool().clone(),
+            meta: fs.meta().clone(),
+            store: fs.store().clone(),
+            packer: fs.packer().clone(),
+            committer: fs.committer().clone(),
+            collector: fs.collector().clone(),
+            dirty_since: None,
+            busy_at: None,
         }
-        // A commit that fails for lack of room must not keep that from being made.
-        fs.store.free();
-        // None of these may keep the commit from being tried.
-        let has_more = fs.reclaim(RECLAIM_STEPS).and_then(|has_more| {
-            fs.store.close_segments()?;
-            Ok(fs.pack_streams()? > 0 || has_more)
-        });
-        let now = fs.pool.host.uptime();
-        if fs.meta.needs_commit() || fs.store.awaits_commit() {
-            let is_due = now >= *flusher.dirty_since.get_or_insert(now) + fs.tuning().commit_interval;
-            if is_due || fs.is_commit_large() || fs.meta.has_other_members() {
-                fs.commit()?;
-                // What came in during the commit is already that old.
-                flusher.dirty_since = fs.has_unsynced_changes().then_some(now);
-            }
-            flusher.busy_at = Some(now);
+    }
+
+    pub fn step(&mut self) -> Result<Step> {
+        if self.meta.check_committable().is_err() {
+            return Ok(Step::Done);
+        }
+        // This comes first, since the commit may fail for lack of that room.
+        self.store.free();
+        // An error here is returned only afterwards: it must not keep the commit from being tried.
+        let step = self.collect_and_pack();
+        let now = self.pool.uptime();
+        if self.meta.needs_commit() || self.store.reclaimer().awaits_commit() {
+            self.commit_if_due(now)?;
         } else {
-            flusher.dirty_since = None;
-            if flusher.busy_at.take_if(|at| now >= *at + fs.tuning().commit_interval / 4).is_some() {
-                fs.store.shorten_runway();
-                fs.meta.trim_reserve();
-                fs.release_memory();
-            }
+            self.rest(now);
         }
-        fs.store.free();
-        has_more
+        self.store.free();
+        step
+    }
+
+    fn collect_and_pack(&self) -> Result<Step> {
+        let collected = self.collector.collect_some(COLLECTING_STEPS)?;
+        self.store.reclaimer().close_segments()?;
+        let packed = self.packer.pack_streams()?;
+        Ok(Step::more_if(collected == Step::More || packed == Step::More))
+    }
+
+    fn commit_if_due(&mut self, now: Duration) -> Result<()> {
+        let dirty_since = *self.dirty_since.get_or_insert(now);
+        let is_time = now >= dirty_since + self.meta.tuning().commit_interval;
+        if is_time || self.committer.is_commit_large() || self.meta.members_changed_since_commit() {
+            self.committer.commit()?;
+            // What came in during the commit is already that old.
+            self.dirty_since = self.committer.has_unsynced_changes().then_some(now);
+        }
+        self.busy_at = Some(now);
+        Ok(())
+    }
+
+    /// A little after the last commit, gives back the space and the memory that were taken ahead.
+    fn rest(&mut self, now: Duration) {
+        self.dirty_since = None;
+        if self.busy_at.is_some_and(|at| now >= at + self.meta.tuning().commit_interval / 4) {
+            self.busy_at = None;
+            self.store.allocator().release_unused();
+            self.meta.trim_reserve();
+            self.committer.release_memory();
+        }
     }
 }

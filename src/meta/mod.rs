@@ -1,25 +1,23 @@
 //! The metadata: ordered tables of rows, mirrored on every member, with an intent log for `fsync`.
 //!
+//! | folder | what it does |
+//! |---|---|
+//! | `commit` | makes changes durable on a majority, recovers them, and brings members online |
+//! | `tables` | keeps the rows, in memory over a redb database |
+//! | `pages` | keeps that database's pages on every member, under a tree of checksums |
+//!
+//! Each uses only those below it. [`Meta`] is the way in. Its methods for committing are in `commit`.
+//!
 //! A mount starts *provisional*: it shows the best state that the attached members hold, and writes nothing.
 //! It becomes *active* when it has claimed an epoch on a majority and committed what it recovered.
-//!
-//! Lock order, from `Fs` down: `Fs::moving`, `Fs::committing`, `Fs::gate`, `Fs::packing`, `Store::runway`,
-//! `Store::freeing`, `Meta::journal`, `CommitReserve::resizing`, `Meta::rows`, and then the small locks. `Fs::reaper`,
-//! `Fs::ranking` and `Fs::damage` are held while rows are read, and so come before `Meta::rows`.
 
 mod commit;
-mod footprint;
-mod heal;
-mod join;
-mod key;
-mod lineage;
-pub mod log;
-mod mirror;
-pub mod record;
-mod recover;
-mod reserve;
-mod rows;
-mod sums;
+mod error;
+#[cfg(test)]
+mod format_tests;
+mod members;
+mod pages;
+mod reserve_file;
 mod tables;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -27,38 +25,16 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::pool::{Link, Pool, Seat};
+use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
-use commit::Journal;
-pub use heal::Audit;
-pub use key::{Key, Row, Single, Table};
-pub use reserve::Floor;
-pub use rows::{LEAST_PIECE_BYTES, Rows};
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MetaError {
-    #[error("no member that is present has an intact copy of some metadata")]
-    Unreadable,
-    #[error("the metadata is malformed: {0}")]
-    Malformed(&'static str),
-    #[error("no member that is present has an intact commit record: was `xcodefs create` interrupted?")]
-    NoCommit,
-    #[error(
-        "these members were written apart, as copies or after a --force, and cannot be merged. One side is {0}; the other is {1}. \
-         Name only the side to keep"
-    )]
-    Diverged(String, String),
-    #[error("it is mounted with -o ro")]
-    ReadOnly,
-    #[error("it needs {needed} of its {members} members online, and has {present}")]
-    NoQuorum { present: usize, members: usize, needed: usize },
-    #[error("every member that holds the log is away, so changes after {0} are unknown")]
-    NoLog(String),
-    #[error("the daemon is short of open files or memory")]
-    Shortage,
-    #[error("cannot write the metadata to {0}: {1}")]
-    CannotJoin(String, String),
-}
+use commit::{CommitReserve, CommitState, FreePages};
+pub use commit::{Floor, Logged};
+#[cfg(feature = "internals")]
+pub use commit::{log, record};
+pub use error::MetaError;
+#[cfg(test)]
+pub use tables::assert_stored_as;
+pub use tables::{Key, LEAST_PIECE_BYTES, Row, Rows, Single, Table, padded_len};
 
 /// What `status` needs to know, without waiting for a commit to finish.
 #[derive(Clone, Debug, Default)]
@@ -75,46 +51,55 @@ pub struct Summary {
 }
 
 pub struct Meta {
-    pub pool: Arc<Pool>,
-    pub tuning: Tuning,
+    pool: Arc<Pool>,
+    tuning: Tuning,
+    /// Guards all that is known of the commits, and is thereby the right to write metadata to the members. It is held
+    /// across the disk I/O of a commit, of a log append, and of healing one leaf.
+    commit_state: Mutex<CommitState>,
+    /// Guards the rows. It is held for a whole operation, and so while that reads pages from disk. A commit or a log
+    /// append takes it only for moments.
     rows: Mutex<Rows>,
-    journal: Mutex<Journal>,
+    /// Guards a copy of a few facts from `commit_state`. No other lock is taken under it.
     summary: Mutex<Summary>,
     is_active: AtomicBool,
+    /// The last [`Rows::operations`] that is durable.
     durable_operations: AtomicU64,
-    committed_generation: AtomicU64,
+    last_durable_commit: AtomicU64,
     stored_bytes: AtomicU64,
-    reserve: reserve::CommitReserve,
+    reserve: CommitReserve,
+    free_pages: FreePages,
     on_replaced: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Meta {
-    fn new(pool: Arc<Pool>, tuning: Tuning, rows: Rows, journal: Journal) -> Arc<Meta> {
+    fn new(pool: Arc<Pool>, tuning: Tuning, rows: Rows, state: CommitState) -> Arc<Meta> {
+        let reserve = CommitReserve::new(pool.clone(), tuning.reserve_bytes);
         let meta = Meta {
             pool,
             tuning,
+            commit_state: Mutex::new(state),
             rows: Mutex::new(rows),
-            journal: Mutex::new(journal),
             summary: Mutex::default(),
             is_active: AtomicBool::new(false),
             durable_operations: AtomicU64::new(0),
-            committed_generation: AtomicU64::new(0),
+            last_durable_commit: AtomicU64::new(0),
             stored_bytes: AtomicU64::new(0),
-            reserve: reserve::CommitReserve::default(),
+            reserve,
+            free_pages: FreePages::default(),
             on_replaced: OnceLock::new(),
         };
-        meta.summarise(&meta.journal.lock());
+        meta.update_summary(&meta.commit_state.lock());
         Arc::new(meta)
+    }
+
+    pub fn tuning(&self) -> &Tuning {
+        &self.tuning
     }
 
     /// The rows, for reading.
     pub fn rows(&self) -> MutexGuard<'_, Rows> {
         let mut rows = self.rows.lock();
-        if rows.snapshot.is_broken()
-            && let Ok(snapshot) = rows.snapshot.reopen()
-        {
-            rows.snapshot = snapshot;
-        }
+        rows.reopen_if_broken();
         rows
     }
 
@@ -133,19 +118,21 @@ impl Meta {
         const BYTES_AT_ONCE: usize = 1 << 20;
         let mut from = prefix.clone();
         loop {
-            let mut page = Vec::new();
-            let mut page_bytes = 0;
+            let mut batch = Vec::new();
+            let mut batch_bytes = 0;
             for row in self.rows().scan_from(prefix, &from)?.take(ROWS_AT_ONCE) {
                 let (key, bytes) = row?;
-                page_bytes += bytes.len();
-                page.push((key, bytes));
-                if page_bytes >= BYTES_AT_ONCE {
+                batch_bytes += bytes.len();
+                batch.push((key, bytes));
+                if batch_bytes >= BYTES_AT_ONCE {
                     break;
                 }
             }
-            let Some((last, _)) = page.last() else { return Ok(()) };
+            let Some((last, _)) = batch.last() else { return Ok(()) };
             from = last.clone().successor();
-            page.into_iter().try_for_each(|(key, bytes)| visit(&key, R::decode(&bytes)?))?;
+            for (key, bytes) in batch {
+                visit(&key, R::decode(&bytes)?)?;
+            }
         }
     }
 
@@ -197,9 +184,9 @@ impl Meta {
         self.durable_operations.load(Ordering::Acquire) >= operations
     }
 
-    /// The last [`Rows::generation`] that is durable.
-    pub fn committed_generation(&self) -> u64 {
-        self.committed_generation.load(Ordering::Acquire)
+    /// The last [`Rows::next_commit`] that is durable.
+    pub fn last_durable_commit(&self) -> u64 {
+        self.last_durable_commit.load(Ordering::Acquire)
     }
 
     /// The size of one member's copy.
@@ -207,15 +194,15 @@ impl Meta {
         self.stored_bytes.load(Ordering::Relaxed)
     }
 
-    /// The voting members that are online, in the roster's order.
-    fn online(&self) -> Vec<Arc<Link>> {
-        let roster = self.pool.roster();
-        roster.voters().filter_map(|member| self.pool.link(member.id)).filter(|link| link.is_online()).collect()
-    }
-}
-
-impl From<crate::pool::Quorum> for MetaError {
-    fn from(quorum: crate::pool::Quorum) -> MetaError {
-        MetaError::NoQuorum { present: quorum.present, members: quorum.members, needed: quorum.needed() }
+    /// Copies out what others need to know without waiting for `commit_state`.
+    fn update_summary(&self, state: &CommitState) {
+        let record = &state.record;
+        self.stored_bytes.store(record.stored_bytes(), Ordering::Relaxed);
+        let current_voters = record.roster.voters().filter(|member| state.is_current(member.id));
+        let mut summary = self.summary.lock();
+        summary.epoch = record.position.epoch;
+        summary.time = record.time;
+        summary.copies = current_voters.map(|member| member.seat).collect();
+        summary.log_holders = if state.log_offset == Some(0) { Vec::new() } else { record.holders.clone() };
     }
 }

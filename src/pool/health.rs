@@ -10,14 +10,14 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::MemberId;
+use super::roster::MemberId;
 use crate::disk::Host;
 use crate::text;
 
 const MAX_EVENTS: usize = 32;
 /// A failing disk can need thousands of repairs. They make one event in this many seconds.
 const REPEAT_SECONDS: u64 = 60;
-/// A member that left less than this long ago may only be blinking.
+/// A member that left less than this long ago may be away for only a moment, as when its cable is loose.
 const MOMENT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,16 +64,47 @@ pub struct HealthRecord {
     pub events: VecDeque<Event>,
 }
 
+/// The two parts are kept apart, because a provisional mount can come upon a newer saved one.
+#[derive(Default)]
+struct Records {
+    /// What earlier mounts have saved.
+    saved: HealthRecord,
+    /// What this mount has seen.
+    own: HealthRecord,
+}
+
+impl HealthRecord {
+    /// Puts `saved` behind what this record has.
+    fn add_earlier(&mut self, saved: &HealthRecord) {
+        for (&id, old) in &saved.members {
+            let new = self.members.entry(id).or_default();
+            if new.last_path.is_empty() {
+                new.last_path.clone_from(&old.last_path);
+            }
+            let new = &mut new.errors;
+            let old = old.errors;
+            new.read = new.read.saturating_add(old.read);
+            new.write = new.write.saturating_add(old.write);
+            new.checksum = new.checksum.saturating_add(old.checksum);
+            new.repaired = new.repaired.saturating_add(old.repaired);
+        }
+        let room = MAX_EVENTS.saturating_sub(self.events.len());
+        saved.events.iter().rev().take(room).for_each(|event| self.events.push_front(event.clone()));
+    }
+}
+
 pub type Listener = Arc<dyn Fn(&Event, Option<String>) + Send + Sync>;
 
 pub struct Health {
     host: Arc<dyn Host>,
-    record: Mutex<HealthRecord>,
+    /// Guards each member's counters and last path, and the recent events. It is never held while an event is logged or
+    /// the listener runs.
+    records: Mutex<Records>,
     /// Rises whenever a member's condition or the roster changes.
-    generation: AtomicU64,
+    members_version: AtomicU64,
     /// How often the daemon has run short of descriptors or memory.
     shortages: AtomicU64,
-    /// When each member last stopped being readable.
+    /// Guards the uptime at which each member last stopped being readable. It is not saved.
     departures: Mutex<BTreeMap<MemberId, Duration>>,
     listener: Option<Listener>,
 }
@@ -83,8 +114,8 @@ impl Health {
     pub fn new(host: Arc<dyn Host>, listener: Option<Listener>) -> Health {
         Health {
             host,
-            record: Mutex::default(),
-            generation: AtomicU64::new(0),
+            records: Mutex::default(),
+            members_version: AtomicU64::new(0),
             shortages: AtomicU64::new(0),
             departures: Mutex::default(),
             listener,
@@ -96,17 +127,18 @@ impl Health {
         self.shortages.load(Ordering::Acquire)
     }
 
-    pub fn generation(&self) -> u64 {
-        self.generation.load(Ordering::Acquire)
+    pub fn members_version(&self) -> u64 {
+        self.members_version.load(Ordering::Acquire)
     }
 
-    pub(super) fn changed(&self) {
-        self.generation.fetch_add(1, Ordering::AcqRel);
+    pub(super) fn members_changed(&self) {
+        self.members_version.fetch_add(1, Ordering::AcqRel);
     }
 
-    /// Rises with everything that can make a sound member fail a read. A failure proves nothing if it rose meanwhile.
+    /// A read of sound data can fail because a member came or went, or the daemon ran short. This rises with each of
+    /// those, so a caller that sees it rise during a failed read must not take the data for damaged.
     pub fn disturbances(&self) -> u64 {
-        self.generation() + self.shortages.load(Ordering::Acquire)
+        self.members_version() + self.shortages.load(Ordering::Acquire)
     }
 
     pub(super) fn note_shortage(&self) {
@@ -138,61 +170,57 @@ impl Health {
     }
 
     pub fn record(&self) -> HealthRecord {
-        self.record.lock().clone()
+        let records = self.records.lock();
+        let mut record = records.own.clone();
+        record.add_earlier(&records.saved);
+        record
     }
 
-    /// Puts what an earlier mount saved behind what this one has seen so far.
+    /// Puts what an earlier mount saved behind what this one has seen, in place of what was restored before.
     pub fn restore(&self, saved: HealthRecord) {
-        let mut record = self.record.lock();
-        for (id, old) in saved.members {
-            let new = record.members.entry(id).or_default();
-            if new.last_path.is_empty() {
-                new.last_path = old.last_path;
-            }
-            let (new, old) = (&mut new.errors, old.errors);
-            new.read = new.read.saturating_add(old.read);
-            new.write = new.write.saturating_add(old.write);
-            new.checksum = new.checksum.saturating_add(old.checksum);
-            new.repaired = new.repaired.saturating_add(old.repaired);
-        }
-        let room = MAX_EVENTS.saturating_sub(record.events.len());
-        saved.events.into_iter().rev().take(room).for_each(|event| record.events.push_front(event));
+        self.records.lock().saved = saved;
     }
 
     pub(super) fn seen_at(&self, id: MemberId, path: &Path) {
-        self.record.lock().members.entry(id).or_default().last_path = path.as_os_str().as_bytes().to_vec();
+        self.records.lock().own.members.entry(id).or_default().last_path = path.as_os_str().as_bytes().to_vec();
     }
 
     pub(super) fn forget(&self, id: MemberId) {
-        self.record.lock().members.remove(&id);
+        let mut records = self.records.lock();
+        records.saved.members.remove(&id);
+        records.own.members.remove(&id);
     }
 
     /// The member's last path as text, or its id if none is known.
     pub fn name(&self, id: MemberId) -> String {
-        let record = self.record.lock();
-        let path = record.members.get(&id).map(|history| &history.last_path).filter(|path| !path.is_empty());
-        path.map_or_else(|| id.to_string(), |path| text::bytes(path))
+        let records = self.records.lock();
+        let mut histories = [&records.own, &records.saved].into_iter().filter_map(|record| record.members.get(&id));
+        match histories.find(|history| !history.last_path.is_empty()) {
+            Some(history) => text::bytes(&history.last_path),
+            None => id.to_string(),
+        }
     }
 
     pub fn count(&self, id: MemberId, counter: fn(&mut Errors) -> &mut u64, n: u64) {
-        let mut record = self.record.lock();
-        let counter = counter(&mut record.members.entry(id).or_default().errors);
+        let mut records = self.records.lock();
+        let counter = counter(&mut records.own.members.entry(id).or_default().errors);
         *counter = counter.saturating_add(n);
     }
 
     pub fn event(&self, kind: EventKind, member: Option<MemberId>, message: String) {
         let event = Event { time: self.seconds(), kind, member, message };
-        let mut record = self.record.lock();
+        let mut records = self.records.lock();
         let is_repeat =
             |old: &Event| (old.kind, old.member) == (kind, member) && event.time.abs_diff(old.time) < REPEAT_SECONDS;
-        if matches!(kind, EventKind::CorruptionRepaired | EventKind::DataLost) && record.events.iter().any(is_repeat) {
+        let mut earlier = records.saved.events.iter().chain(&records.own.events);
+        if matches!(kind, EventKind::CorruptionRepaired | EventKind::DataLost) && earlier.any(is_repeat) {
             return;
         }
-        if record.events.len() >= MAX_EVENTS {
-            record.events.pop_front();
+        if records.own.events.len() >= MAX_EVENTS {
+            records.own.events.pop_front();
         }
-        record.events.push_back(event.clone());
-        drop(record);
+        records.own.events.push_back(event.clone());
+        drop(records);
         let level = match kind {
             EventKind::DataLost => log::Level::Error,
             EventKind::MemberLost | EventKind::CorruptionRepaired | EventKind::LowSpace => log::Level::Warn,

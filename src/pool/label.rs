@@ -3,7 +3,7 @@
 
 use std::io::{self, ErrorKind};
 
-use super::{MemberId, PoolId};
+use super::roster::{MemberId, PoolId};
 use crate::disk::{Access, Area, Disk, LABEL, Route};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -23,7 +23,7 @@ pub struct Label {
 
 impl Label {
     pub fn new(pool: PoolId, member: MemberId) -> Label {
-        Label { version: FORMAT_VERSION, features: KNOWN_FEATURES, pool, member }
+        Label { version: FORMAT_VERSION, features: 0, pool, member }
     }
 
     pub fn is_understood(&self) -> bool {
@@ -31,7 +31,8 @@ impl Label {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let (version, features) = (self.version.to_le_bytes(), self.features.to_le_bytes());
+        let version = self.version.to_le_bytes();
+        let features = self.features.to_le_bytes();
         let mut bytes =
             [&MAGIC[..], &version, &features, &self.pool.0.to_le_bytes(), &self.member.0.to_le_bytes()].concat();
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
@@ -40,7 +41,10 @@ impl Label {
 
     pub fn decode(bytes: &[u8]) -> Option<Label> {
         let (body, checksum) = bytes.first_chunk::<LABEL_BYTES>()?.split_last_chunk::<4>()?;
-        let fields = body.strip_prefix(MAGIC).filter(|_| crc32fast::hash(body) == u32::from_le_bytes(*checksum))?;
+        let fields = body.strip_prefix(MAGIC)?;
+        if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
         Some(Label {
             version: u32::from_le_bytes(*fields.first_chunk()?),
             features: u64::from_le_bytes(*fields[4..].first_chunk()?),

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::workers::{Lane, Workers};
-use super::{Label, PoolError};
+use super::error::PoolError;
+use super::io::{FileName, Priority, Workers};
+use super::label::Label;
+use super::problem::Problem;
 use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, Space, except, is_shortage};
 use crate::text;
-
-pub const EMPTY: &str = "it is empty: is its disk mounted?";
 
 /// A directory that answered.
 pub(super) struct Found {
@@ -22,6 +22,7 @@ pub(super) struct Found {
     pub label: Option<Label>,
     /// Holds nothing but `lost+found`.
     pub is_empty: bool,
+    /// Whether it has a label and may hold data. A failure to list its data counts as yes.
     pub has_columns: bool,
 }
 
@@ -30,8 +31,20 @@ impl Found {
         text::path(&self.path)
     }
 
-    pub fn why_no_member(&self) -> &'static str {
-        if self.is_empty { EMPTY } else { "it has no xcodefs label: is the member a directory inside it?" }
+    /// For a directory without a label.
+    pub fn why_no_member(&self) -> Problem {
+        if self.is_empty { Problem::Empty } else { Problem::Unlabelled }
+    }
+
+    /// Fails unless it can become a new member.
+    pub fn check_empty(&self) -> Result<(), PoolError> {
+        if self.label.is_some() {
+            return Err(PoolError::AlreadyMember(self.name()));
+        }
+        if !self.is_empty {
+            return Err(PoolError::NotEmpty(self.name()));
+        }
+        Ok(())
     }
 }
 
@@ -43,23 +56,26 @@ impl Probe {
     }
 
     pub fn start_on(workers: &Arc<Workers>, host: &Arc<dyn Host>, path: &Path) -> Probe {
-        let (host, path) = (host.clone(), path.to_owned());
-        Probe(workers.submit(Lane::Prompt, move || {
+        let host = host.clone();
+        let path = path.to_owned();
+        Probe(workers.submit(Priority::Foreground, move || {
             let disk = host.open(&path)?;
             let is_empty = disk.list(Area::Top)?.iter().all(|name| name == "lost+found");
             let label = Label::read(&*disk)?;
             let mut has_columns = false;
             if label.is_some() {
                 read_device(&*disk)?;
-                has_columns = disk
-                    .list(Area::Data)
-                    .map_or_else(|error| error.kind() != ErrorKind::NotFound, |names| !names.is_empty());
+                has_columns = match disk.list(Area::Data) {
+                    Ok(names) => !names.is_empty(),
+                    Err(error) => error.kind() != ErrorKind::NotFound,
+                };
             }
             let workers = Workers::new(host.has_threads());
             Ok(Found { path, space: disk.space()?, label, is_empty, has_columns, disk, workers })
         }))
     }
 
+    /// `None` if it is still running at `deadline`.
     pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<Found>> {
         match self.0.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             Ok(found) => Some(found),
@@ -67,6 +83,15 @@ impl Probe {
             Err(RecvTimeoutError::Timeout) => None,
         }
     }
+
+    /// Gives the path up at `deadline`.
+    pub fn finish_by(&self, deadline: Instant) -> io::Result<Found> {
+        self.wait_until(deadline).unwrap_or_else(|| Err(no_answer()))
+    }
+}
+
+pub(super) fn no_answer() -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, "it does not answer")
 }
 
 /// Fails if the device under a member cannot be read at all. The label would not do: it is so small that some
@@ -96,8 +121,8 @@ pub(super) fn probe_all(
 ) -> Result<Vec<io::Result<Found>>, PoolError> {
     let deadline = Instant::now() + timeout;
     let probes: Vec<Probe> = paths.iter().map(|path| Probe::start(host, path)).collect();
-    let no_answer = || Err(io::Error::new(ErrorKind::TimedOut, "it does not answer"));
-    let results: Vec<_> = probes.iter().map(|probe| probe.wait_until(deadline).unwrap_or_else(no_answer)).collect();
+
+    let results: Vec<_> = probes.iter().map(|probe| probe.finish_by(deadline)).collect();
     let identity = |n: usize| results[n].as_ref().ok().map(|found| found.disk.identity());
     for (a, b) in (0..paths.len()).flat_map(|b| (0..b).map(move |a| (a, b))) {
         if paths[a] == paths[b] || identity(a).is_some() && identity(a) == identity(b) {
@@ -139,7 +164,7 @@ pub(super) fn wipe(disk: &dyn Disk) -> io::Result<()> {
     for area in [Area::Data, Area::Meta] {
         for name in except(ErrorKind::NotFound, disk.list(area))?.unwrap_or_default() {
             let name = name.to_string_lossy();
-            if area == Area::Meta || super::FileName::parse_column(&name).is_some() {
+            if area == Area::Meta || FileName::parse_column(&name).is_some() {
                 disk.remove(area, &name)?;
             }
         }

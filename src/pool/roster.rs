@@ -7,7 +7,6 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::PoolError;
 use crate::code::{Code, CodeError, MAX_COLUMNS};
 
 pub const MIN_MEMBERS: usize = 3;
@@ -41,13 +40,12 @@ impl fmt::Display for MemberId {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    Active,
+    /// Takes new data.
+    Regular,
     /// Being drained. It takes no new data, but still holds the metadata and counts for the quorum.
     Leaving,
     /// Given up. It is only read, if it is there at all, until no segment names it.
-    Retired {
-        successor: Option<Seat>,
-    },
+    Retired { successor: Option<Seat> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,8 +75,8 @@ impl Roster {
         self.members.iter().filter(|member| member.votes())
     }
 
-    pub fn active(&self) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(|member| member.role == Role::Active)
+    pub fn regular(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.role == Role::Regular)
     }
 
     pub fn by_id(&self, id: MemberId) -> Option<&Member> {
@@ -99,7 +97,10 @@ impl Roster {
 
     /// The configured code, unless its width floats.
     pub fn fixed_code(&self) -> Option<Arc<Code>> {
-        (self.code != FLOATING_XCODE).then(|| shared_code(&self.code).ok()).flatten()
+        if self.code == FLOATING_XCODE {
+            return None;
+        }
+        shared_code(&self.code).ok()
     }
 
     pub fn tolerance(&self) -> usize {
@@ -119,11 +120,11 @@ impl Roster {
             && (self.code == FLOATING_XCODE || shared_code(&self.code).is_ok())
     }
 
-    /// Adds an active member at position `at`.
+    /// Adds a regular member at position `at`.
     pub fn insert(&mut self, at: usize, id: MemberId) -> Seat {
         let seat = Seat(self.next_seat);
         self.next_seat += 1;
-        self.members.insert(at, Member { seat, id, role: Role::Active });
+        self.members.insert(at, Member { seat, id, role: Role::Regular });
         seat
     }
 
@@ -136,10 +137,10 @@ impl Roster {
         }
     }
 
-    /// Makes a retired member active again. Its successor, if it has one, is given up for it.
+    /// Makes a retired member regular again. Its successor, if it has one, is given up for it.
     pub fn reinstate(&mut self, seat: Seat) {
         let successor = self.successor(seat);
-        self.members.iter_mut().filter(|member| member.seat == seat).for_each(|member| member.role = Role::Active);
+        self.members.iter_mut().filter(|member| member.seat == seat).for_each(|member| member.role = Role::Regular);
         if let Some(successor) = successor {
             self.retire(successor, Some(seat));
         }
@@ -189,30 +190,98 @@ pub fn shared_code(name: &str) -> Result<Arc<Code>, CodeError> {
     Ok(code)
 }
 
-/// Checks that a pool of the `members` named can use the code that the user typed, and returns the name to
-/// store in the roster.
-pub fn choose_code(text: &str, members: &[String]) -> Result<String, PoolError> {
-    let count = members.len();
-    if !(MIN_MEMBERS..=MAX_MEMBERS).contains(&count) {
-        return Err(PoolError::MemberCount(count));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Member n has seat n, and id n.
+    fn roster(code: &str, members: usize) -> Roster {
+        let mut roster = Roster { code: code.into(), ..Roster::default() };
+        for n in 0..members {
+            roster.insert(n, MemberId(n as u64));
+        }
+        roster
     }
-    let fatal = |name: String, columns: Vec<usize>| {
-        let name_of = |&n: &usize| members.get(n).cloned().unwrap_or_else(|| format!("member {}", n + 1));
-        PoolError::UnsafeCode { name, fatal: columns.iter().map(name_of).collect::<Vec<_>>().join(" and ") }
-    };
-    let code = Code::parse(text, Some(count)).map_err(|error| match error {
-        CodeError::Unsafe { name, fatal: columns } => fatal(name, columns),
-        other => PoolError::Code(other),
-    })?;
-    if code.is_xcode() && !text.contains(|c: char| c.is_ascii_digit()) {
-        return Ok(FLOATING_XCODE.to_owned());
+
+    /// As `xcodefs replace` does.
+    fn replace(roster: &mut Roster, old: Seat) -> Seat {
+        let at = roster.members.iter().position(|member| member.seat == old).unwrap();
+        let new = roster.insert(at, MemberId(roster.next_seat.into()));
+        roster.retire(old, Some(new));
+        new
     }
-    if code.tolerance() < 2 {
-        return Err(fatal(code.name().to_owned(), code.smallest_fatal_loss()));
+
+    fn voting_seats(roster: &Roster) -> Vec<u32> {
+        roster.voters().map(|member| member.seat.0).collect()
     }
-    // A product's groups stand for enclosures, so it cannot pick its members freely.
-    if code.columns() > count || code.group_columns().is_some() && code.columns() != count {
-        return Err(PoolError::CodeWidth { name: code.name().to_owned(), needs: code.columns(), has: count });
+
+    #[test]
+    fn writing_needs_a_majority_and_three_members_and_all_but_the_tolerance() {
+        for (code, members, needed) in
+            [("xcode", 3, 3), ("xcode", 4, 3), ("xcode", 5, 3), ("xcode", 9, 7), ("hexacode", 6, 4), ("hexacode", 9, 6)]
+        {
+            for present in 0..=members {
+                let quorum = roster(code, members).quorum(|id| id.0 < present as u64);
+                assert_eq!(quorum.needed(), needed, "{code} on {members}");
+                assert_eq!(quorum.allows_writes(), present >= needed);
+            }
+        }
     }
-    Ok(code.name().to_owned())
+
+    #[test]
+    fn of_two_parts_at_most_one_is_a_majority() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..1000 {
+            let roster = roster(FLOATING_XCODE, rng.usize(MIN_MEMBERS..=MAX_MEMBERS));
+            let sides = rng.u64(..);
+            let [left, right] = [0, 1].map(|side| roster.quorum(|id| sides >> id.0 & 1 == side));
+            assert_eq!(left.is_majority(), left.present > right.present, "{left:?}");
+            assert!(left.is_majority() || !left.allows_writes());
+        }
+    }
+
+    #[test]
+    fn a_leaving_member_votes_and_a_retired_one_does_not() {
+        let mut roster = roster(FLOATING_XCODE, 5);
+        roster.members[0].role = Role::Leaving;
+        roster.retire(Seat(1), None);
+        assert_eq!(roster.quorum(|id| id.0 < 3), Quorum { present: 2, members: 4, tolerance: 2 });
+        assert_eq!(roster.regular().count(), 3);
+        roster.reinstate(Seat(1));
+        assert_eq!(voting_seats(&roster), [0, 1, 2, 3, 4]);
+    }
+
+    #[test]
+    fn a_successor_that_is_replaced_passes_its_work_on_and_the_pool_can_go_back() {
+        let mut roster = roster(FLOATING_XCODE, 3);
+        let second = replace(&mut roster, Seat(1));
+        let third = replace(&mut roster, second);
+        assert_eq!(voting_seats(&roster), [0, third.0, 2]);
+        assert_eq!([Seat(1), second].map(|seat| roster.successor(seat)), [Some(third); 2]);
+        roster.reinstate(Seat(1));
+        assert_eq!(voting_seats(&roster), [0, 1, 2]);
+        assert_eq!([second, third].map(|seat| roster.successor(seat)), [Some(Seat(1)); 2]);
+    }
+
+    #[test]
+    fn whatever_is_retired_and_reinstated_every_successor_votes() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..200 {
+            let mut roster = roster(FLOATING_XCODE, 5);
+            for _ in 0..30 {
+                let member = roster.members[rng.usize(..roster.members.len())];
+                if !member.votes() {
+                    roster.reinstate(member.seat);
+                    assert_eq!(roster.by_seat(member.seat).unwrap().role, Role::Regular);
+                } else if roster.voters().count() > MIN_MEMBERS && rng.bool() {
+                    roster.retire(member.seat, None);
+                } else {
+                    replace(&mut roster, member.seat);
+                }
+                assert!(roster.is_valid());
+                let mut successors = roster.members.iter().filter_map(|member| roster.successor(member.seat));
+                assert!(successors.all(|seat| roster.by_seat(seat).unwrap().votes()), "{roster:?}");
+            }
+        }
+    }
 }

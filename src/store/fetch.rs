@@ -5,10 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Geometry, StripeId};
+use super::geometry::{Geometry, StripeRef};
+use super::rows::{SegmentId, StripeId};
 use crate::code::CellSet;
-use crate::disk::{self, Access, Buffer, DiskFile, Route};
-use crate::pool::{FileName, Lane, Link, Pool, Task};
+use crate::disk::{self, Access, Buffer, DiskFile, FileSize, Route};
+use crate::meta::MetaError;
+use crate::pool::{FileName, MemberHandle, Pool, Priority, Seat, Task};
 
 /// Stands in for bytes that a member could not supply, so that their checksum fails like any other's.
 const FILLER: u8 = 0xdb;
@@ -23,19 +25,19 @@ enum Column {
 
 /// How the members are asked.
 #[derive(Clone, Copy)]
-pub(super) struct Manner {
-    pub lane: Lane,
+pub(super) struct FetchOptions {
+    pub priority: Priority,
     pub route: Route,
     /// Opens the files by name again, so that one that was moved or swapped is noticed too.
     pub reopen: bool,
 }
 
 pub(super) struct Fetch {
-    pub geometry: Arc<Geometry>,
-    pub first: StripeId,
-    pub stripes: usize,
+    geometry: Arc<Geometry>,
+    first: StripeId,
+    stripes: usize,
     columns: Vec<Column>,
-    pub asked_bytes: u64,
+    asked_bytes: u64,
 }
 
 impl Fetch {
@@ -46,24 +48,32 @@ impl Fetch {
         first: StripeId,
         stripes: usize,
         cells: &CellSet,
-        manner: Manner,
+        options: FetchOptions,
     ) -> Fetch {
         let mut fetch = Fetch { geometry: geometry.clone(), first, stripes, columns: Vec::new(), asked_bytes: 0 };
         for (column, &seat) in geometry.seats.iter().enumerate() {
             let spans = fetch.spans(cells, column);
-            let state = match (!spans.is_empty()).then(|| pool.seated(seat)) {
-                None => Column::Unasked,
-                Some(None) => Column::Absent(None),
-                Some(Some(link)) => fetch.ask(&link, spans, manner),
+            let state = if spans.is_empty() {
+                Column::Unasked
+            } else if let Some(handle) = pool.readable_handle(seat) {
+                fetch.ask(&handle, spans, options)
+            } else {
+                Column::Absent(None)
             };
             fetch.columns.push(state);
         }
         fetch
     }
 
+    /// How much the members were asked for.
+    pub fn asked_bytes(&self) -> u64 {
+        self.asked_bytes
+    }
+
     /// The ranges of one column's buffer that hold `cells`.
     fn spans(&self, cells: &CellSet, column: usize) -> Vec<Range<usize>> {
-        let (rows, stride) = (self.geometry.code.rows(), self.geometry.stride_bytes());
+        let rows = self.geometry.code.rows();
+        let stride = self.geometry.stride_bytes();
         let own = column * rows..(column + 1) * rows;
         if cells.contains_all_in_range(own.clone()) {
             return std::iter::once(0..self.stripes * stride).collect();
@@ -77,22 +87,24 @@ impl Fetch {
         spans
     }
 
-    fn ask(&mut self, link: &Arc<Link>, spans: Vec<Range<usize>>, manner: Manner) -> Column {
-        let (name, base, cell_bytes) =
-            (self.first.segment.file(), self.geometry.file_offset(self.first.index), self.geometry.cell_bytes);
+    fn ask(&mut self, handle: &Arc<MemberHandle>, spans: Vec<Range<usize>>, options: FetchOptions) -> Column {
+        let name = self.first.segment.file();
+        let base = self.geometry.file_offset(self.first.index);
+        let cell_bytes = self.geometry.cell_bytes;
         let mut buffer = Buffer::dirty(self.stripes * self.geometry.stride_bytes());
         self.asked_bytes += spans.iter().map(|span| span.len() as u64).sum::<u64>();
         let mut is_cached =
-            |span: &Range<usize>| link.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
-        if manner.route == Route::Cached && spans.iter().all(&mut is_cached) {
+            |span: &Range<usize>| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
+        if options.route == Route::Cached && spans.iter().all(&mut is_cached) {
             return Column::Ready(buffer);
         }
-        Column::Pending(link.read(manner.lane, move |link| {
-            let file = open(link, name, manner.reopen)?;
+        Column::Pending(handle.submit_read(options.priority, move |handle| {
+            let file = open(handle, name, options.reopen)?;
             for span in spans {
-                let (offset, out) = (base + span.start as u64, &mut buffer[span]);
+                let offset = base + span.start as u64;
+                let out = &mut buffer[span];
                 match &file {
-                    Some(file) => read_span(link, &**file, out, offset, manner.route, cell_bytes)?,
+                    Some(file) => read_span(handle, &**file, out, offset, options.route, cell_bytes)?,
                     None => out.fill(FILLER),
                 }
             }
@@ -123,8 +135,9 @@ impl Fetch {
 
     /// The `n`th stripe. Cells that were not fetched hold anything.
     pub fn array(&mut self, n: usize) -> Vec<&mut [u8]> {
-        let (stride, column_bytes, stripes) =
-            (self.geometry.stride_bytes(), self.geometry.column_bytes(), self.stripes);
+        let stride = self.geometry.stride_bytes();
+        let column_bytes = self.geometry.column_bytes();
+        let stripes = self.stripes;
         let buffers = self.columns.iter_mut().map(|state| {
             if matches!(state, Column::Unasked | Column::Pending(_)) {
                 *state = Column::Absent(None);
@@ -140,19 +153,19 @@ impl Fetch {
 }
 
 /// `None` if the member is there and the file is not.
-fn open(link: &Link, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn DiskFile>>> {
-    if reopen || link.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
-        link.close_file(name);
+fn open(handle: &MemberHandle, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn DiskFile>>> {
+    if reopen || handle.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
+        handle.close_file(name);
     }
-    match disk::except(ErrorKind::NotFound, link.file(name, Access::Read))? {
-        None => link.confirm_present().map(|()| None),
+    match disk::except(ErrorKind::NotFound, handle.file(name, Access::Read))? {
+        None => handle.confirm_present().map(|()| None),
         file => Ok(file),
     }
 }
 
 /// After an error it goes cell by cell, so that one bad sector costs one cell.
 fn read_span(
-    link: &Link,
+    handle: &MemberHandle,
     file: &dyn DiskFile,
     out: &mut [u8],
     offset: u64,
@@ -169,24 +182,28 @@ fn read_span(
     if disk::is_shortage(&error) {
         return Err(error);
     }
-    link.read_failed(&error);
+    handle.read_failed(&error);
     let mut has_failed_again = false;
     for (n, cell) in out.chunks_mut(cell_bytes).enumerate() {
-        if !link.is_readable() {
+        if !handle.is_readable() {
             return Err(error);
         }
         let len = match file.read(cell, offset + (n * cell_bytes) as u64, route) {
             Err(error) if disk::is_shortage(&error) => return Err(error),
-            read => read.inspect_err(|_| has_failed_again = true).unwrap_or(0),
+            Err(_) => {
+                has_failed_again = true;
+                0
+            }
+            Ok(len) => len,
         };
         cell[len..].fill(FILLER);
     }
     // Only a disk that is still there has bad cells.
-    if has_failed_again { link.confirm_present().and_then(|()| link.check_device()) } else { Ok(()) }
+    if has_failed_again { handle.confirm_present().and_then(|()| handle.check_device()) } else { Ok(()) }
 }
 
 /// Cuts stripes of one segment into runs of consecutive ones, of about `transfer_bytes` on each member.
-pub(super) fn runs(stripes: &[super::StripeRef], transfer_bytes: usize) -> impl Iterator<Item = &[super::StripeRef]> {
+pub(super) fn runs(stripes: &[StripeRef], transfer_bytes: usize) -> impl Iterator<Item = &[StripeRef]> {
     let runs = stripes.chunk_by(|a, b| a.id.next() == b.id && a.geometry.seats == b.geometry.seats);
     runs.flat_map(move |run| run.chunks(run[0].geometry.stripes_in_transfer(transfer_bytes)))
 }
@@ -195,4 +212,20 @@ pub(super) fn runs(stripes: &[super::StripeRef], transfer_bytes: usize) -> impl 
 pub(super) fn one_ahead<T>(mut items: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
     let mut next = items.next();
     std::iter::from_fn(move || next.take().inspect(|_| next = items.next()))
+}
+
+/// The size of the file that the member in `seat` has for a segment. An absent file is empty. `None` if the member
+/// cannot tell.
+pub(super) fn column_size(pool: &Pool, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
+    let Some(handle) = pool.readable_handle(seat) else { return Ok(None) };
+    let task = handle.submit_read(Priority::Foreground, move |handle| {
+        match disk::except(ErrorKind::NotFound, handle.file(id.file(), Access::Read))? {
+            Some(file) => file.size(),
+            None => handle.confirm_present().map(|()| FileSize::default()),
+        }
+    });
+    match task.wait() {
+        Err(error) if disk::is_shortage(&error) => Err(MetaError::Shortage),
+        size => Ok(size.ok()),
+    }
 }

@@ -1,10 +1,21 @@
 //! Where a segment's bytes lie: in which stripe, in which cell, and at what offset of which column file.
+//!
+//! ```text
+//!             member A   member B   member C   member D   member E
+//!           +----------+----------+----------+----------+----------+
+//! stripe 0  | data 0   | data 3   | data 6   | data 9   | data 12  |   each box is a cell,
+//!           | data 1   | data 4   | data 7   | data 10  | data 13  |   with a checksum of its own
+//!           | data 2   | data 5   | data 8   | data 11  | data 14  |
+//!           | parity   | parity   | parity   | parity   | parity   |
+//!           | parity   | parity   | parity   | parity   | parity   |
+//!           +----------+----------+----------+----------+----------+
+//! stripe 1  | data 15  | ...                                           each member has one column file
+//! ```
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::rows::{Checksums, MAX_STRIPE_BYTES};
-use super::{Address, Layout, StripeId};
+use super::rows::{Address, Checksums, Layout, MAX_STRIPE_BYTES, StripeId};
 use crate::code::{CellSet, Code};
 use crate::disk::BLOCK_BYTES;
 use crate::meta::MetaError;
@@ -38,7 +49,8 @@ impl Geometry {
     }
 
     pub fn of(layout: &Layout) -> Result<Arc<Geometry>, MetaError> {
-        let (cell_bytes, seats) = (layout.cell_bytes as usize, layout.seats.clone());
+        let cell_bytes = layout.cell_bytes as usize;
+        let seats = layout.seats.clone();
         let code = shared_code(&layout.code).ok().filter(|code| {
             code.columns() == seats.len()
                 && cell_bytes.is_power_of_two()
@@ -87,16 +99,21 @@ impl Geometry {
 
     /// Cuts a non-empty range of the segment at the ends of stripes.
     pub fn by_stripe(&self, address: Address, len: u64) -> impl Iterator<Item = (StripeId, Range<u64>)> + use<> {
-        let (size, start, end) = (self.stripe_bytes(), address.offset, address.offset + len);
+        let size = self.stripe_bytes();
+        let start = address.offset;
+        let end = start + len;
         (start / size..end.div_ceil(size)).map(move |index| {
             (address.segment.stripe(index), start.saturating_sub(index * size)..size.min(end - index * size))
         })
     }
 
     pub(super) fn by_cell(&self, range: &Range<u64>) -> impl Iterator<Item = CellPart> {
-        let (size, start, end) = (self.cell_bytes, range.start as usize, range.end as usize);
+        let size = self.cell_bytes;
+        let start = range.start as usize;
+        let end = range.end as usize;
         (start / size..end.div_ceil(size)).map(move |n| {
-            let (from, to) = (start.max(n * size), end.min((n + 1) * size));
+            let from = start.max(n * size);
+            let to = end.min((n + 1) * size);
             CellPart {
                 cell: self.code.data_cells()[n],
                 in_cell: from - n * size..to - n * size,
@@ -115,6 +132,21 @@ impl Geometry {
     pub fn data_in(&self, cells: &CellSet) -> Vec<Range<u64>> {
         let data = self.code.data_cells().iter().enumerate().filter(|(_, cell)| cells[**cell]);
         data.map(|(n, _)| (n * self.cell_bytes) as u64..((n + 1) * self.cell_bytes) as u64).collect()
+    }
+
+    /// The cells of the columns whose members are `wanted`.
+    pub(super) fn cells_on(&self, wanted: impl Fn(Seat) -> bool) -> CellSet {
+        self.code.cells_of((0..self.seats.len()).filter(|&column| wanted(self.seats[column])))
+    }
+
+    /// All the cells of each column that has one of `cells`.
+    pub(super) fn whole_columns(&self, cells: impl Iterator<Item = usize>) -> CellSet {
+        self.code.cells_of(cells.map(|cell| self.place(cell).0))
+    }
+
+    /// Whether all the `lost` cells can be decoded from the others.
+    pub(super) fn survives(&self, lost: &CellSet) -> bool {
+        self.code.plan(lost, lost).unsolved().is_clear()
     }
 
     /// The column of `cell`, and its bytes in that column.
@@ -139,10 +171,10 @@ pub struct StripeRef {
 
 impl StripeRef {
     pub(super) fn new(id: StripeId, geometry: Arc<Geometry>, checksums: Checksums) -> Result<StripeRef, MetaError> {
-        match checksums.crcs.len() == 4 * geometry.code.cells() {
-            true => Ok(StripeRef { id, geometry, checksums }),
-            false => Err(MetaError::Malformed("a stripe's checksums")),
+        if checksums.crcs.len() != 4 * geometry.code.cells() {
+            return Err(MetaError::Malformed("a stripe's checksums"));
         }
+        Ok(StripeRef { id, geometry, checksums })
     }
 
     pub(super) fn matches(&self, cell: usize, bytes: &[u8]) -> bool {

@@ -1,16 +1,18 @@
-//! Keeps the rows of stripes, segments, layouts and totals in step. No I/O happens here.
+//! Keeps the rows of stripes, segments, layouts and totals in step. It touches no column file.
 //!
-//! Counting never frees anything. A stripe whose count is zero or unknown becomes a *suspect*, and its row
-//! goes only when its owners have been checked against their files.
+//! Each stripe's row has a count of its live bytes, which falls as extents let go of them. A wrong count must not
+//! lose data, so counting never frees anything. A stripe whose count is zero, or cannot be kept up cheaply, goes into
+//! the *recount queue*, and its row is deleted only when each of its owners has been looked up in its file.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::rows::{Checksums, MAX_STRIPES};
-use super::{Address, Geometry, Layout, Owner, Segment, SegmentId, Stripe, StripeHead, StripeId, StripeRef, Totals};
-use crate::meta::{Key, LEAST_PIECE_BYTES, MetaError, Row, Rows, Single, Table};
+use super::geometry::{Geometry, StripeRef};
+use super::owners::{Coverage, Owner, coverage};
+use super::rows::{Address, Checksums, Layout, MAX_STRIPES, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
+use crate::meta::{Key, LEAST_PIECE_BYTES, Meta, MetaError, Row, Rows, Single, Table};
 use crate::runs;
 
 /// Beyond this many stripes, a release leaves the counting to the background.
@@ -19,14 +21,50 @@ const MAX_COUNTED_STRIPES: u64 = 4;
 const MAX_COUNTED_OWNERS: u64 = 640;
 /// Beyond this many owners, a copy gets bytes of its own.
 const MAX_OWNERS: u64 = 4096;
-/// As many as the tiniest pieces give the largest stripe.
-const MAX_MOVED_OWNERS: u64 = 20_480;
 /// An upper estimate of what letting go of one extent adds to a commit.
 pub const RELEASE_BYTES: u64 = 20 << 10;
 
-pub fn segment(rows: &Rows, id: SegmentId) -> Result<(Segment, Arc<Geometry>), MetaError> {
-    let segment: Segment = rows.get(&id.key(Table::Segments))?.ok_or(MetaError::Malformed("a segment is missing"))?;
-    Geometry::of(&segment.layout).map(|geometry| (segment, geometry))
+pub fn find_segment(rows: &Rows, id: SegmentId) -> Result<Option<Segment>, MetaError> {
+    rows.get(&id.key(Table::Segments))
+}
+
+fn segment(rows: &Rows, id: SegmentId) -> Result<Segment, MetaError> {
+    find_segment(rows, id)?.ok_or(MetaError::Malformed("a segment is missing"))
+}
+
+/// Of a segment that has to exist.
+pub fn geometry(rows: &Rows, id: SegmentId) -> Result<Arc<Geometry>, MetaError> {
+    Geometry::of(&segment(rows, id)?.layout)
+}
+
+/// The first segment that is not before `from`.
+pub fn next_segment(rows: &Rows, from: SegmentId) -> Result<Option<(SegmentId, Segment)>, MetaError> {
+    let found = rows.list::<Segment>(&Table::Segments.key(), &from.key(Table::Segments), 1)?.pop();
+    found.map(|(key, segment)| Ok((SegmentId::from_key(&key)?, segment))).transpose()
+}
+
+pub(super) fn segments(
+    meta: &Meta,
+    wanted: impl Fn(SegmentId, &Segment) -> bool,
+) -> Result<Vec<(SegmentId, Segment)>, MetaError> {
+    let mut found = Vec::new();
+    meta.walk(&Table::Segments.key(), |key, segment: Segment| {
+        let id = SegmentId::from_key(key)?;
+        if wanted(id, &segment) {
+            found.push((id, segment));
+        }
+        Ok::<(), MetaError>(())
+    })?;
+    Ok(found)
+}
+
+pub(super) fn layouts(meta: &Meta) -> Result<Vec<Layout>, MetaError> {
+    let mut layouts = Vec::new();
+    meta.walk(&Table::Layouts.key(), |key, _: u64| {
+        layouts.push(Layout::decode(key.fields())?);
+        Ok::<(), MetaError>(())
+    })?;
+    Ok(layouts)
 }
 
 fn stripe<R: Row>(rows: &Rows, id: StripeId) -> Result<R, MetaError> {
@@ -39,82 +77,65 @@ pub fn totals(rows: &Rows) -> Result<Totals, MetaError> {
 
 /// The stripes that hold a range of a segment, each with its part of the range.
 pub fn locate(rows: &Rows, address: Address, len: u64) -> Result<Vec<(StripeRef, Range<u64>)>, MetaError> {
-    let geometry = segment(rows, address.segment)?.1;
+    let geometry = geometry(rows, address.segment)?;
     let part = |(id, range)| Ok((StripeRef::new(id, geometry.clone(), stripe(rows, id)?)?, range));
     geometry.by_stripe(address, len).map(part).collect()
 }
 
-pub fn find(rows: &Rows, id: StripeId) -> Result<Option<StripeRef>, MetaError> {
-    let checksums = rows.get(&id.key(Table::Stripes))?;
-    checksums.map(|checksums| StripeRef::new(id, segment(rows, id.segment)?.1, checksums)).transpose()
+pub fn find_stripe(rows: &Rows, id: StripeId) -> Result<Option<StripeRef>, MetaError> {
+    let Some(checksums) = rows.get(&id.key(Table::Stripes))? else { return Ok(None) };
+    StripeRef::new(id, geometry(rows, id.segment)?, checksums).map(Some)
+}
+
+/// Whoever has stored something in a stripe since it was last recounted. Their files may have moved on.
+pub fn listed_owners(rows: &Rows, id: StripeId) -> Result<Vec<Owner>, MetaError> {
+    Ok(rows.get::<Stripe>(&id.key(Table::Stripes))?.map(|row| row.owners).unwrap_or_default())
+}
+
+fn ids_from(rows: &Rows, table: Table, from: StripeId, limit: usize) -> Result<Vec<StripeId>, MetaError> {
+    let found = rows.list::<()>(&table.key(), &from.key(table), limit)?;
+    found.iter().map(|(key, ())| StripeId::from_key(key)).collect()
+}
+
+/// The first stripe, of any segment, that is not before `from`.
+pub fn next_stripe(rows: &Rows, from: StripeId) -> Result<Option<StripeId>, MetaError> {
+    Ok(ids_from(rows, Table::Stripes, from, 1)?.pop())
+}
+
+/// Up to `limit` of the stripes that have bad cells, none before `from`.
+pub fn damaged_stripes(rows: &Rows, from: StripeId, limit: usize) -> Result<Vec<StripeId>, MetaError> {
+    ids_from(rows, Table::BadCells, from, limit)
 }
 
 /// The next stripes of `from`'s segment: at most `bytes` of data, or one stripe.
 pub fn stripes_from(rows: &Rows, from: StripeId, bytes: u64) -> Result<Vec<StripeRef>, MetaError> {
-    let Some(segment) = rows.get::<Segment>(&from.segment.key(Table::Segments))? else { return Ok(Vec::new()) };
+    let Some(segment) = find_segment(rows, from.segment)? else { return Ok(Vec::new()) };
     let geometry = Geometry::of(&segment.layout)?;
     let limit = (bytes / geometry.stripe_bytes()).max(1) as usize;
-    let page = rows.page(&from.segment.key(Table::Stripes), &from.key(Table::Stripes), limit)?;
-    page.into_iter()
+    let found = rows.list(&from.segment.key(Table::Stripes), &from.key(Table::Stripes), limit)?;
+    found
+        .into_iter()
         .map(|(key, checksums)| StripeRef::new(StripeId::from_key(&key)?, geometry.clone(), checksums))
         .collect()
 }
 
-/// The ranges of a stripe that `owners` cover, in order and merged where they touch.
-pub fn coverage(owners: &[Owner]) -> Vec<Range<u64>> {
-    let mut ranges: Vec<Range<u64>> = owners.iter().map(Owner::in_stripe).collect();
-    ranges.sort_unstable_by_key(|range| range.start);
-    runs::join_ranges(&mut ranges);
-    ranges
-}
-
-/// Bytes of a stripe that are moved as one, because their owners overlap.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Run {
-    /// The first of its owners, stretched over all of it.
-    pub span: Owner,
-    pub owners: u64,
-}
-
-impl Run {
-    /// What it takes in a new stripe of `stripe_bytes`, so that this does not get too many owners.
-    pub fn room_bytes(&self, stripe_bytes: u64) -> u64 {
-        self.span.len.max(LEAST_PIECE_BYTES).max(self.owners * stripe_bytes / MAX_MOVED_OWNERS)
+/// Enters a segment that has no stripes yet.
+pub(super) fn add_segment(rows: &mut Rows, id: SegmentId, layout: Layout) -> Result<(), MetaError> {
+    if rows.get_bytes(&id.key(Table::Segments))?.is_some() {
+        return Err(MetaError::Malformed("a segment from a later epoch"));
     }
-}
-
-/// In the stripe's order.
-pub fn runs_of(owners: &[Owner]) -> Vec<Run> {
-    let mut found: Vec<Run> = owners.iter().map(|&span| Run { span, owners: 1 }).collect();
-    found.sort_unstable_by_key(|run| (run.span.stripe_offset, std::cmp::Reverse(run.span.len), run.span.inode));
-    runs::join(&mut found, |first, next| {
-        let len = first.span.len.max(next.span.in_stripe().end - first.span.stripe_offset);
-        let overlaps = next.span.stripe_offset < first.span.in_stripe().end;
-        overlaps.then(|| Run { span: Owner { len, ..first.span }, owners: first.owners + next.owners })
-    });
-    found
-}
-
-/// The bytes that `live` covers, and whether it covers any of them twice.
-pub fn count(live: &[Owner]) -> (u64, bool) {
-    let bytes: u64 = coverage(live).iter().map(|range| range.end - range.start).sum();
-    (bytes, live.iter().map(|owner| owner.len).sum::<u64>() > bytes)
+    rows.put(id.key(Table::Segments), &Segment { layout, end: 0, stripes: 0, live_bytes: 0 });
+    Ok(())
 }
 
 /// Enters a stripe whose columns are durable, for the extents that are entered in the same operation.
 pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Owner>) -> Result<(), MetaError> {
-    runs::join(&mut owners, |first, next| {
-        let continues = (next.inode, next.file_offset, next.stripe_offset)
-            == (first.inode, first.file_offset + first.len, first.in_stripe().end);
-        continues.then(|| Owner { len: first.len + next.len, ..*first })
-    });
-    let (live_bytes, shared) = count(&owners);
-    rows.put(
-        id.key(Table::Stripes),
-        &Stripe { checksums: Checksums { crcs, distrusted: false }, live_bytes, shared, owners },
-    );
+    runs::join(&mut owners, Owner::joined);
+    let Coverage { live_bytes, is_shared } = coverage(&owners);
+    let checksums = Checksums { crcs, distrusted: false };
+    rows.put(id.key(Table::Stripes), &Stripe { checksums, live_bytes, shared: is_shared, owners });
     if live_bytes == 0 {
-        suspect(rows, id, id.index + 1)?;
+        queue_recount(rows, id, id.index + 1)?;
     }
     change_segment(rows, id.segment, |segment| {
         segment.end = segment.end.max(id.index + 1);
@@ -125,10 +146,14 @@ pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Ow
 
 /// Notes that an extent has let go of a range.
 pub fn release(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaError> {
-    let geometry = segment(rows, address.segment)?.1;
+    let geometry = geometry(rows, address.segment)?;
     let size = geometry.stripe_bytes();
     if len > MAX_COUNTED_STRIPES * size {
-        return suspect(rows, address.segment.stripe(address.offset / size), (address.offset + len).div_ceil(size));
+        return queue_recount(
+            rows,
+            address.segment.stripe(address.offset / size),
+            (address.offset + len).div_ceil(size),
+        );
     }
     let mut released = 0;
     for (id, range) in geometry.by_stripe(address, len) {
@@ -140,9 +165,9 @@ pub fn release(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaEr
             released += bytes;
             put_head(rows, id, &head, &[])?;
         }
-        // Compaction takes the padding of a tiny piece for alive as long as its owner is listed.
+        // A tiny piece is recounted too: its padding counts as in use for as long as its owner is listed.
         if !is_counted || head.live_bytes == 0 || len < LEAST_PIECE_BYTES {
-            suspect(rows, id, id.index + 1)?;
+            queue_recount(rows, id, id.index + 1)?;
         }
     }
     if released == 0 {
@@ -160,46 +185,55 @@ fn put_head(rows: &mut Rows, id: StripeId, head: &StripeHead, more_owners: &[u8]
     Ok(())
 }
 
-/// Gives a live range of one stripe another owner. False if the stripe has too many, and nothing has changed.
-pub fn share(rows: &mut Rows, id: StripeId, owner: Owner) -> Result<bool, MetaError> {
-    let head: StripeHead = stripe(rows, id)?;
-    if head.owners >= MAX_OWNERS {
-        return Ok(false);
-    }
-    put_head(rows, id, &StripeHead { shared: true, owners: head.owners + 1, ..head }, &owner.encode()).map(|()| true)
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    Shared,
+    /// Nothing has changed.
+    TooManyOwners,
 }
 
-/// Makes suspects of the stripes from `first` up to `end`.
-pub fn suspect(rows: &mut Rows, first: StripeId, end: u64) -> Result<(), MetaError> {
-    let key = first.key(Table::Suspects);
+/// Gives a live range of one stripe another owner.
+pub fn share(rows: &mut Rows, id: StripeId, owner: Owner) -> Result<Sharing, MetaError> {
+    let head: StripeHead = stripe(rows, id)?;
+    if head.owners >= MAX_OWNERS {
+        return Ok(Sharing::TooManyOwners);
+    }
+    put_head(rows, id, &StripeHead { shared: true, owners: head.owners + 1, ..head }, &owner.encode())?;
+    Ok(Sharing::Shared)
+}
+
+/// Queues the stripes from `first` up to `end` for a recount.
+pub(super) fn queue_recount(rows: &mut Rows, first: StripeId, end: u64) -> Result<(), MetaError> {
+    let key = first.key(Table::RecountQueue);
     if first.index < end && rows.get_or_default::<u64>(&key)? < end {
         rows.put(key, &end.min(MAX_STRIPES));
     }
     Ok(())
 }
 
-/// Records which parts of a stripe turned out to be `live`. True if none is, and its row has gone.
-pub(super) fn settle(rows: &mut Rows, id: StripeId, mut row: Stripe, live: &[Owner]) -> Result<bool, MetaError> {
-    let counted_bytes = row.live_bytes;
-    let was_shared = row.shared;
-    (row.live_bytes, row.shared) = count(live);
+/// Records which parts of a stripe turned out to be `live`. If none did, its row is deleted.
+pub(super) fn record_recount(rows: &mut Rows, id: StripeId, mut row: Stripe, live: &[Owner]) -> Result<(), MetaError> {
+    let old = Coverage { live_bytes: row.live_bytes, is_shared: row.shared };
+    let new = coverage(live);
+    row.live_bytes = new.live_bytes;
+    row.shared = new.is_shared;
+    // An overwrite in the middle of an owner leaves two live parts. The list is never made longer for that.
     let has_new_owners = live.len() <= row.owners.len() && live != row.owners;
     if has_new_owners {
         row.owners = live.to_vec();
     }
     if live.is_empty() {
         rows.delete(id.key(Table::Stripes));
-        if rows.get_bytes(&id.key(Table::Hurt))?.is_some() {
-            rows.delete(id.key(Table::Hurt));
+        if rows.get_bytes(&id.key(Table::BadCells))?.is_some() {
+            rows.delete(id.key(Table::BadCells));
         }
-    } else if has_new_owners || (row.live_bytes, row.shared) != (counted_bytes, was_shared) {
+    } else if has_new_owners || new != old {
         rows.put(id.key(Table::Stripes), &row);
     }
     change_segment(rows, id.segment, |segment| {
-        segment.live_bytes = (segment.live_bytes + row.live_bytes).saturating_sub(counted_bytes);
+        segment.live_bytes = (segment.live_bytes + new.live_bytes).saturating_sub(old.live_bytes);
         segment.stripes = segment.stripes.saturating_sub(u64::from(live.is_empty()));
-    })?;
-    Ok(live.is_empty())
+    })
 }
 
 pub fn layout_key(layout: &Layout) -> Key {
@@ -211,7 +245,8 @@ pub(super) fn change_segment(
     id: SegmentId,
     change: impl FnOnce(&mut Segment),
 ) -> Result<(), MetaError> {
-    let (old, geometry) = segment(rows, id)?;
+    let old = segment(rows, id)?;
+    let size = Geometry::of(&old.layout)?.stripe_bytes();
     let mut new = old.clone();
     change(&mut new);
     if new == old {
@@ -222,7 +257,7 @@ pub(super) fn change_segment(
         count_layout(rows, &old, -1)?;
         count_layout(rows, &new, 1)?;
     }
-    let (mut totals, size) = (totals(rows)?, geometry.stripe_bytes());
+    let mut totals = totals(rows)?;
     totals.spanned_bytes = (totals.spanned_bytes + new.end * size).saturating_sub(old.end * size);
     totals.stored_bytes = (totals.stored_bytes + new.stripes * size).saturating_sub(old.stripes * size);
     totals.live_bytes = (totals.live_bytes + new.live_bytes).saturating_sub(old.live_bytes);
@@ -248,7 +283,10 @@ pub(super) fn delete_segment(rows: &mut Rows, id: SegmentId) -> Result<(), MetaE
     if rows.scan_from(&stripes, &stripes)?.next().transpose()?.is_some() {
         return Err(MetaError::Malformed("a segment's count of stripes"));
     }
-    change_segment(rows, id, |segment| (segment.end, segment.live_bytes) = (0, 0))?;
+    change_segment(rows, id, |segment| {
+        segment.end = 0;
+        segment.live_bytes = 0;
+    })?;
     rows.delete(id.key(Table::Segments));
     Ok(())
 }

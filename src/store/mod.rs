@@ -1,129 +1,174 @@
-//! Segments and stripes: append, verified read, repair and free.
+//! Stores bytes in stripes, and knows nothing of files. The life of a stripe:
 //!
-//! A stripe is written once, whole, and gets its row only after every column is durable. Its address is
-//! never used again. Its space is freed only after the commit that deleted its row is durable, and after
-//! every [`Pin`] from before that has gone.
+//! 1. **Allocated** (`alloc`): its space is taken on every member before the write that needs it is accepted.
+//! 2. **Written** (`write`): once and whole. Its address is never used again.
+//! 3. **Recorded** (`ledger`): it gets its row, with a checksum for each cell, only after every column is durable.
+//! 4. **Read** (`read`) under a [`Pin`], and **repaired** (`repair`) where a checksum fails or a member has been lost.
+//! 5. **Dead** (`reclaim`): when no file uses any of it, its row is deleted.
+//! 6. **Freed** (`reclaim`): after the commit that deleted the row is durable, and every older pin has gone.
+//!
+//! `space` and `usage` say how much more fits. `sweep` frees what a crash has left between these steps.
 
-mod adopt;
-mod ahead;
-mod estimate;
-mod examine;
-mod exposure;
+mod alloc;
+mod appender;
+mod error;
 mod fetch;
-mod free;
+#[cfg(test)]
+mod format_tests;
 mod geometry;
 pub mod ledger;
-mod promise;
+mod open;
+pub mod owners;
 mod read;
-mod rebuild;
+mod reclaim;
+mod repair;
 mod rows;
-mod runway;
 mod space;
 mod sweep;
+mod usage;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Weak};
-
-use parking_lot::Mutex;
+use std::sync::Arc;
 
 use crate::meta::{Meta, MetaError, Rows};
-use crate::pool::{Pool, Seat};
-use crate::tuning::Tuning;
-pub use estimate::{LEAST_GARBAGE, Usage};
-pub use examine::{Examined, Findings};
-pub use free::{Pace, Reaper};
+use crate::pool::{Pool, Priority};
+pub use alloc::{Allocator, Headroom, Lease, Purpose, WriteReservation};
+pub use error::StoreError;
 pub use geometry::{Geometry, StripeRef};
-pub use promise::{Admission, Lease, Purpose};
-pub use rebuild::Rebuild;
-pub use rows::{Address, Hurt, Layout, MAX_OFFSET, Owner, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
-pub use runway::Reserve;
+use open::OpenSegments;
+pub use owners::Owner;
+pub use read::Reader;
+pub use reclaim::{Pace, Pin, Reclaimer, Recounter};
+pub use repair::{Adopter, Findings, Rebuild, Rebuilder, Rebuilt, Redundancy, Repairer, RestoredStripe};
+#[cfg(feature = "internals")]
+pub use rows::StripeHead;
+pub use rows::{Address, Layout, MAX_OFFSET, Segment, SegmentId, Stripe, StripeId, Totals};
+pub use space::FreeSpace;
+pub use sweep::ColumnSweeper;
+use usage::UsageMeter;
+pub use usage::{LEAST_GARBAGE, Usage};
+pub use write::Batch;
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum StoreError {
-    #[error(transparent)]
-    Meta(#[from] MetaError),
-    #[error("the pool is full")]
-    Full,
-    #[error("fewer than three members can take new data")]
-    TooFewMembers,
-    #[error("a member failed while it was being written to")]
-    Interrupted,
-    #[error("too many columns of a stripe are lost or corrupt")]
-    Unreadable,
-    #[error(
-        "too many members are missing to decode some data. Bring them back, replaced ones too, or replace the dead"
-    )]
-    OutOfReach,
-}
-
+/// Puts the parts together. It has no state of its own.
 pub struct Store {
-    pub meta: Arc<Meta>,
-    pub pool: Arc<Pool>,
-    runway: Mutex<runway::Runway>,
-    cover: promise::Cover,
-    /// The segments that this mount has opened, and not yet closed.
-    opened: Mutex<BTreeMap<SegmentId, Weak<runway::OpenSegment>>>,
-    /// How many pins there are for each generation.
-    pins: Mutex<BTreeMap<u64, usize>>,
-    dead: Mutex<Vec<free::Dead>>,
-    unpunched: Mutex<free::Unpunched>,
-    freeing: Mutex<()>,
-    /// The column files that were found absent or short.
-    lacking: Mutex<BTreeSet<(Seat, SegmentId)>>,
-    windows: Mutex<ahead::Windows>,
-    margins: exposure::Margins,
-    /// Some of the stripes that were found hurt since the keeper last asked.
-    newly_hurt: Mutex<BTreeSet<StripeId>>,
-    steady_size: estimate::SteadySize,
-    /// From the totals, as last read.
-    stored_bytes: AtomicU64,
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    open: Arc<OpenSegments>,
+    space: Arc<FreeSpace>,
+    reclaimer: Arc<Reclaimer>,
+    allocator: Arc<Allocator>,
+    meter: UsageMeter,
+    redundancy: Arc<Redundancy>,
+    repairer: Arc<Repairer>,
+    reader: Reader,
+    rebuilder: Rebuilder,
+    adopter: Adopter,
+    sweeper: ColumnSweeper,
 }
 
 impl Store {
-    pub fn new(meta: Arc<Meta>) -> Store {
+    /// Each part is given those above it here, and so knows no other.
+    pub fn new(pool: &Arc<Pool>, meta: &Arc<Meta>) -> Store {
+        let open = Arc::new(OpenSegments::default());
+        let space = Arc::new(FreeSpace::new(pool, meta));
+        let reclaimer = Arc::new(Reclaimer::new(pool, meta, &open, &space));
+        let allocator = Arc::new(Allocator::new(pool, meta, &open, &space, &reclaimer));
+        let redundancy = Arc::new(Redundancy::new(pool, meta));
+        let repairer = Arc::new(Repairer::new(pool, meta));
         Store {
-            pool: meta.pool.clone(),
-            meta,
-            runway: Mutex::default(),
-            cover: promise::Cover::default(),
-            opened: Mutex::default(),
-            pins: Mutex::default(),
-            dead: Mutex::default(),
-            unpunched: Mutex::default(),
-            freeing: Mutex::new(()),
-            lacking: Mutex::default(),
-            windows: Mutex::default(),
-            margins: exposure::Margins::default(),
-            newly_hurt: Mutex::default(),
-            steady_size: estimate::SteadySize::default(),
-            stored_bytes: AtomicU64::new(0),
+            meter: UsageMeter::new(pool, meta, &space, &reclaimer, &allocator),
+            reader: Reader::new(pool, meta.tuning(), &repairer),
+            rebuilder: Rebuilder::new(pool, meta, &open, &reclaimer, &redundancy, &repairer),
+            adopter: Adopter::new(pool, meta, &open, &reclaimer),
+            sweeper: ColumnSweeper::new(pool, meta, &reclaimer, &redundancy),
+            pool: pool.clone(),
+            meta: meta.clone(),
+            open,
+            space,
+            reclaimer,
+            allocator,
+            redundancy,
+            repairer,
         }
     }
 
-    fn tuning(&self) -> &Tuning {
-        &self.meta.tuning
+    pub fn space(&self) -> &FreeSpace {
+        &self.space
     }
 
-    /// Keeps the columns of every stripe that `rows` has now.
+    pub fn allocator(&self) -> &Allocator {
+        &self.allocator
+    }
+
+    pub fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    pub fn repairer(&self) -> &Repairer {
+        &self.repairer
+    }
+
+    pub fn redundancy(&self) -> &Redundancy {
+        &self.redundancy
+    }
+
+    pub fn rebuilder(&self) -> &Rebuilder {
+        &self.rebuilder
+    }
+
+    pub fn adopter(&self) -> &Adopter {
+        &self.adopter
+    }
+
+    pub fn sweeper(&self) -> &ColumnSweeper {
+        &self.sweeper
+    }
+
+    /// Starts a batch of stripes that are made durable together.
+    pub fn batch(&self, priority: Priority) -> Batch<'_> {
+        Batch::new(&self.pool, self.meta.tuning(), &self.allocator, priority)
+    }
+
+    /// Keeps the columns of every stripe that `rows` has now from being freed.
     pub fn pin(&self, rows: &Rows) -> Pin<'_> {
-        *self.pins.lock().entry(rows.generation()).or_default() += 1;
-        Pin { store: self, generation: rows.generation() }
+        self.reclaimer.pin(rows)
     }
-}
 
-pub struct Pin<'a> {
-    store: &'a Store,
-    generation: u64,
-}
+    /// Frees whatever is dead, committed and unpinned.
+    pub fn free(&self) {
+        // While space is being freed, `df` goes by the size that it last measured, so that should be a recent one.
+        self.reclaimer.free(|| drop(self.usage()));
+    }
 
-impl Drop for Pin<'_> {
-    fn drop(&mut self) {
-        let mut pins = self.store.pins.lock();
-        match pins.get_mut(&self.generation) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(pins.remove(&self.generation)),
-        }
+    pub fn usage(&self) -> Result<Usage, MetaError> {
+        self.meter.measure()
+    }
+
+    /// Whether stripes may still be added to a segment.
+    pub fn is_open(&self, id: SegmentId) -> bool {
+        self.open.contains(id)
+    }
+
+    /// The segments that are `wanted`, oldest first. This reads the row of every segment.
+    pub fn segments(
+        &self,
+        wanted: impl Fn(SegmentId, &Segment) -> bool,
+    ) -> Result<Vec<(SegmentId, Segment)>, MetaError> {
+        ledger::segments(&self.meta, wanted)
+    }
+
+    /// The id of the newest segment, or the least id if there is none.
+    pub fn newest_segment(&self) -> Result<SegmentId, MetaError> {
+        let all = self.segments(|_, _| true)?;
+        Ok(all.last().map(|(id, _)| *id).unwrap_or_default())
+    }
+
+    /// The layouts that some stripe has.
+    pub fn layouts(&self) -> Result<Vec<Layout>, MetaError> {
+        ledger::layouts(&self.meta)
     }
 }

@@ -1,11 +1,11 @@
 //! What the metadata records about segments and stripes. Field order is part of the disk format.
 
 use std::fmt;
-use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::owners::Owner;
 use crate::code::{CellSet, Code};
 use crate::meta::{Key, MetaError, Row, Table};
 use crate::pool::{FileName, Seat};
@@ -95,7 +95,9 @@ pub struct Layout {
     pub seats: Vec<Seat>,
 }
 
-impl Row for Layout {}
+impl Row for Layout {
+    const WHAT: &'static str = "a layout";
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
@@ -108,30 +110,10 @@ pub struct Segment {
 }
 
 impl Row for Segment {
+    const WHAT: &'static str = "a segment";
+
     fn is_valid(&self) -> bool {
         self.stripes <= self.end && self.end <= MAX_STRIPES && self.live_bytes <= MAX_OFFSET
-    }
-}
-
-/// A range of a file that was stored at a range of a stripe. The file may have moved on since.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Owner {
-    pub inode: u64,
-    pub file_offset: u64,
-    pub stripe_offset: u64,
-    pub len: u64,
-}
-
-impl Owner {
-    pub fn in_stripe(&self) -> Range<u64> {
-        self.stripe_offset..self.stripe_offset + self.len
-    }
-
-    /// The part that lies in `range` of the stripe.
-    pub fn within(&self, range: &Range<u64>) -> Option<Owner> {
-        let (start, end) = (self.stripe_offset.max(range.start), self.in_stripe().end.min(range.end));
-        let file_offset = self.file_offset + (start - self.stripe_offset);
-        (start < end).then(|| Owner { inode: self.inode, file_offset, stripe_offset: start, len: end - start })
     }
 }
 
@@ -144,12 +126,14 @@ pub struct Checksums {
     pub distrusted: bool,
 }
 
-impl Row for Checksums {}
+impl Row for Checksums {
+    const WHAT: &'static str = "a stripe's checksums";
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stripe {
     pub checksums: Checksums,
-    /// Exact, unless the stripe is a suspect.
+    /// Exact, unless the stripe is in the recount queue.
     pub live_bytes: u64,
     /// Whether some byte may have several owners.
     pub shared: bool,
@@ -158,6 +142,8 @@ pub struct Stripe {
 }
 
 impl Row for Stripe {
+    const WHAT: &'static str = "a stripe";
+
     fn is_valid(&self) -> bool {
         let is_valid =
             |owner: &Owner| owner.stripe_offset.max(owner.len) <= MAX_STRIPE_BYTES && owner.file_offset <= MAX_OFFSET;
@@ -175,20 +161,20 @@ pub struct StripeHead {
 }
 
 impl Row for StripeHead {
+    const WHAT: &'static str = "a stripe";
+
     fn is_valid(&self) -> bool {
         self.live_bytes <= MAX_STRIPE_BYTES
     }
 }
 
-impl Row for Owner {}
-
 /// The cells of a stripe that are known to be bad, and could not be repaired yet.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hurt {
+pub struct BadCells {
     pub cells: Vec<u32>,
 }
 
-impl Hurt {
+impl BadCells {
     pub fn cells(&self, code: &Code) -> CellSet {
         let mut cells = code.no_cells();
         cells.extend(self.cells.iter().map(|&cell| cell as usize).filter(|&cell| cell < code.cells()));
@@ -196,7 +182,9 @@ impl Hurt {
     }
 }
 
-impl Row for Hurt {}
+impl Row for BadCells {
+    const WHAT: &'static str = "a list of bad cells";
+}
 
 /// Sums over all segments, in bytes of data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -208,6 +196,8 @@ pub struct Totals {
 }
 
 impl Row for Totals {
+    const WHAT: &'static str = "the totals";
+
     fn is_valid(&self) -> bool {
         self.spanned_bytes.max(self.stored_bytes).max(self.live_bytes) <= MAX_OFFSET / 4
     }

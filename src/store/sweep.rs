@@ -1,147 +1,162 @@
-//! Finds what a crash, or a member's absence, has left in `data/` that the metadata does not name,
-//! and what it names that is not there.
+//! Compares a member's column files with the metadata.
+//!
+//! A crash leaves stripes that never got a row, and a member that was away has missed what was freed meanwhile. The
+//! sweep queues those to be freed. It also notices files that are too short, as on a member that was restored from an
+//! old copy. Such a member does not count as protection until a scrub has filled it in.
 
-use std::io::ErrorKind;
+use std::ffi::OsString;
 use std::sync::Arc;
 
-use super::free::{Dead, Part};
-use super::{Geometry, Segment, SegmentId, Store, StoreError, StripeId};
-use crate::disk::{self, Access, Area, FileSize};
-use crate::meta::{MetaError, Table};
-use crate::pool::{FileName, Lane, Link, Member, Seat};
+use super::error::StoreError;
+use super::fetch::column_size;
+use super::geometry::Geometry;
+use super::ledger;
+use super::reclaim::{Part, Reclaimer};
+use super::repair::Redundancy;
+use super::rows::{Segment, SegmentId, StripeId};
+use crate::disk::{Area, FileSize};
+use crate::meta::{Meta, MetaError, Table};
+use crate::pool::{FileName, Member, MemberHandle, Pool, Priority, Seat};
 use crate::tuning::Bug;
 
-impl Store {
+pub struct ColumnSweeper {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    reclaimer: Arc<Reclaimer>,
+    redundancy: Arc<Redundancy>,
+}
+
+impl ColumnSweeper {
+    pub(super) fn new(
+        pool: &Arc<Pool>,
+        meta: &Arc<Meta>,
+        reclaimer: &Arc<Reclaimer>,
+        redundancy: &Arc<Redundancy>,
+    ) -> ColumnSweeper {
+        ColumnSweeper {
+            pool: pool.clone(),
+            meta: meta.clone(),
+            reclaimer: reclaimer.clone(),
+            redundancy: redundancy.clone(),
+        }
+    }
+
     /// The segments of which a member has a file.
-    pub fn list_columns(&self, link: &Arc<Link>) -> Result<Vec<SegmentId>, StoreError> {
-        let names =
-            link.read(Lane::Prompt, |link| link.disk.list(Area::Data)).wait().map_err(|_| StoreError::Interrupted)?;
-        let segment = |name: &std::ffi::OsString| match FileName::parse_column(name.to_str()?)? {
+    pub fn list_columns(&self, handle: &Arc<MemberHandle>) -> Result<Vec<SegmentId>, StoreError> {
+        let listing = handle.submit_read(Priority::Foreground, |handle| handle.disk.list(Area::Data));
+        let names = listing.wait().map_err(|_| StoreError::Interrupted)?;
+        let segment = |name: &OsString| match FileName::parse_column(name.to_str()?)? {
             FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),
             FileName::Meta(_) => None,
         };
         Ok(names.iter().filter_map(segment).collect())
     }
 
-    /// Condemns the dead parts of the file that the member in `seat` has for segment `id`, which is not open.
-    /// Notes whether it lacks any of the live ones.
-    pub fn sweep_column(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
-        let (roster, segment) = (self.pool.roster(), self.meta.rows().get::<Segment>(&id.key(Table::Segments))?);
+    /// Sweeps the file that the member in `seat` has, or should have, for segment `id`, which is not open.
+    pub fn sweep(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
+        let tuning = self.meta.tuning();
+        let roster = self.pool.roster();
+        let segment = ledger::find_segment(&self.meta.rows(), id)?;
         // A member that was given up is never written to, so that it can still be gone back to.
-        if !roster.by_seat(seat).is_some_and(Member::votes) && !self.tuning().has_planted(Bug::SweepFreesSuccessor) {
+        if !roster.by_seat(seat).is_some_and(Member::votes) && !tuning.has_planted(Bug::SweepFreesSuccessor) {
             return Ok(());
         }
-        let is_named = |segment: &&Segment| {
+        let has_column_here = |segment: &&Segment| {
             segment.layout.seats.iter().any(|&own| own == seat || roster.successor(own) == Some(seat))
         };
-        let named = segment.as_ref().filter(is_named);
-        if named.is_none() && segment.as_ref().is_some_and(|segment| self.needs_adoption(segment)) {
+        let named = segment.as_ref().filter(has_column_here);
+        if named.is_none() && segment.as_ref().is_some_and(|segment| self.redundancy.needs_adoption(segment)) {
             return Ok(());
         }
-        let Some(size) = self.measure_column(seat, id)? else { return Ok(()) };
-        let parts = named.map_or(Ok(vec![Part::Stray]), |named| self.dead_parts(id, named, size))?;
-        if !self.tuning().has_planted(Bug::SkippedSweep) {
-            let generation = self.meta.rows().generation();
-            // No row has ever named a tail, and its space may be what the next commit needs.
-            let generation_of = |part: &Part| if matches!(part, Part::Tail(_)) { 0 } else { generation };
-            let dead = |part: Part| Dead::on_one(seat, id, part.clone(), generation_of(&part));
-            self.dead.lock().extend(parts.into_iter().map(dead));
+        let Some(size) = column_size(&self.pool, seat, id)? else { return Ok(()) };
+
+        let parts = match named {
+            Some(segment) => self.dead_parts(id, segment, size)?,
+            None => vec![Part::Stray],
+        };
+        if !tuning.has_planted(Bug::SkippedSweep) {
+            self.reclaimer.queue_leftovers(seat, id, parts);
         }
         if !self.pool.can_punch() {
-            self.note_unpunched(seat, id, size)?;
+            self.measure_unpunched(seat, id, size)?;
         }
-        if segment.map_or(Ok(false), |segment| self.is_lacking(seat, id, &segment, size))? {
-            self.lacking.lock().insert((seat, id));
+        if let Some(segment) = segment
+            && self.is_short(seat, id, &segment, size)?
+        {
+            self.redundancy.note_short_column(seat, id);
         } else {
-            self.lacking.lock().remove(&(seat, id));
+            self.redundancy.forget_short_column(seat, id);
         }
         Ok(())
     }
 
     /// Only the first column is looked at. Its rows are read afresh, since stripes can have died meanwhile.
-    fn note_unpunched(&self, seat: Seat, id: SegmentId, size: FileSize) -> Result<(), MetaError> {
+    fn measure_unpunched(&self, seat: Seat, id: SegmentId, size: FileSize) -> Result<(), MetaError> {
         let rows = self.meta.rows();
-        let segment = rows.get::<Segment>(&id.key(Table::Segments))?;
+        let segment = ledger::find_segment(&rows, id)?;
         if let Some(segment) = segment.filter(|segment| segment.layout.seats.first() == Some(&seat)) {
             let geometry = Geometry::of(&segment.layout)?;
-            let allocated = (size.allocated_bytes / geometry.file_offset(1)).min(segment.end);
-            self.unpunched.lock().replace(id, allocated.saturating_sub(segment.stripes) * geometry.stripe_bytes());
+            let allocated_stripes = (size.allocated_bytes / geometry.file_offset(1)).min(segment.end);
+            let dead_stripes = allocated_stripes.saturating_sub(segment.stripes);
+            self.reclaimer.set_unpunched_bytes(id, dead_stripes * geometry.stripe_bytes());
         }
         Ok(())
-    }
-
-    /// An absent file is empty. `None` if the member cannot tell.
-    pub(super) fn measure_column(&self, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
-        let measure = move |link: &Link| match disk::except(ErrorKind::NotFound, link.file(id.file(), Access::Read))? {
-            Some(file) => file.size(),
-            None => link.confirm_present().map(|()| FileSize::default()),
-        };
-        match self.pool.seated(seat).map(|link| link.read(Lane::Prompt, measure).wait()) {
-            Some(Err(error)) if disk::is_shortage(&error) => Err(MetaError::Shortage),
-            size => Ok(size.and_then(Result::ok)),
-        }
     }
 
     fn dead_parts(&self, id: SegmentId, segment: &Segment, size: FileSize) -> Result<Vec<Part>, MetaError> {
         let geometry = Geometry::of(&segment.layout)?;
         // The backing filesystem counts its own bookkeeping too.
         let exceeds = |stripes: u64| size.allocated_bytes > geometry.file_offset(stripes) + geometry.file_offset(1) / 4;
-        let has_stale_holes = self.pool.can_punch() && exceeds(segment.stripes);
+        let has_missed_holes = self.pool.can_punch() && exceeds(segment.stripes);
         let mut parts = Vec::new();
-        if size.len > geometry.file_offset(segment.end) || exceeds(segment.end) || has_stale_holes {
+        if size.len > geometry.file_offset(segment.end) || exceeds(segment.end) || has_missed_holes {
             parts.push(Part::Tail(geometry.file_offset(segment.end)));
         }
-        if has_stale_holes {
+        if has_missed_holes {
             let mut next = 0;
-            let mut gap_before = |index: u64| {
-                parts.extend(
-                    (next < index).then(|| Part::Hole(geometry.file_offset(next)..geometry.file_offset(index))),
-                );
+            let mut add_gap_before = |index: u64| {
+                if next < index {
+                    parts.push(Part::Hole(geometry.file_offset(next)..geometry.file_offset(index)));
+                }
                 next = index + 1;
             };
             self.meta.walk(&id.key(Table::Stripes), |key, ()| {
-                StripeId::from_key(key).map(|stripe| gap_before(stripe.index))
+                add_gap_before(StripeId::from_key(key)?.index);
+                Ok::<(), MetaError>(())
             })?;
-            gap_before(segment.end);
+            add_gap_before(segment.end);
         }
         Ok(parts)
     }
 
-    /// Whether a column file is too short for its live stripes, as on a member that was restored from an old copy.
-    /// Such a member does not count as protection.
-    fn is_lacking(&self, seat: Seat, id: SegmentId, segment: &Segment, size: FileSize) -> Result<bool, MetaError> {
-        let (geometry, rows) = (Geometry::of(&segment.layout)?, self.meta.rows());
+    /// Whether a column file ends before one of its live stripes.
+    fn is_short(&self, seat: Seat, id: SegmentId, segment: &Segment, size: FileSize) -> Result<bool, MetaError> {
+        let geometry = Geometry::of(&segment.layout)?;
         let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
         let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
-        let Some((key, ())) = rows.page(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1)?.pop() else {
+        let rows = self.meta.rows();
+        let Some((key, ())) = rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1)?.pop() else {
             return Ok(false);
         };
-        // What is listed as hurt is counted already, and so is what has been written since.
         let stripe = StripeId::from_key(&key)?;
+        // It may have been written since the file was measured. If it is listed as damaged, it is counted already.
         Ok(geometry.seats.contains(&seat)
             && stripe.index < segment.end
-            && rows.get_bytes(&stripe.key(Table::Hurt))?.is_none())
+            && rows.get_bytes(&stripe.key(Table::BadCells))?.is_none())
     }
 
-    /// Whether some member still lacks a column that it was found to lack.
-    pub fn lacks_columns(&self) -> Result<bool, MetaError> {
-        loop {
-            let Some((seat, id)) = self.lacking.lock().first().copied() else { return Ok(false) };
-            let segment = self.meta.rows().get::<Segment>(&id.key(Table::Segments))?;
-            if let Some((segment, size)) = segment.zip(self.measure_column(seat, id)?)
-                && self.is_lacking(seat, id, &segment, size)?
+    /// Whether some column file that was found short still is. Those that have been filled in are forgotten.
+    pub fn has_short_columns(&self) -> Result<bool, MetaError> {
+        while let Some((seat, id)) = self.redundancy.first_short_column() {
+            let segment = ledger::find_segment(&self.meta.rows(), id)?;
+            let size = column_size(&self.pool, seat, id)?;
+            if let (Some(segment), Some(size)) = (segment, size)
+                && self.is_short(seat, id, &segment, size)?
             {
                 return Ok(true);
             }
-            self.lacking.lock().remove(&(seat, id));
+            self.redundancy.forget_short_column(seat, id);
         }
-    }
-
-    /// Deletes the segments that an earlier mount opened and never wrote to.
-    pub fn sweep_segments(&self) -> Result<(), MetaError> {
-        self.meta.walk(&Table::Segments.key(), |key, segment: Segment| match segment.stripes {
-            0 => self.delete_if_empty(SegmentId::from_key(key)?),
-            _ => Ok(()),
-        })
+        Ok(false)
     }
 }

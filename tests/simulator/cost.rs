@@ -2,7 +2,8 @@
 
 use xcodefs::internals::fs::{Allocation, Changes, FsError, Inode, Kind, Privileges, Source, Template};
 use xcodefs::internals::meta::{LEAST_PIECE_BYTES, Table};
-use xcodefs::internals::pool::Lane;
+use xcodefs::internals::pool::Priority;
+use xcodefs::internals::step::Step;
 use xcodefs::internals::store::{StripeHead, StripeId};
 use xcodefs::internals::tuning::Tuning;
 
@@ -42,12 +43,12 @@ fn scattered(rig: &Rig, name: &str, pieces: usize, gap: usize) -> (Inode, Vec<u8
 }
 
 fn stripes(rig: &Rig) -> Vec<(StripeId, StripeHead)> {
-    let rows = rig.fs().meta.rows().page(&Table::Stripes.key(), &Table::Stripes.key(), usize::MAX).unwrap();
+    let rows = rig.fs().meta().rows().list(&Table::Stripes.key(), &Table::Stripes.key(), usize::MAX).unwrap();
     rows.into_iter().map(|(key, head)| (StripeId::from_key(&key).unwrap(), head)).collect()
 }
 
 fn changed_bytes(rig: &Rig) -> u64 {
-    rig.fs().meta.rows().footprint().bytes()
+    rig.fs().meta().rows().footprint().bytes()
 }
 
 #[test]
@@ -56,12 +57,12 @@ fn no_stripe_gets_more_owners_than_its_size_allows_and_compaction_leaves_the_pad
     let (inode, data) = scattered(&rig, "dense", 30_000, 2);
     rig.maintenance().start_rebalance(Some("xcode:5")).unwrap();
     rig.settle();
-    let stripe_bytes = rig.fs().store.current_geometry().unwrap().stripe_bytes();
+    let stripe_bytes = rig.fs().store().space().current_geometry().unwrap().stripe_bytes();
     let owners: Vec<u64> = stripes(&rig).iter().map(|(_, head)| head.owners).collect();
     assert!(owners.len() > 2 && owners.iter().all(|owners| owners * LEAST_PIECE_BYTES <= stripe_bytes), "{owners:?}");
     assert!(rig.report().moved_bytes < 2 * 30_000 * LEAST_PIECE_BYTES);
     assert!(read_all(rig.fs(), inode).unwrap() == data);
-    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+    assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
 }
 
 #[test]
@@ -81,7 +82,7 @@ fn the_mover_holds_a_bounded_number_of_pieces() {
     let rig = roomy_pool();
     scattered(&rig, "dense", 90_000, 2);
     let ids: Vec<StripeId> = stripes(&rig).into_iter().map(|(id, _)| id).collect();
-    let mut mover = rig.fs().mover(Lane::Background);
+    let mut mover = rig.fs().mover().begin(Priority::Background);
     let finished = mover.take_stripes(&ids).unwrap();
     assert!(mover.is_full() && (1..ids.len()).contains(&finished), "{finished} of {}", ids.len());
 }
@@ -99,7 +100,7 @@ fn states_after_cuts(mut start: Rig, inode: Inode, edit: impl Fn(&Rig) -> Result
         let is_done = edit(&rig).and_then(|()| rig.fs().sync()).is_ok() && !rig.is_halted();
         rig.cut_power();
         rig.open(false).unwrap();
-        assert_eq!(rig.fs().verify(), Vec::<String>::new());
+        assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
         states.push(read_all(rig.fs(), inode).unwrap());
         if is_done {
             break;
@@ -117,9 +118,9 @@ fn a_truncation_that_fits_in_one_step_is_one_operation_and_so_cannot_fail_when_i
     // Enough to fill a stripe, so that the pieces become extents.
     rig.fs().write(make(&rig, "filler"), 0, &vec![1; MIB as usize], CALL).unwrap();
     rig.fs().commit().unwrap();
-    let before = rig.fs().meta.rows().operations();
+    let before = rig.fs().meta().rows().operations();
     assert_eq!(rig.fs().set_attributes(inode, &Changes { size: Some(1), ..Changes::default() }).unwrap().size, 1);
-    assert_eq!(rig.fs().meta.rows().operations(), before + 1);
+    assert_eq!(rig.fs().meta().rows().operations(), before + 1);
 }
 
 #[test]
@@ -159,7 +160,7 @@ fn a_copy_of_very_many_extents_is_whole_and_shares_them() {
     assert_eq!(rig.fs().copy((from, 0), (to, 0), u64::MAX, Privileges::Keep), Ok(data.len() as u64));
     assert!(read_all(rig.fs(), to).unwrap() == data);
     assert!(stripes(&rig).iter().filter(|(_, head)| head.shared).count() > 10);
-    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+    assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
 }
 
 #[test]
@@ -170,7 +171,7 @@ fn open_orphans_cost_the_flusher_nothing_and_hold_up_no_other() {
     make(&rig, "deleted");
     rig.fs().remove(Inode::ROOT, b"deleted", false).unwrap();
     rig.settle();
-    assert_eq!((rig.fs().reclaim(1), rig.fs().inodes()), (Ok(false), Ok(20_001)));
+    assert_eq!((rig.fs().collector().collect_some(1), rig.fs().inodes()), (Ok(Step::Done), Ok(20_001)));
     open.into_iter().for_each(|inode| rig.fs().forget(inode, 1));
     rig.settle();
     assert_eq!(rig.fs().inodes(), Ok(1));
@@ -183,7 +184,7 @@ fn changes_all_over_the_metadata_are_committed_before_their_pages_add_up() {
     let inodes: Vec<Inode> = (0..4000).map(|n| make(&rig, &n.to_string())).collect();
     for &inode in inodes.iter().step_by(40) {
         rig.fs().set_attributes(inode, &Changes { permissions: Some(0o644), ..Changes::default() }).unwrap();
-        assert!(rig.fs().meta.rows().footprint().pages() <= 45);
+        assert!(rig.fs().meta().rows().footprint().pages() <= 45);
     }
 }
 
@@ -197,7 +198,7 @@ fn moving_a_file_with_many_copies_takes_no_more_room_than_it_had() {
         rig.fs().copy((original, 0), (make(&rig, &n.to_string()), 0), 480_000, Privileges::Keep).unwrap();
     }
     let ids: Vec<StripeId> = stripes(&rig).into_iter().map(|(id, _)| id).collect();
-    let mut mover = rig.fs().mover(Lane::Background);
+    let mut mover = rig.fs().mover().begin(Priority::Background);
     mover.take_stripes(&ids).unwrap();
     assert_eq!(mover.queued_bytes(), ids.len() as u64 * (48 << 10));
 }

@@ -1,7 +1,7 @@
 //! Short workloads, with the power cut at every single I/O, and then with every pair of members lost.
 
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::Compaction;
+use xcodefs::internals::fs::CompactionOptions;
 
 use crate::rig::{DRIVE_BYTES, Rig};
 use crate::workload::Operation;
@@ -41,7 +41,7 @@ fn cut_everywhere(members: usize, prepare: impl Fn(&mut Rig), workload: impl Fn(
         }
         assert!(rig.mount(false));
         rig.settle();
-        assert_eq!(rig.fs().verify(), Vec::<String>::new());
+        assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
         if !was_cut_short {
             assert!(cut > 50, "the workload did hardly anything");
             return println!("{cut} power cuts");
@@ -71,7 +71,7 @@ fn replacing_a_file_by_rename() {
                     &|rig| assert!(rig.sync() || rig.is_halted()),
                     &|rig| drop(rig.apply(&Operation::Rename("/new".into(), "/old0".into(), false))),
                     &|rig| assert!(rig.sync() || rig.is_halted()),
-                    &|rig| drop(rig.fs().commit_and_free()),
+                    &|rig| drop(rig.fs().collector().commit_and_free()),
                     &Rig::unmount,
                 ],
             );
@@ -97,7 +97,7 @@ fn overwriting_cloning_and_compacting() {
                     },
                     &|rig| (0..5).for_each(|n| drop(rig.write("/old0", n * 6000, 3000))),
                     &|rig| assert!(rig.sync() || rig.is_halted()),
-                    &|rig| drop(rig.fs().compact(Compaction::THOROUGH)),
+                    &|rig| drop(rig.fs().compactor().compact(CompactionOptions::THOROUGH)),
                 ],
             );
         },

@@ -5,6 +5,7 @@ mod cost;
 mod exhaustive;
 mod history;
 mod hostile;
+mod interleaving;
 mod model;
 mod recovery;
 mod rig;

@@ -6,7 +6,8 @@ use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{FsError, Privileges, Source};
 use xcodefs::internals::maintenance::{DEFAULT_SCRUB_INTERVAL, Maintenance, Refusal};
 use xcodefs::internals::meta::Table;
-use xcodefs::internals::pool::Lane;
+use xcodefs::internals::pool::{EventKind, Priority};
+use xcodefs::internals::step::Step;
 use xcodefs::internals::store::StripeId;
 use xcodefs::internals::tuning::Tuning;
 
@@ -56,7 +57,7 @@ fn unreadable(rig: &Rig) -> Vec<String> {
 }
 
 fn stripes(rig: &Rig) -> Vec<StripeId> {
-    let rows = rig.fs().meta.rows().page::<()>(&Table::Stripes.key(), &Table::Stripes.key(), usize::MAX).unwrap();
+    let rows = rig.fs().meta().rows().list::<()>(&Table::Stripes.key(), &Table::Stripes.key(), usize::MAX).unwrap();
     rows.iter().map(|row| StripeId::from_key(&row.0).unwrap()).collect()
 }
 
@@ -202,7 +203,7 @@ fn without_any_holder_of_the_log_a_crashed_pool_is_read_only() {
     rig.cut_power();
     (0..3).for_each(|drive| rig.machine.world().unplug(drive));
     rig.open(false).unwrap();
-    assert!(rig.report().read_only_reason.unwrap().contains("changes after 2027"));
+    assert!(rig.report().read_only_reason.unwrap().to_string().contains("changes after 2027"));
     plug(&mut rig, &[1]);
     assert_eq!(rig.tree.node("/logged").data.len(), 100);
 }
@@ -220,7 +221,7 @@ fn a_rebuild_takes_the_most_exposed_segments_first() {
     replace(&mut rig, 0, false).unwrap();
     let exposed = |rig: &Rig, width| {
         rig.fs()
-            .store
+            .store()
             .segments(|_, segment| segment.layout.seats.len() == width && segment.layout.seats[0].0 == 0)
             .unwrap()
             .len()
@@ -228,7 +229,7 @@ fn a_rebuild_takes_the_most_exposed_segments_first() {
     let narrow = exposed(&rig, 5);
     assert!(narrow > 0 && exposed(&rig, 6) > 0 && rig.report().members[0].state == MemberState::Rebuilding);
     while exposed(&rig, 6) > 0 {
-        assert_eq!((rig.maintenance().keep(), exposed(&rig, 5)), (Ok(true), narrow));
+        assert_eq!((rig.maintenance().run_next_job(), exposed(&rig, 5)), (Ok(Step::More), narrow));
     }
 }
 
@@ -243,12 +244,12 @@ fn a_rebuild_reads_what_its_plan_needs() {
         rig.tuning = Tuning { rebuild_fewest_reads: fewest, ..small_tuning() };
         rig.machine.world().unplug(0);
         assert!(rig.mount(false));
-        let (id, segment) = rig.fs().store.segments(|_, _| true).unwrap().remove(0);
+        let (id, segment) = rig.fs().store().segments(|_, _| true).unwrap().remove(0);
         replace(&mut rig, 0, false).unwrap();
         let read_bytes = || rig.machine.world().drives.iter().map(|drive| drive.read_bytes).sum::<u64>();
-        let mut rebuild = rig.fs().store.begin_rebuild(id).unwrap().unwrap();
+        let mut rebuild = rig.fs().store().rebuilder().begin(id).unwrap().unwrap();
         let before = read_bytes();
-        assert!(!rig.fs().store.continue_rebuild(&mut rebuild).unwrap());
+        assert_eq!(rig.fs().store().rebuilder().step(&mut rebuild), Ok(Step::More));
         // A whole column is read with its padding.
         let cell_bytes = match (fewest, members) {
             (true, _) => 512.0,
@@ -267,7 +268,7 @@ fn a_rebuild_reads_what_its_plan_needs() {
 fn the_mover_neither_undoes_an_overwrite_nor_misses_a_clone() {
     let mut rig = filled("xcode", 5);
     let (old, maintenance) = (stripes(&rig), rig.mounted.clone().unwrap());
-    let mut mover = maintenance.fs.mover(Lane::Background);
+    let mut mover = maintenance.fs().mover().begin(Priority::Background);
     mover.take_stripes(&old).unwrap();
     rig.write("/f01", 1000, 20_000).unwrap();
     rig.apply(&Operation::Copy { from: ("/f04".into(), 0), to: ("/f00".into(), 0), len: 60_000 }).unwrap();
@@ -285,7 +286,7 @@ fn the_mover_neither_undoes_an_overwrite_nor_misses_a_clone() {
 fn a_pin_keeps_a_dead_stripe_on_the_disks() {
     let mut rig = filled("xcode", 5);
     let maintenance = rig.mounted.clone().unwrap();
-    let pin = maintenance.fs.store.pin(&maintenance.fs.meta.rows());
+    let pin = maintenance.fs().store().pin(&maintenance.fs().meta().rows());
     (0..12).for_each(|n| rig.apply(&Operation::Remove(format!("/f{n:02}"), false)).unwrap());
     let before = rig.machine.world().drives[0].listing(Area::Data);
     rig.settle();
@@ -317,16 +318,17 @@ fn a_copy_of_a_much_copied_range_gets_bytes_of_its_own() {
     let (from, to) = (resolve(rig.fs(), "/f01").unwrap(), resolve(rig.fs(), "/f00").unwrap());
     (0..4200).for_each(|n| assert_eq!(rig.fs().copy((from, 0), (to, 3 * n), 3, Privileges::Keep), Ok(3)));
     assert!(read_all(rig.fs(), to).unwrap() == rig.tree.node("/f01").data[..3].repeat(4200));
-    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+    assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
 }
 
 #[test]
 fn the_pool_goes_back_to_three_old_disks_when_all_the_new_ones_die_in_mid_rebuild() {
     let mut rig = filled("xcode", 7);
     let new = [0, 1, 2].map(|old| replace(&mut rig, old, false).unwrap());
-    let on_new_disks = |rig: &Rig| rig.fs().store.segments(|_, segment| segment.layout.seats[0].0 >= 7).unwrap().len();
+    let on_new_disks =
+        |rig: &Rig| rig.fs().store().segments(|_, segment| segment.layout.seats[0].0 >= 7).unwrap().len();
     while on_new_disks(&rig) < 2 {
-        rig.maintenance().keep().unwrap();
+        rig.maintenance().run_next_job().unwrap();
     }
     rig.fs().commit().unwrap();
     unplug(&mut rig, &new);
@@ -353,7 +355,7 @@ fn an_old_disk_can_take_only_its_successors_place() {
 #[test]
 fn a_scrub_that_went_without_a_member_is_repeated_when_that_is_back() {
     let mut rig = filled("xcode", 5);
-    let fs = rig.mounted.take().unwrap().fs.clone();
+    let fs = rig.mounted.take().unwrap().fs().clone();
     rig.mounted = Some(Maintenance::new(fs, Some(DEFAULT_SCRUB_INTERVAL)));
     corrupt(&rig, 2, 3, &[1]);
     unplug(&mut rig, &[2]);
@@ -362,4 +364,34 @@ fn a_scrub_that_went_without_a_member_is_repeated_when_that_is_back() {
     let last = rig.maintenance().scrub_record().last.unwrap();
     assert_eq!(last.findings.repaired, 1);
     assert_eq!(rig.maintenance().next_scrub(), Some(last.time + DEFAULT_SCRUB_INTERVAL.as_secs()));
+}
+
+#[test]
+fn a_newer_state_that_comes_late_brings_its_error_counts_and_events() {
+    let mut rig = filled("xcode", 5);
+    let id = rig.fs().pool().roster().members[4].id;
+    let note = |rig: &Rig, errors, message: &str| {
+        let health = rig.fs().pool().health();
+        health.count(id, |errors| &mut errors.checksum, errors);
+        health.event(EventKind::LowSpace, None, message.into());
+    };
+    note(&rig, 1, "old");
+    rig.fs().commit().unwrap();
+    unplug(&mut rig, &[0, 1]);
+    note(&rig, 10, "new");
+    rig.unmount();
+
+    [0, 1].into_iter().for_each(|drive| rig.machine.world().plug(drive));
+    [2, 3, 4].into_iter().for_each(|drive| rig.machine.world().unplug(drive));
+    rig.open(false).unwrap();
+    note(&rig, 100, "own");
+    plug(&mut rig, &[2]);
+    plug(&mut rig, &[3, 4]);
+    rig.unmount();
+
+    assert!(rig.mount(false));
+    let record = rig.fs().pool().health().record();
+    assert_eq!(record.members[&id].errors.checksum, 111);
+    let noted = record.events.iter().filter(|event| event.kind == EventKind::LowSpace);
+    assert_eq!(noted.map(|event| &*event.message).collect::<Vec<_>>(), ["old", "new", "own"]);
 }

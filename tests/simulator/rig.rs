@@ -11,6 +11,7 @@ use xcodefs::internals::disk::sim::{Machine, World};
 use xcodefs::internals::fs::{Caller, Fs, FsError, Kind};
 use xcodefs::internals::maintenance::Maintenance;
 use xcodefs::internals::pool::{Pool, PoolOptions};
+use xcodefs::internals::step::Step;
 use xcodefs::internals::store::{Findings, Geometry};
 use xcodefs::internals::tuning::Tuning;
 
@@ -77,7 +78,7 @@ impl Rig {
     }
 
     pub fn fs(&self) -> &Fs {
-        &self.maintenance().fs
+        self.maintenance().fs()
     }
 
     pub fn is_halted(&self) -> bool {
@@ -119,7 +120,7 @@ impl Rig {
     pub fn adopt(&mut self, found: Tree) {
         self.history.check_includes(&found);
         self.tree = found;
-        match self.fs().meta.check_writable() {
+        match self.fs().check_writable() {
             Ok(()) => self.acknowledge(),
             Err(_) => self.history.go_on_from(self.tree.clone()),
         }
@@ -144,7 +145,7 @@ impl Rig {
     }
 
     pub fn unmount(&mut self) {
-        let was_writable = self.fs().meta.check_writable().is_ok();
+        let was_writable = self.fs().check_writable().is_ok();
         self.sync_if(was_writable);
         let _ = self.fs().close();
         self.mounted = None;
@@ -178,12 +179,12 @@ impl Rig {
     }
 
     pub fn sync(&mut self) -> bool {
-        self.sync_if(self.fs().meta.is_active())
+        self.sync_if(self.fs().meta().is_active())
     }
 
     fn sync_if(&mut self, is_wanted: bool) -> bool {
         // With nothing of its own to write, a mount vouches for nothing.
-        let has_changes = self.fs().has_unsynced_changes() || self.fs().meta.check_writable().is_ok();
+        let has_changes = self.fs().has_unsynced_changes() || self.fs().check_writable().is_ok();
         let is_synced = is_wanted && self.fs().sync().is_ok();
         if is_synced && has_changes {
             self.acknowledge();
@@ -201,7 +202,7 @@ impl Rig {
     }
 
     pub fn tend_members(&mut self) {
-        let was_active = self.fs().meta.is_active();
+        let was_active = self.fs().meta().is_active();
         self.maintenance().watch();
         self.maintenance().join();
         if !was_active {
@@ -215,7 +216,7 @@ impl Rig {
         for _ in 0..5000 {
             self.pass_time(if quiet_rounds > 0 { 61.0 } else { 0.01 });
             self.tend_members();
-            let has_worked = [self.maintenance().flush(), self.maintenance().keep()].contains(&Ok(true));
+            let has_worked = [self.maintenance().flush(), self.maintenance().run_next_job()].contains(&Ok(Step::More));
             quiet_rounds = if has_worked { 0 } else { quiet_rounds + 1 };
             if quiet_rounds > 4 || self.is_halted() {
                 return;
@@ -232,17 +233,17 @@ impl Rig {
 
     /// The drive of each member, in the roster's order.
     pub fn member_drives(&self) -> Vec<usize> {
-        let pool = &self.fs().pool;
+        let pool = self.fs().pool();
         pool.roster()
             .voters()
-            .filter_map(|member| pool.health.name(member.id).strip_prefix("/d")?.parse().ok())
+            .filter_map(|member| pool.health().name(member.id).strip_prefix("/d")?.parse().ok())
             .collect()
     }
 
     /// Holds once the pool has settled with all its members.
     pub fn check_healthy(&self) {
         self.check_current();
-        assert_eq!(self.fs().verify(), Vec::<String>::new());
+        assert_eq!(self.fs().check_consistency(), Vec::<String>::new());
         let report = self.report();
         assert_eq!((report.state, report.losses_tolerated), (State::Healthy, report.losses_configured), "{report:#?}");
         assert_eq!(report.activities, []);
@@ -253,8 +254,8 @@ impl Rig {
     pub fn check_no_leak(&self) {
         let fs = self.fs();
         assert_eq!(fs.inodes().unwrap() as usize, self.tree.nodes.len() + 1, "an orphan is left");
-        for (member, drive) in fs.pool.roster().voters().zip(self.member_drives()) {
-            let segments = fs.store.segments(|_, segment| segment.layout.seats.contains(&member.seat)).unwrap();
+        for (member, drive) in fs.pool().roster().voters().zip(self.member_drives()) {
+            let segments = fs.store().segments(|_, segment| segment.layout.seats.contains(&member.seat)).unwrap();
             let cannot_punch = self.machine.world().drives[drive].cannot_punch;
             let mut found: BTreeMap<_, _> = self.machine.world().drives[drive].listing(Area::Data);
             for (id, segment) in segments {

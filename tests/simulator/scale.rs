@@ -41,6 +41,6 @@ fn a_writer_that_nothing_flushes_for_is_held_back() {
     let (fs, inode) = (rig.fs(), resolve(rig.fs(), "/stream").unwrap());
     for n in 0..300 {
         fs.write(inode, n * 10_000, &[n as u8; 10_000], Source::Call(Privileges::Keep)).unwrap();
-        assert!(fs.meta.rows().inline_bytes() <= rig.tuning.dirty_bytes + 10_000);
+        assert!(fs.meta().rows().inline_bytes() <= rig.tuning.dirty_bytes + 10_000);
     }
 }

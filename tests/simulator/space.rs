@@ -5,7 +5,7 @@ use xcodefs::internals::control::State;
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{
-    Allocation, Changes, FsError, Inode, Kind, Privileges, Search, Source, Template, XattrMode,
+    Allocation, Changes, FsError, Inode, Kind, Privileges, ScatterSearch, Source, Template, XattrMode,
 };
 use xcodefs::internals::maintenance::Refusal;
 use xcodefs::internals::tuning::Tuning;
@@ -63,7 +63,7 @@ fn check(rig: &Rig, (inode, seeds): &(Inode, Vec<u64>)) {
     assert!(
         read_all(rig.fs(), *inode).unwrap() == seeds.iter().flat_map(|&seed| bytes(BLOCK, seed)).collect::<Vec<u8>>()
     );
-    assert_eq!(rig.fs().verify(), Vec::<String>::new());
+    assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
 }
 
 fn remount(rig: &mut Rig) {
@@ -135,7 +135,7 @@ fn a_full_pool_that_grows_gets_the_efficiency_of_its_new_width_and_can_shrink_ag
     }
     rig.maintenance().start_rebalance(None).unwrap();
     rig.settle();
-    assert!(rig.fs().store.layouts().unwrap().iter().all(|layout| layout.code == "xcode:7"));
+    assert!(rig.fs().store().layouts().unwrap().iter().all(|layout| layout.code == "xcode:7"));
     rig.maintenance().remove(&[&World::path(0)], false).unwrap();
     rig.settle();
     assert_eq!((rig.member_drives().len(), rig.machine.world().drives[0].used_bytes()), (6, 0));
@@ -152,7 +152,7 @@ fn rebalance_puts_a_scattered_file_back_in_order() {
         blocks.iter().for_each(|&block| write(&rig, file.0, block as usize, block).unwrap());
         rig.fs().commit().unwrap();
     }
-    let is_scattered = |rig: &Rig| matches!(rig.fs().find_scattered(file.0).unwrap(), Search::Scattered { .. });
+    let is_scattered = |rig: &Rig| matches!(rig.fs().find_scattered(file.0).unwrap(), ScatterSearch::Found { .. });
     assert!(is_scattered(&rig));
     rig.maintenance().start_rebalance(None).unwrap();
     rig.settle();
@@ -232,13 +232,13 @@ fn thin_out(rig: &Rig) {
         let inode = make(rig, &n.to_string()).unwrap();
         (0..3).for_each(|block| write(rig, inode, block, block as u64).unwrap());
     }
-    rig.fs().commit_and_free().unwrap();
-    rig.fs().store.shorten_runway();
+    rig.fs().collector().commit_and_free().unwrap();
+    rig.fs().store().allocator().release_unused();
     fill_the_disks(rig);
     (0..count)
         .filter(|n| n % 4 > 0)
         .for_each(|n| rig.fs().remove(Inode::ROOT, n.to_string().as_bytes(), false).unwrap());
-    rig.fs().commit_and_free().unwrap();
+    rig.fs().collector().commit_and_free().unwrap();
 }
 
 #[test]
@@ -259,7 +259,7 @@ fn pool_with_old_holes() -> Rig {
     for block in (0..seeds.len()).step_by(64) {
         rig.fs().allocate(inode, (block * BLOCK) as u64, 48 * BLOCK as u64, hole, Privileges::Keep).unwrap();
     }
-    rig.fs().commit_and_free().unwrap();
+    rig.fs().collector().commit_and_free().unwrap();
     let drive = rig.machine.world().add_drive(8 * MIB);
     rig.machine.world().drives[drive].cannot_punch = true;
     rig.maintenance().add(&World::path(drive)).unwrap();

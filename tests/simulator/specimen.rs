@@ -51,7 +51,7 @@ fn machine() -> Machine {
 /// Any call may fail. None may panic, hang, or take unbounded memory.
 fn tour(fs: Arc<Fs>) {
     let maintenance = Maintenance::new(fs.clone(), None);
-    let _ = (fs.verify(), Report::new(&maintenance, None), maintenance.command_scrub(ScrubAction::Start));
+    let _ = (fs.check_consistency(), Report::new(&maintenance, None), maintenance.command_scrub(ScrubAction::Start));
     for inode in (1..6).map(Inode) {
         let _ = (fs.list(inode, 0, 9), fs.lookup(inode, b"f"), fs.read_link(inode), fs.xattr_names(inode));
         let _ = (
@@ -66,7 +66,7 @@ fn tour(fs: Arc<Fs>) {
         fs.rename((Inode(2), b"f"), (Inode::ROOT, b"c"), Rename::default()),
         maintenance.start_rebalance(Some("lexicode")),
     );
-    (0..20).for_each(|_| drop((maintenance.flush(), maintenance.keep())));
+    (0..20).for_each(|_| drop((maintenance.flush(), maintenance.run_next_job())));
     let _ = fs.close();
 }
 
@@ -77,7 +77,7 @@ pub type FileEdit = (u8, u8, u32, Vec<u8>);
 
 pub fn edit_rows(edits: Vec<RowEdit>) {
     let fs = open(&machine()).unwrap();
-    let _ = fs.meta.change(|rows| {
+    let _ = fs.meta().change(|rows| {
         let mut all = Vec::new();
         for prefix in Table::ALL.map(Table::key) {
             all.extend(rows.scan_from(&prefix, &prefix)?.flatten());

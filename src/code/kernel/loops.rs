@@ -6,7 +6,7 @@
 
 use std::mem::MaybeUninit;
 
-use super::{Job, MAX_DIAGONAL_ROWS, Schedule, Step};
+use super::{BoundSchedule, MAX_DIAGONAL_ROWS, Schedule, Step};
 
 /// How many vectors of a cell are summed at once.
 const BLOCK_VECTORS: usize = 8;
@@ -59,42 +59,42 @@ macro_rules! unrolled {
 }
 
 #[inline(always)]
-pub(super) unsafe fn run<V: Vector>(mut job: Job<'_>) {
-    let whole_bytes = job.cell_bytes - job.cell_bytes % (BLOCK_VECTORS * size_of::<V>());
+pub(super) unsafe fn run<V: Vector>(mut bound: BoundSchedule<'_>) {
+    let whole_bytes = bound.cell_bytes - bound.cell_bytes % (BLOCK_VECTORS * size_of::<V>());
     // SAFETY: both ranges lie inside a cell, and are whole numbers of their blocks.
     unsafe {
-        run_range::<V, BLOCK_VECTORS>(&mut job, 0, whole_bytes);
-        if whole_bytes < job.cell_bytes {
-            finish(&mut job, whole_bytes);
+        run_range::<V, BLOCK_VECTORS>(&mut bound, 0, whole_bytes);
+        if whole_bytes < bound.cell_bytes {
+            finish(&mut bound, whole_bytes);
         }
     }
 }
 
 #[inline(never)]
-unsafe fn finish(job: &mut Job<'_>, start: usize) {
+unsafe fn finish(bound: &mut BoundSchedule<'_>, start: usize) {
     // SAFETY: the caller's promise.
-    unsafe { run_range::<u8, 1>(job, start, job.cell_bytes) }
+    unsafe { run_range::<u8, 1>(bound, start, bound.cell_bytes) }
 }
 
 #[inline(always)]
-unsafe fn run_range<V: Vector, const N: usize>(job: &mut Job<'_>, start: usize, end: usize) {
+unsafe fn run_range<V: Vector, const N: usize>(bound: &mut BoundSchedule<'_>, start: usize, end: usize) {
     // SAFETY: the caller's promise.
     unsafe {
-        match (job.schedule, job.rows) {
+        match (bound.schedule, bound.rows) {
             (Schedule::Chains(steps), _) => {
-                for page in (start..end).step_by(CHAIN_BYTES) {
+                for chunk in (start..end).step_by(CHAIN_BYTES) {
                     for step in steps.chunks(1) {
-                        for at in (page..end.min(page + CHAIN_BYTES)).step_by(N * size_of::<V>()) {
-                            run_steps::<V, N>(step, &job.cells, at);
+                        for at in (chunk..end.min(chunk + CHAIN_BYTES)).step_by(N * size_of::<V>()) {
+                            run_steps::<V, N>(step, &bound.cells, at);
                         }
                     }
                 }
             }
-            (_, 3) => diagonals::<V, N, 3>(job, start, end),
-            (_, 5) => diagonals::<V, N, 5>(job, start, end),
-            (_, 7) => diagonals::<V, N, 7>(job, start, end),
-            (_, 11) => diagonals::<V, N, 11>(job, start, end),
-            (_, MAX_DIAGONAL_ROWS) => diagonals::<V, N, MAX_DIAGONAL_ROWS>(job, start, end),
+            (_, 3) => diagonals::<V, N, 3>(bound, start, end),
+            (_, 5) => diagonals::<V, N, 5>(bound, start, end),
+            (_, 7) => diagonals::<V, N, 7>(bound, start, end),
+            (_, 11) => diagonals::<V, N, 11>(bound, start, end),
+            (_, MAX_DIAGONAL_ROWS) => diagonals::<V, N, MAX_DIAGONAL_ROWS>(bound, start, end),
             (_, rows) => unreachable!("no X-Code schedule is planned for {rows} rows"),
         }
     }
@@ -118,11 +118,16 @@ unsafe fn run_steps<V: Vector, const N: usize>(steps: &[Step], cells: &[*mut u8]
 }
 
 #[inline(always)]
-unsafe fn diagonals<V: Vector, const N: usize, const P: usize>(job: &mut Job<'_>, start: usize, end: usize) {
-    let (cells, stride) = (job.cells.len(), job.cell_bytes);
+unsafe fn diagonals<V: Vector, const N: usize, const P: usize>(
+    bound: &mut BoundSchedule<'_>,
+    start: usize,
+    end: usize,
+) {
+    let cells = bound.cells.len();
+    let stride = bound.cell_bytes;
     let mut tops = [std::ptr::null_mut(); P];
-    tops.iter_mut().zip(job.cells.iter().step_by(P)).for_each(|(top, cell)| *top = *cell);
-    let Schedule::Syndromes { known_rows, steps } = job.schedule else {
+    tops.iter_mut().zip(bound.cells.iter().step_by(P)).for_each(|(top, cell)| *top = *cell);
+    let Schedule::Syndromes { known_rows, steps } = bound.schedule else {
         assert_eq!(cells, P * P);
         for at in (start..end).step_by(size_of::<V>()) {
             // SAFETY: there are P columns of P cells.
@@ -143,10 +148,10 @@ unsafe fn diagonals<V: Vector, const N: usize, const P: usize>(job: &mut Job<'_>
     let mut scratch = MaybeUninit::<[[[V; N]; P]; 2]>::uninit();
     let scratch = scratch.as_mut_ptr().cast::<u8>();
     let block_bytes = N * size_of::<V>();
-    job.cells.resize(cells + 2 * P, scratch);
+    bound.cells.resize(cells + 2 * P, scratch);
     for block in (start..end).step_by(block_bytes) {
         // `run_steps` adds the block's offset to every pointer, and the scratch holds this block alone.
-        for (n, pointer) in job.cells[cells..].iter_mut().enumerate() {
+        for (n, pointer) in bound.cells[cells..].iter_mut().enumerate() {
             *pointer = scratch.wrapping_add(n * block_bytes).wrapping_sub(block);
         }
         // SAFETY: absent columns have no known rows, and the scratch is filled before the steps read it.
@@ -158,10 +163,10 @@ unsafe fn diagonals<V: Vector, const N: usize, const P: usize>(job: &mut Job<'_>
                     falling[n].store(scratch.add((P + n) * block_bytes + within));
                 });
             }
-            run_steps::<V, N>(steps, &job.cells, block);
+            run_steps::<V, N>(steps, &bound.cells, block);
         }
     }
-    job.cells.truncate(cells);
+    bound.cells.truncate(cells);
 }
 
 /// The XOR along each of the 2P equations, over the known cells, of one vector at offset `at`.
@@ -174,7 +179,8 @@ unsafe fn sum_diagonals<V: Vector, const P: usize>(
 ) -> [[V; P]; 2] {
     // SAFETY: only the known rows of a column are loaded.
     unsafe {
-        let (mut rising, mut falling) = ([V::zero(); P], [V::zero(); P]);
+        let mut rising = [V::zero(); P];
+        let mut falling = [V::zero(); P];
         unrolled!(column < P => {
             'column: {
                 let mut from = tops[column].wrapping_add(at);

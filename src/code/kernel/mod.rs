@@ -31,7 +31,7 @@ pub(super) enum Schedule {
 }
 
 /// A schedule with the addresses that it works on.
-struct Job<'a> {
+struct BoundSchedule<'a> {
     schedule: &'a Schedule,
     cells: Vec<*mut u8>,
     rows: usize,
@@ -54,7 +54,7 @@ thread_local! {
 }
 
 /// One pass loads each byte once, but from dozens of streams that share cache sets. Zen runs that at little
-/// more than half the speed of chain by chain.
+/// more than half the speed of chain by chain. Scratch buffers and non-temporal stores are slower there too.
 fn is_amd() -> bool {
     #[cfg(target_arch = "x86_64")]
     return std::arch::x86_64::__cpuid(0).ebx.to_le_bytes() == *b"Auth";
@@ -92,16 +92,23 @@ impl Kernel {
         CURRENT.set(self);
     }
 
-    pub fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
+    /// As in the JSON of `status`.
+    pub fn name(self) -> &'static str {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx512 => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Kernel::Avx2 => "avx2",
+            Kernel::Portable => "portable",
+        }
     }
 }
 
 /// Runs a schedule that was planned for the code that `array` was checked against.
 pub(super) fn run(schedule: &Schedule, array: &mut Array<'_>) {
-    let job = Job { schedule, cells: array.pointers(), rows: array.rows(), cell_bytes: array.cell_bytes() };
+    let bound = BoundSchedule { schedule, cells: array.pointers(), rows: array.rows(), cell_bytes: array.cell_bytes() };
     // SAFETY: the pointers are the cells of `array`, which is borrowed mutably.
-    unsafe { dispatch(job) }
+    unsafe { dispatch(bound) }
 }
 
 /// Sets `out` to the XOR of `cells`.
@@ -111,21 +118,21 @@ pub(super) fn sum(array: &mut Array<'_>, cells: &[usize], out: &mut [u8]) {
     pointers.push(out.as_mut_ptr());
     let schedule = Schedule::Chains(vec![(cells.len(), (0..cells.len()).collect())]);
     // SAFETY: every pointer leads to one cell's worth of bytes, and only `out` is written.
-    unsafe { dispatch(Job { schedule: &schedule, cells: pointers, rows: 1, cell_bytes: out.len() }) }
+    unsafe { dispatch(BoundSchedule { schedule: &schedule, cells: pointers, rows: 1, cell_bytes: out.len() }) }
 }
 
 /// # Safety
-/// Every pointer of `job` is valid for `cell_bytes`. For the X-Code schedules, the `rows` cells of a
+/// Every pointer of `bound` is valid for `cell_bytes`. For the X-Code schedules, the `rows` cells of a
 /// column are contiguous.
-unsafe fn dispatch(job: Job<'_>) {
+unsafe fn dispatch(bound: BoundSchedule<'_>) {
     // SAFETY: `CURRENT` only ever holds a kernel that was detected; the rest is the caller's promise.
     unsafe {
         match Kernel::current() {
             #[cfg(target_arch = "x86_64")]
-            Kernel::Avx512 => avx512::run(job),
+            Kernel::Avx512 => avx512::run(bound),
             #[cfg(target_arch = "x86_64")]
-            Kernel::Avx2 => avx2::run(job),
-            Kernel::Portable => portable::run(job),
+            Kernel::Avx2 => avx2::run(bound),
+            Kernel::Portable => portable::run(bound),
         }
     }
 }

@@ -3,14 +3,14 @@
 use std::ops::BitXor;
 use std::ptr::{read_unaligned, write_unaligned};
 
-use super::Job;
+use super::BoundSchedule;
 use super::loops::{self, Vector};
 
 /// # Safety
 /// As for `dispatch`.
-pub(super) unsafe fn run(job: Job<'_>) {
+pub(super) unsafe fn run(bound: BoundSchedule<'_>) {
     // SAFETY: the caller's promise.
-    unsafe { loops::run::<[u64; 2]>(job) }
+    unsafe { loops::run::<[u64; 2]>(bound) }
 }
 
 #[inline(always)]

@@ -57,7 +57,8 @@ pub(super) struct SimFile {
 fn by_block(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
     let end = offset + len as u64;
     (offset / BLOCK..end.div_ceil(BLOCK)).filter(move |_| len > 0).map(move |number| {
-        let (from, to) = (offset.max(number * BLOCK), end.min((number + 1) * BLOCK));
+        let from = offset.max(number * BLOCK);
+        let to = end.min((number + 1) * BLOCK);
         (
             number,
             (from - number * BLOCK) as usize..(to - number * BLOCK) as usize,
@@ -89,7 +90,7 @@ impl SimFile {
     pub fn read(&self, out: &mut [u8], offset: u64, route: Route) -> usize {
         let len = out.len().min(self.len().saturating_sub(offset) as usize);
         for (number, in_block, in_range) in by_block(offset, len) {
-            let ghost = self.ghosts.get(&number).filter(|_| route == Route::Cached);
+            let ghost = if route == Route::Cached { self.ghosts.get(&number) } else { None };
             out[in_range].copy_from_slice(&ghost.unwrap_or(self.current.block(number))[in_block]);
         }
         len
@@ -136,7 +137,7 @@ impl SimFile {
         std::mem::take(&mut self.unsynced).into_iter().for_each(|change| self.durable.apply(change));
     }
 
-    /// As on Linux, the pages are marked clean, and a second sync succeeds without writing them.
+    /// As on Linux, the cached blocks are marked clean, and a second sync succeeds without writing them.
     pub fn fail_sync(&mut self, rng: &mut Rng) {
         let written = self
             .unsynced

@@ -60,7 +60,7 @@ impl SimDisk {
 }
 
 fn check_area(drive: &Drive, area: Area) -> io::Result<()> {
-    if area == Area::Top || drive.has_areas.0 { Ok(()) } else { Err(ErrorKind::NotFound.into()) }
+    if area == Area::Top || drive.has_areas { Ok(()) } else { Err(ErrorKind::NotFound.into()) }
 }
 
 impl Disk for SimDisk {
@@ -96,15 +96,15 @@ impl Disk for SimDisk {
 
     fn make_areas(&self) -> io::Result<()> {
         self.connection.change(|drive, _| {
-            drive.has_areas.0 = true;
+            drive.has_areas = true;
             Ok(())
         })
     }
 
     fn remove_areas(&self) -> io::Result<()> {
         self.connection.change(|drive, _| {
-            drive.has_areas.0 = drive.names.keys().any(|name| name.0 != Area::Top);
-            if drive.has_areas.0 { Err(ErrorKind::DirectoryNotEmpty.into()) } else { Ok(()) }
+            drive.has_areas = drive.names.keys().any(|name| name.0 != Area::Top);
+            if drive.has_areas { Err(ErrorKind::DirectoryNotEmpty.into()) } else { Ok(()) }
         })
     }
 
@@ -112,7 +112,7 @@ impl Disk for SimDisk {
         self.connection.take_descriptor()?;
         self.connection.call(false, |drive, _| {
             check_area(drive, area)?;
-            let areas = ["meta", "data"].into_iter().filter(|_| area == Area::Top && drive.has_areas.0);
+            let areas = ["meta", "data"].into_iter().filter(|_| area == Area::Top && drive.has_areas);
             Ok(drive
                 .names
                 .keys()
@@ -154,7 +154,9 @@ impl Disk for SimDisk {
             drive.durable_names.extend(
                 drive.names.iter().filter(|(name, _)| name.0 == area).map(|(name, &file)| (name.clone(), file)),
             );
-            drive.has_areas.1 = if area == Area::Top { drive.has_areas.0 } else { drive.has_areas.1 };
+            if area == Area::Top {
+                drive.has_durable_areas = drive.has_areas;
+            }
             Ok(())
         })
     }
@@ -230,7 +232,8 @@ impl DiskFile for OpenFile {
 
     fn size(&self) -> io::Result<FileSize> {
         self.connection.call(false, |drive, _| {
-            let (file, is_deleted) = (&drive.files[&self.file], drive.names.values().all(|&named| named != self.file));
+            let file = &drive.files[&self.file];
+            let is_deleted = drive.names.values().all(|&named| named != self.file);
             Ok(FileSize { len: file.len(), allocated_bytes: file.allocated_bytes(), is_deleted })
         })
     }

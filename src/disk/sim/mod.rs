@@ -54,8 +54,9 @@ pub struct Drive {
     next_file: u64,
     names: BTreeMap<Name, u64>,
     durable_names: BTreeMap<Name, u64>,
-    /// Whether `meta/` and `data/` exist, and whether that is durable.
-    has_areas: (bool, bool),
+    /// Whether `meta/` and `data/` exist.
+    has_areas: bool,
+    has_durable_areas: bool,
     /// Rises with each unplugging, which ends every handle.
     connection: u64,
     is_locked: bool,
@@ -113,15 +114,18 @@ impl Drive {
                 None => self.durable_names.remove(&name),
             };
         }
-        let has_areas = if rng.f64() < survival { self.has_areas.0 } else { self.has_areas.1 };
+        let has_areas = if rng.f64() < survival { self.has_areas } else { self.has_durable_areas };
         self.durable_names.retain(|name, _| has_areas || name.0 == Area::Top);
-        (self.names, self.has_areas) = (self.durable_names.clone(), (has_areas, has_areas));
+        self.names = self.durable_names.clone();
+        self.has_areas = has_areas;
+        self.has_durable_areas = has_areas;
         self.disconnect();
         self.files.values_mut().for_each(|file| file.lose_power(rng, survival));
     }
 
     fn disconnect(&mut self) {
-        (self.connection, self.is_locked) = (self.connection + 1, false);
+        self.connection += 1;
+        self.is_locked = false;
         self.files.retain(|file, _| self.names.values().chain(self.durable_names.values()).any(|named| named == file));
     }
 }
@@ -168,7 +172,12 @@ impl World {
     }
 
     pub fn plug(&mut self, drive: usize) {
-        self.paths.insert(World::path(drive), drive);
+        self.plug_at(drive, World::path(drive));
+    }
+
+    /// Like a mount over `path`, it hides the drive that was there.
+    pub fn plug_at(&mut self, drive: usize, path: PathBuf) {
+        self.paths.insert(path, drive);
     }
 
     /// The drive loses its power too.
@@ -225,6 +234,7 @@ fn strike(rng: &mut Rng, chance: f64) -> bool {
     chance > 0.0 && rng.f64() < chance
 }
 
+/// A [`Host`] over a [`World`]. The lock guards all of that, and is held for the length of one simulated call.
 #[derive(Clone)]
 pub struct Machine(Arc<Mutex<World>>);
 

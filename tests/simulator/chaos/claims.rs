@@ -61,12 +61,13 @@ impl Chaos {
             return;
         }
         let Some(report) = self.status() else { return };
-        let roster = self.rig.fs().pool.roster();
-        let pool = self.rig.fs().pool.clone();
-        let present = self.oracle.drives(roster.members.iter().filter(|member| pool.seated(member.seat).is_some()));
+        let roster = self.rig.fs().pool().roster();
+        let pool = self.rig.fs().pool().clone();
+        let present =
+            self.oracle.drives(roster.members.iter().filter(|member| pool.readable_handle(member.seat).is_some()));
         let mut lost = &self.oracle.tainted & &present;
         // A mount that has not found the newest state speaks of an older one.
-        let is_stale = !self.rig.fs().meta.is_active() && self.oracle.may_lack_metadata(&self.rig);
+        let is_stale = !self.rig.fs().meta().is_active() && self.oracle.may_lack_metadata(&self.rig);
         if report.state == State::Damaged || report.losses_tolerated < lost.len().max(1) || is_stale {
             return;
         }
@@ -87,8 +88,8 @@ impl Chaos {
     /// Whether all that the pool has changed, jobs included, would now outlast a power cut.
     fn make_durable(&mut self) -> bool {
         let is_durable = |fs: &Fs| {
-            let operations = fs.meta.rows().operations();
-            fs.meta.is_durable(operations)
+            let operations = fs.meta().rows().operations();
+            fs.meta().is_durable(operations)
         };
         self.sync();
         if !is_durable(self.rig.fs()) {
@@ -113,7 +114,7 @@ impl Chaos {
     fn unforeseen_bytes(&self, geometry: &Geometry, grown_bytes: u64) -> u64 {
         let reserve_bytes = self.rig.tuning.reserve_bytes;
         let stripe_bytes = geometry.stripe_bytes();
-        let left_out = self.rig.fs().pool.roster().active().count().saturating_sub(geometry.seats.len()) as u64;
+        let left_out = self.rig.fs().pool().roster().regular().count().saturating_sub(geometry.seats.len()) as u64;
         let table_bytes = grown_bytes.min(COPIES_OF_LAST_STRIPE * stripe_bytes + reserve_bytes / 2);
         // Every stripe needs one of the `left_out + 1` fullest members, so a byte on those costs a row of a stripe.
         let displaced_bytes = table_bytes * (left_out + 1) * stripe_bytes / geometry.column_bytes() as u64;
@@ -133,7 +134,7 @@ impl Chaos {
         }
         let Some(usage) = self.attempt("df", |rig| rig.fs().usage()) else { return };
         let offered_bytes = usage.available_bytes;
-        let geometry = self.rig.fs().store.current_geometry().ok();
+        let geometry = self.rig.fs().store().space().current_geometry().ok();
         let pages_before = self.pages_bytes();
         let written_bytes = self.fill(offered_bytes);
         let grown_bytes = self.pages_bytes().saturating_sub(pages_before);

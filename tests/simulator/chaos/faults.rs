@@ -94,7 +94,7 @@ impl Chaos {
 
     /// All, any number, or those that a job is reading from or writing to.
     fn choose_group(&mut self) -> Vec<usize> {
-        let roster = self.rig.fs().pool.roster();
+        let roster = self.rig.fs().pool().roster();
         let successors = roster.members.iter().filter_map(|member| roster.by_seat(roster.successor(member.seat)?));
         let targets = self.oracle.drives(successors);
         let mut drives = self.drives.clone();

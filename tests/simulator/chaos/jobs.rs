@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use fastrand::Rng;
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::World;
-use xcodefs::internals::fs::{Compaction, FsError};
+use xcodefs::internals::fs::{CompactionOptions, FsError};
 use xcodefs::internals::maintenance::{Refusal, ScrubAction};
 use xcodefs::internals::meta::MetaError;
 use xcodefs::internals::pool::PoolError;
+use xcodefs::internals::step::Step;
 use xcodefs::internals::store::StoreError;
 
 use super::Chaos;
@@ -49,18 +50,18 @@ impl Chaos {
     /// True if it has more to do.
     pub(super) fn flush(&mut self) -> bool {
         let result = self.call(|rig| rig.maintenance().flush());
-        self.explain_job("flushing", result) == Some(true)
+        self.explain_job("flushing", result) == Some(Step::More)
     }
 
     /// True if it did something.
-    pub(super) fn keep(&mut self) -> bool {
-        let may_run = self.rig.fs().meta.check_committable().is_ok();
+    pub(super) fn run_next_job(&mut self) -> bool {
+        let may_run = self.rig.fs().meta().check_committable().is_ok();
         let had_news = self.has_news_for_jobs;
         self.has_news_for_jobs &= !may_run;
-        match self.call(|rig| rig.maintenance().keep()) {
+        match self.call(|rig| rig.maintenance().run_next_job()) {
             // A rebuild takes many steps, and begins a segment again if its members changed between two.
             Err(FsError::Store(StoreError::Interrupted)) if had_news => false,
-            result => self.explain_job("a job's step", result) == Some(true),
+            result => self.explain_job("a job's step", result) == Some(Step::More),
         }
     }
 
@@ -78,9 +79,9 @@ impl Chaos {
             match self.rng.u8(..7) {
                 0..2 => self.tend_members(),
                 2..4 => drop(self.flush()),
-                4..6 => drop(self.keep()),
-                _ if self.rig.fs().meta.is_active() => {
-                    let result = self.call(|rig| rig.fs().compact(Compaction::THOROUGH));
+                4..6 => drop(self.run_next_job()),
+                _ if self.rig.fs().meta().is_active() => {
+                    let result = self.call(|rig| rig.fs().compactor().compact(CompactionOptions::THOROUGH));
                     self.explain_job("compacting", result);
                 }
                 _ => {}
@@ -94,7 +95,7 @@ impl Chaos {
         for _ in 0..5000 {
             self.rig.pass_time(if quiet_rounds > 0 { 61.0 } else { 0.01 });
             self.tend_members();
-            let has_worked = self.flush() | self.keep();
+            let has_worked = self.flush() | self.run_next_job();
             quiet_rounds = if has_worked { 0 } else { quiet_rounds + 1 };
             if quiet_rounds > 4 {
                 return;
@@ -129,20 +130,20 @@ impl Chaos {
         // A rebuild takes about three steps for each segment.
         let steps = 3 * self.segments();
         for _ in 0..self.rng.usize(..=steps) {
-            self.keep();
+            self.run_next_job();
         }
         for _ in 0..self.rng.u8(1..6) {
             self.work();
             self.outage();
             for _ in 0..self.rng.u8(1..8) {
-                self.keep();
+                self.run_next_job();
             }
             if self.rng.u8(..3) == 0 {
                 self.work();
             }
             self.plug_all();
             self.rejoin();
-            if self.rng.u8(..8) == 0 && self.rig.fs().pool.roster().members.iter().any(|member| !member.votes()) {
+            if self.rng.u8(..8) == 0 && self.rig.fs().pool().roster().members.iter().any(|member| !member.votes()) {
                 self.give_command(Command::UndoReplace, drive);
             }
         }
@@ -153,13 +154,13 @@ impl Chaos {
 
     /// Or none, if the metadata cannot be read.
     pub(super) fn segments(&mut self) -> usize {
-        self.attempt("listing", |rig| Ok(rig.fs().store.segments(|_, _| true)?.len())).unwrap_or(0)
+        self.attempt("listing", |rig| Ok(rig.fs().store().segments(|_, _| true)?.len())).unwrap_or(0)
     }
 
     fn begin_sweep_after_mount(&mut self) {
         self.unmount();
         assert!(self.mount());
-        self.keep();
+        self.run_next_job();
     }
 
     fn begin_sweep_after_absence(&mut self, drive: usize) {
@@ -168,7 +169,7 @@ impl Chaos {
         self.tend_members();
         self.plug_all();
         self.rejoin();
-        self.keep();
+        self.run_next_job();
     }
 
     fn work(&mut self) {
@@ -179,7 +180,7 @@ impl Chaos {
                 0..2 => self.tend_members(),
                 2..4 => drop(self.flush()),
                 4 => self.random_operation(),
-                _ => drop(self.keep()),
+                _ => drop(self.run_next_job()),
             }
         }
     }
@@ -255,7 +256,7 @@ impl Chaos {
 
     /// A drive that is away, and that the pool has given up, may stay away.
     fn maybe_die(&mut self, drive: usize) {
-        let is_voter = self.oracle.drives(self.rig.fs().pool.roster().voters()).contains(&drive);
+        let is_voter = self.oracle.drives(self.rig.fs().pool().roster().voters()).contains(&drive);
         let is_away = self.unplugged().contains(&drive) && !self.rig.machine.world().has_schedule();
         if is_away && !is_voter && self.can_taint(drive) && self.rng.bool() {
             log::debug!("{drive} is dead");
@@ -266,7 +267,7 @@ impl Chaos {
 
     /// Puts a member that is being replaced back in service, perhaps because the new drive has failed.
     fn undo_replace(&mut self) -> Result<(), Refusal> {
-        let roster = self.rig.fs().pool.roster();
+        let roster = self.rig.fs().pool().roster();
         let pairs = roster.members.iter().filter_map(|old| {
             let new = roster.by_seat(roster.successor(old.seat)?)?;
             Some((self.oracle.drive(old)?, self.oracle.drive(new)?))
@@ -280,7 +281,7 @@ impl Chaos {
         }
         log::debug!("go back from {new} to {old}");
         self.call(|rig| rig.maintenance().replace(&[&World::path(new)], &World::path(old), false))?;
-        let voters = self.oracle.drives(self.rig.fs().pool.roster().voters());
+        let voters = self.oracle.drives(self.rig.fs().pool().roster().voters());
         assert!(voters.contains(&old) && !voters.contains(&new) || self.oracle.was_disturbed(&self.rig));
         self.tally.count(Count::ReplacesUndone);
         self.maybe_die(new);
@@ -299,7 +300,7 @@ impl Chaos {
     fn has_reason(&self, refusal: &Refusal) -> bool {
         let rig = &self.rig;
         let oracle = &self.oracle;
-        let roster = rig.fs().pool.roster();
+        let roster = rig.fs().pool().roster();
         let is_in = |name: &str, drives: &super::Drives| drives.iter().any(|drive| name == format!("/d{drive}"));
         // A new roster needs a majority of its own, in which the new member may be lacking.
         let lacks_quorum = (-1..=1).any(|more| oracle.lacks_quorum(rig, more));
@@ -321,9 +322,9 @@ impl Chaos {
             Refusal::NoRoom { .. } => {
                 self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty()
             }
-            Refusal::TooFewLeft => roster.active().count() <= 3,
-            Refusal::CodeNeedsMembers(_, needed) => roster.active().count() <= *needed,
-            Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.active().count() < 6,
+            Refusal::TooFewLeft => roster.regular().count() <= 3,
+            Refusal::CodeNeedsMembers(_, needed) => roster.regular().count() <= *needed,
+            Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.regular().count() < 6,
             Refusal::Pool(PoolError::Unusable { .. }) | Refusal::Changed => oracle.was_disturbed(rig),
             _ => false,
         }

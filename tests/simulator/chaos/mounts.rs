@@ -99,7 +99,7 @@ impl Chaos {
     /// Finds out which state a mount has recovered, unless that is known or has a reason not to show.
     pub(super) fn learn_tree(&mut self) {
         // Without the members that have the newest state, a mount shows an older one and writes nothing.
-        let is_active = self.rig.fs().meta.is_active();
+        let is_active = self.rig.fs().meta().is_active();
         if self.is_tree_known || !is_active && self.oracle.may_lack_metadata(&self.rig) {
             return;
         }

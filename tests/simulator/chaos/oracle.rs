@@ -66,17 +66,17 @@ impl Oracle {
         self.take_incidents(rig);
         self.recent.clear();
         self.online_before.clear();
-        self.was_active = rig.mounted.is_some() && rig.fs().meta.is_active();
+        self.was_active = rig.mounted.is_some() && rig.fs().meta().is_active();
         if !self.was_active || rig.is_halted() {
             return;
         }
-        let pool = &rig.fs().pool;
+        let pool = rig.fs().pool();
         for member in &pool.roster().members {
-            let Some((link, drive)) = pool.link(member.id).zip(self.drive(member)) else { continue };
-            self.online_before.extend(link.is_online().then_some(member.id));
+            let Some((handle, drive)) = pool.handle(member.id).zip(self.drive(member)) else { continue };
+            self.online_before.extend(handle.is_online().then_some(member.id));
             // The pool may not have noticed yet that its hold on the drive has ended.
             let is_held = rig.machine.world().drives[drive].is_locked();
-            if is_held && (link.is_online() || !member.votes() && link.condition() == Condition::Attached) {
+            if is_held && (handle.is_online() || !member.votes() && handle.condition() == Condition::Attached) {
                 self.away.remove(&drive);
                 self.failing.remove(&drive);
                 self.delayed.remove(&drive);
@@ -90,13 +90,14 @@ impl Oracle {
             return;
         }
         let fs = rig.fs();
-        for link in fs.pool.links() {
-            self.drive_of.insert(link.id(), link.name()["/d".len()..].parse().unwrap());
+        for handle in fs.pool().readable_handles() {
+            self.drive_of.insert(handle.id(), handle.name()["/d".len()..].parse().unwrap());
         }
-        for member in &fs.pool.roster().members {
-            let Some(drive) = self.drive(member).filter(|_| !fs.pool.is_online(member.id)) else { continue };
-            let condition = fs.pool.link(member.id).map(|link| link.condition());
-            if condition == Some(Condition::Faulted) && (self.tainted.contains(&drive) || self.is_crowded(rig, drive)) {
+        for member in &fs.pool().roster().members {
+            let Some(drive) = self.drive(member).filter(|_| !fs.pool().is_online(member.id)) else { continue };
+            let condition = fs.pool().handle(member.id).map(|handle| handle.condition());
+            if condition == Some(Condition::Faulted) && (self.tainted.contains(&drive) || self.is_too_full(rig, drive))
+            {
                 self.failing.insert(drive);
             }
             // A mount that starts from an old roster turns newer members away until it knows better.
@@ -107,10 +108,10 @@ impl Oracle {
             let has_own_reason = self.away.contains(&drive) || self.failing.contains(&drive);
             let is_in_order = match condition {
                 Some(Condition::Faulted) => has_own_reason || !self.untrusted.is_empty(),
-                Some(Condition::Attached) if !member.votes() || !fs.meta.is_active() => true,
+                Some(Condition::Attached) if !member.votes() || !fs.meta().is_active() => true,
                 _ => has_own_reason || self.delayed.contains(&drive) || !member.votes(),
             };
-            let problem = || fs.pool.link(member.id).and_then(|link| link.problem());
+            let problem = || fs.pool().handle(member.id).and_then(|handle| handle.problem_text());
             assert!(is_in_order, "drive {drive} is {condition:?} for no reason: {:?}. {self}", problem());
         }
         self.check_alarms(rig);
@@ -132,7 +133,7 @@ impl Oracle {
 
     /// No member is blamed for what it did not do, and only wrong bytes make the pool speak of loss.
     fn check_alarms(&mut self, rig: &Rig) {
-        let record = rig.fs().pool.health.record();
+        let record = rig.fs().pool().health().record();
         for (id, history) in &record.members {
             let Some(drive) = self.drive_of.get(id) else { continue };
             let now = history.errors;
@@ -163,7 +164,7 @@ impl Oracle {
 
     /// The pool has just been found whole.
     pub fn forget_faults(&mut self, rig: &Rig) {
-        self.repaired_at = rig.fs().pool.health.seconds();
+        self.repaired_at = rig.fs().pool().health().seconds();
         self.tainted.clear();
         self.untrusted.clear();
         self.blamable.clear();
@@ -175,7 +176,7 @@ impl Oracle {
 
     /// Whether the last call met a fault, or found out about an earlier one.
     pub fn was_disturbed(&self, rig: &Rig) -> bool {
-        let is_out = |&id: &MemberId| rig.mounted.is_some() && !rig.fs().pool.is_online(id);
+        let is_out = |&id: &MemberId| rig.mounted.is_some() && !rig.fs().pool().is_online(id);
         !self.recent.is_empty() || self.online_before.iter().any(is_out)
     }
 
@@ -185,7 +186,7 @@ impl Oracle {
     }
 
     fn lacks_quorum_without(&self, rig: &Rig, out: &Drives, more: isize) -> bool {
-        let roster = rig.fs().pool.roster();
+        let roster = rig.fs().pool().roster();
         let voters = roster.voters().count().saturating_add_signed(more);
         let present = voters.saturating_sub(self.count_out(roster.voters(), out));
         present < 3 || 2 * present <= voters || voters - present > roster.tolerance()
@@ -198,12 +199,12 @@ impl Oracle {
     /// Whether some stripe may lack more columns than its code can do without.
     pub fn is_past_tolerance(&self, rig: &Rig) -> bool {
         let unreadable = &(&self.away | &self.delayed) | &self.tainted;
-        self.count_out(rig.fs().pool.roster().members.iter(), &unreadable) > TOLERANCE
+        self.count_out(rig.fs().pool().roster().members.iter(), &unreadable) > TOLERANCE
     }
 
     /// Whether every member with the newest metadata may be out of reach.
     pub fn may_lack_metadata(&self, rig: &Rig) -> bool {
-        let roster = rig.fs().pool.roster();
+        let roster = rig.fs().pool().roster();
         let out = self.count_out(roster.voters(), &(&self.excused() | &self.untrusted));
         out > TOLERANCE || 2 * out > roster.voters().count()
     }
@@ -218,8 +219,8 @@ impl Oracle {
 
     /// Whether a drive may be left behind for lack of room: another program has filled it, or it is full and is either
     /// retired or keeps the others from storing a good deal more.
-    fn is_crowded(&self, rig: &Rig, drive: usize) -> bool {
-        let voters = self.drives(rig.fs().pool.roster().voters());
+    fn is_too_full(&self, rig: &Rig, drive: usize) -> bool {
+        let voters = self.drives(rig.fs().pool().roster().voters());
         let is_nearly_full = self.is_nearly_full(rig, drive);
         let world = rig.machine.world();
         let mut free_bytes: Vec<u64> = voters.iter().map(|&voter| world.drives[voter].free_bytes()).collect();
@@ -231,38 +232,40 @@ impl Oracle {
 
     /// Whether too few drives have room for the pool to go on with them alone.
     pub fn is_full(&self, rig: &Rig) -> bool {
-        let roster = rig.fs().pool.roster();
+        let roster = rig.fs().pool().roster();
         let mut out = self.excused();
         out.extend(self.drives(roster.voters()).into_iter().filter(|&drive| self.is_nearly_full(rig, drive)));
         let width = roster.fixed_code().map_or(3, |code| code.columns());
-        let is_too_narrow = roster.active().count() - self.count_out(roster.active(), &out) < width;
+        let is_too_narrow = roster.regular().count() - self.count_out(roster.regular(), &out) < width;
         self.has_full_drive(rig) && (is_too_narrow || self.lacks_quorum_without(rig, &out, 0))
     }
 
     pub fn has_full_drive(&self, rig: &Rig) -> bool {
-        self.drives(rig.fs().pool.roster().voters()).into_iter().any(|drive| self.is_nearly_full(rig, drive))
+        self.drives(rig.fs().pool().roster().voters()).into_iter().any(|drive| self.is_nearly_full(rig, drive))
     }
 
     /// Whether `error`, from the last call, has a reason.
     pub fn explains(&self, rig: &Rig, error: &FsError) -> bool {
         let FsError::Store(error) = error else { return false };
-        let roster = rig.fs().pool.roster();
+        let roster = rig.fs().pool().roster();
         match error {
             _ if rig.is_halted() => true,
             StoreError::Full => self.is_full(rig),
             StoreError::Meta(MetaError::Malformed(_) | MetaError::ReadOnly) => false,
             _ if self.had_shortage() => true,
-            StoreError::TooFewMembers => roster.active().count() - self.count_out(roster.active(), &self.excused()) < 3,
+            StoreError::TooFewMembers => {
+                roster.regular().count() - self.count_out(roster.regular(), &self.excused()) < 3
+            }
             StoreError::Interrupted => self.was_disturbed(rig),
             StoreError::Unreadable | StoreError::OutOfReach => self.is_past_tolerance(rig),
             StoreError::Meta(MetaError::NoQuorum { .. }) => {
                 // The roster without a member that has been drained needs a majority of its own.
-                let is_shrinking = roster.active().count() < roster.voters().count();
+                let is_shrinking = roster.regular().count() < roster.voters().count();
                 self.lacks_quorum(rig, 0) || is_shrinking && self.lacks_quorum(rig, -1)
             }
             StoreError::Meta(MetaError::Unreadable | MetaError::NoLog(_)) => self.may_lack_metadata(rig),
             StoreError::Meta(MetaError::Shortage) => false,
-            StoreError::Meta(_) => !rig.fs().meta.is_active() && self.may_lack_metadata(rig),
+            StoreError::Meta(_) => !rig.fs().meta().is_active() && self.may_lack_metadata(rig),
         }
     }
 

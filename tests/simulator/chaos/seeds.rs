@@ -109,7 +109,7 @@ fn random_operations_match_the_reference_tree() {
             if step % 50 == 0 {
                 rig.check_current();
                 assert!(rig.sync());
-                assert_eq!(rig.fs().verify(), Vec::<String>::new());
+                assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
             }
         }
         rig.settle();

@@ -52,9 +52,9 @@ impl Chaos {
 
     /// Whether room that the pool counted on may have been taken from it.
     fn has_lost_room(&self) -> bool {
-        let is_crowded = self.rig.machine.world().drives.iter().any(|drive| drive.foreign_bytes > 0);
-        let voters = self.oracle.drives(self.rig.fs().pool.roster().voters());
-        is_crowded || !self.oracle.excused().is_disjoint(&voters) || self.rig.is_halted()
+        let is_too_full = self.rig.machine.world().drives.iter().any(|drive| drive.foreign_bytes > 0);
+        let voters = self.oracle.drives(self.rig.fs().pool().roster().voters());
+        is_too_full || !self.oracle.excused().is_disjoint(&voters) || self.rig.is_halted()
     }
 
     pub(super) fn random_operation(&mut self) {
@@ -110,7 +110,7 @@ impl Chaos {
     /// Makes up for the segments that have been deleted.
     pub(super) fn add_segments(&mut self) {
         let lacking = self.shape.segments.saturating_sub(self.segments());
-        if let Ok(geometry) = self.rig.fs().store.current_geometry() {
+        if let Ok(geometry) = self.rig.fs().store().space().current_geometry() {
             self.fill(lacking as u64 * geometry.stripe_bytes());
         }
     }

@@ -1,0 +1,9 @@
+//! Looks at the whole filesystem, and changes nothing: for `check` and for `status`.
+
+mod consistency;
+mod damage;
+mod inode_set;
+
+pub(super) use consistency::check_consistency;
+pub use damage::Damage;
+pub(super) use damage::DamageFinder;

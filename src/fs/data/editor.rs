@@ -1,0 +1,198 @@
+//! Changes the contents of files: writes, holes and long truncations.
+//!
+//! An edit of very many extents goes in steps, each an operation of its own, so a crash can leave it partly done. A
+//! truncation works back from the end, and leaves a file that is shorter. A write or a hole works forward.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::fs::admit::{Admitter, Need};
+use crate::fs::budget::Budget;
+use crate::fs::error::Result;
+use crate::fs::layers::Layers;
+use crate::fs::map::{FileMap, Piece, span};
+use crate::fs::rows::{Inode, Node, Privileges};
+use crate::fs::writeback::Committer;
+use crate::meta::{Meta, Rows};
+use crate::pool::Pool;
+use crate::step::Step;
+
+/// A hole can split an extent in two. One that is this long frees far more than that takes.
+const DELETING_HOLE_BYTES: u64 = 64 << 10;
+
+/// Where a write comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// A program that is waiting for the result.
+    Call(Privileges),
+    /// The kernel, writing back a mapped page. The program has long been told that it succeeded.
+    Mapping,
+    /// The same, where the time of modification has been set since the page was stored to. That time stays.
+    DatedMapping,
+}
+
+/// The mode of an `fallocate`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    pub zero: bool,
+    pub keep_size: bool,
+}
+
+/// Which file an edit is for, what it needs, and what it does to the attributes.
+#[derive(Clone, Copy)]
+pub(super) struct Edit {
+    inode: Inode,
+    need: Need,
+    privileges: Privileges,
+    keeps_time: bool,
+}
+
+impl Edit {
+    pub fn new(inode: Inode, need: Need, privileges: Privileges) -> Edit {
+        Edit { inode, need, privileges, keeps_time: false }
+    }
+}
+
+pub struct FileEditor {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    admitter: Arc<Admitter>,
+    committer: Arc<Committer>,
+}
+
+impl FileEditor {
+    pub fn new(layers: &Layers, admitter: &Arc<Admitter>, committer: &Arc<Committer>) -> FileEditor {
+        FileEditor {
+            pool: layers.pool.clone(),
+            meta: layers.meta.clone(),
+            admitter: admitter.clone(),
+            committer: committer.clone(),
+        }
+    }
+
+    /// The bytes become inline rows. The packer takes them from there.
+    pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {
+        let range = span(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        let piece = Piece::copy_of(inode, offset, data);
+        let mapped = Edit::new(inode, Need::Mapped(piece.len()), Privileges::Keep);
+        let edit = match source {
+            Source::Call(privileges) => Edit::new(inode, Need::Data(piece.len()), privileges),
+            Source::Mapping => mapped,
+            Source::DatedMapping => Edit { keeps_time: true, ..mapped },
+        };
+        self.replace_range(edit, range, |rows, map, part| {
+            if let Some(piece) = piece.within(part) {
+                map.add_inline(rows, piece);
+            }
+            map.grow_to(part.end);
+        })
+    }
+
+    /// Nothing is overwritten in place, so nothing can be set aside: this only makes a hole, or changes the size.
+    pub fn allocate(&self, inode: Inode, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
+        let range = span(offset, len)?;
+        let grow = |map: &mut FileMap<'_>, end: u64| {
+            if !how.keep_size {
+                map.grow_to(end);
+            }
+        };
+        if !how.zero {
+            return self.edit(Edit::new(inode, Need::Edit, privileges), |_, map| {
+                grow(map, range.end);
+                Ok(())
+            });
+        }
+        let need = if len >= DELETING_HOLE_BYTES { Need::Shrinking } else { Need::Rows };
+        self.replace_range(Edit::new(inode, need, privileges), range, |_, map, part| grow(map, part.end))
+    }
+
+    pub fn shorten_in_steps(&self, inode: Inode, size: u64, privileges: Privileges) -> Result<()> {
+        let mut window = u64::MAX;
+        let edit = Edit::new(inode, Need::to_truncate(size), privileges);
+        self.edit_in_steps(edit, |rows, map, limit| map.shorten(rows, size, limit, &mut window))
+    }
+
+    /// Makes `range` a hole and lets `fill` put something there. That goes part by part if it has many extents.
+    fn replace_range(
+        &self,
+        edit: Edit,
+        mut range: Range<u64>,
+        fill: impl Fn(&mut Rows, &mut FileMap<'_>, &Range<u64>),
+    ) -> Result<()> {
+        let at_once = self.admitter.modify(edit.need, |rows| {
+            let mut node = Node::load(rows, edit.inode)?;
+            let mut map = FileMap::of(edit.inode, &mut node)?;
+            if !map.try_punch(rows, &range, self.meta.tuning().extents_in_step)? {
+                return Ok(Step::More);
+            }
+            fill(rows, &mut map, &range);
+            self.save(rows, edit, node)?;
+            Ok(Step::Done)
+        })?;
+        if at_once == Step::Done {
+            return Ok(());
+        }
+        self.edit_in_steps(edit, |rows, map, limit| {
+            let part = range.start..map.end_of_extents(rows, &range, limit)?;
+            map.punch(rows, &part)?;
+            fill(rows, map, &part);
+            range.start = part.end;
+            Ok(Step::more_if(!range.is_empty()))
+        })
+    }
+
+    /// Calls `change` until it is done, each time with the number of extents that it may touch.
+    fn edit_in_steps(
+        &self,
+        edit: Edit,
+        mut change: impl FnMut(&mut Rows, &mut FileMap<'_>, usize) -> Result<Step>,
+    ) -> Result<()> {
+        loop {
+            Budget::prepare(&self.meta);
+            let step = self.edit(edit, |rows, map| {
+                let budget = Budget::new(&self.meta, rows);
+                loop {
+                    let step = change(rows, map, budget.extents_left(rows))?;
+                    if step == Step::Done || budget.is_spent(rows) {
+                        return Ok(step);
+                    }
+                }
+            })?;
+            if step == Step::Done {
+                return Ok(());
+            }
+            // Without a commit, the next step would have to look past all the rows that this one has deleted. If it
+            // fails, that step is refused, unless it is for a mapped page, which is taken all the same.
+            let _ = self.committer.commit();
+        }
+    }
+
+    /// Runs `change` as one operation.
+    pub(super) fn edit<T>(
+        &self,
+        edit: Edit,
+        change: impl FnOnce(&mut Rows, &mut FileMap<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.admitter.modify(edit.need, |rows| {
+            let mut node = Node::load(rows, edit.inode)?;
+            let result = change(rows, &mut FileMap::of(edit.inode, &mut node)?)?;
+            self.save(rows, edit, node)?;
+            Ok(result)
+        })
+    }
+
+    fn save(&self, rows: &mut Rows, edit: Edit, mut node: Node) -> Result<()> {
+        node.lose_privileges(rows, edit.inode, edit.privileges)?;
+        let now = self.pool.now().into();
+        if edit.keeps_time {
+            node.times.changed = now;
+        } else {
+            node.touch(now);
+        }
+        node.save(rows, edit.inode);
+        Ok(())
+    }
+}

@@ -1,0 +1,12 @@
+//! The contents of regular files: reading, editing and cloning.
+
+mod clone;
+mod editor;
+mod reader;
+mod streams;
+
+pub(super) use clone::Cloner;
+pub(super) use editor::FileEditor;
+pub use editor::{Allocation, Source};
+pub(super) use reader::FileReader;
+pub use reader::Seek;

@@ -1,0 +1,78 @@
+//! Stored bytes that the mover has read. It knows them by their old address, and not by their file.
+//!
+//! Whoever points at that address when the new stripe is entered gets the new one. So a move cannot undo an
+//! overwrite, and a clone that is made meanwhile moves with its original.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::fs::error::Result;
+use crate::fs::map::live_parts;
+use crate::fs::writeback::{Payload, Placed, Split};
+use crate::meta::Rows;
+use crate::store::{Owner, StripeId, StripeRef, ledger};
+
+pub(super) struct Chunk {
+    /// The inode and the offset of one of its owners, by which chunks are put in file order.
+    pub order: (u64, u64),
+    pub source: StripeRef,
+    pub source_offset: u64,
+    pub bytes: Bytes,
+}
+
+impl Chunk {
+    fn in_source(&self) -> Range<u64> {
+        self.source_offset..self.source_offset + self.bytes.len() as u64
+    }
+}
+
+impl Split for Chunk {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn split_off(&mut self, len: u64) -> Chunk {
+        Chunk {
+            order: (self.order.0, self.order.1 + len),
+            source: self.source.clone(),
+            source_offset: self.source_offset + len,
+            bytes: self.bytes.split_off(len as usize),
+        }
+    }
+}
+
+impl Payload for Chunk {
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Chunk>]) -> Result<Vec<Owner>> {
+        let mut by_source = BTreeMap::<StripeId, Vec<&Placed<'_, Chunk>>>::new();
+        for chunk in placed {
+            by_source.entry(chunk.payload.source.id).or_default().push(chunk);
+        }
+        let mut owners = Vec::new();
+        for chunks in by_source.into_values() {
+            owners.append(&mut owners_of_one_source(rows, chunks)?);
+        }
+        Ok(owners)
+    }
+}
+
+/// All the `chunks` are from one stripe, whose row is read once.
+fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Result<Vec<Owner>> {
+    chunks.sort_by_key(|chunk| chunk.payload.source_offset);
+    // A clone can bring the same bytes twice. Whatever is left out here stays where it is.
+    chunks.dedup_by(|next, kept| next.payload.source_offset < kept.payload.in_source().end);
+    let source = &chunks[0].payload.source;
+    let first_after = |offset: u64| chunks.partition_point(|chunk| chunk.payload.in_source().end <= offset);
+    let mut listed = Vec::new();
+    for owner in ledger::listed_owners(rows, source.id)? {
+        let later = chunks[first_after(owner.stripe_offset)..].iter();
+        listed.extend(later.map_while(|chunk| owner.within_stripe(&chunk.payload.in_source())));
+    }
+    let mut owners = live_parts(rows, &source.geometry, source.id, &listed)?;
+    for owner in &mut owners {
+        let chunk = chunks[first_after(owner.stripe_offset)];
+        owner.stripe_offset = chunk.stripe_offset + (owner.stripe_offset - chunk.payload.source_offset);
+    }
+    Ok(owners)
+}

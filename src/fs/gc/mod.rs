@@ -1,0 +1,30 @@
+//! Wins back the space of what has been deleted or overwritten.
+//!
+//! Nothing is overwritten in place, so every change leaves *garbage*: dead bytes in stripes.
+//!
+//! 1. A file that has lost its last name is an *orphan*. It lives for as long as the kernel holds it.
+//! 2. The [`Collector`] then deletes it, and has the store find the stripes that are wholly dead.
+//! 3. A stripe that is partly alive keeps all its space. The [`Compactor`] picks the emptiest of those.
+//! 4. The [`Mover`] copies their live bytes into new stripes, which leaves the old ones wholly dead.
+//!
+//! The mover also serves the [`Reliever`], and the jobs that take data off a member or give it another code. A writer
+//! who finds the pool full runs all of this itself, through the [`RoomMaker`].
+
+mod chunk;
+mod collector;
+mod compactor;
+mod lookups;
+mod mover;
+mod orphans;
+mod reliever;
+mod room;
+mod scatter;
+
+pub use collector::Collector;
+pub use compactor::{CompactionOptions, Compactor};
+pub use mover::{Move, Mover};
+pub(super) use orphans::Orphans;
+pub use reliever::Reliever;
+pub(super) use room::RoomMaker;
+pub use scatter::ScatterSearch;
+pub(super) use scatter::find_scattered;

@@ -1,0 +1,333 @@
+//! Rewrites live bytes into new stripes. Compacting, rebalancing, removing a member and changing the code are all this.
+//!
+//! The caller [begins](Mover::begin) a [`Move`], has it *take* stripes or ranges of files into memory, and *flushes*
+//! it. What is taken and not flushed simply stays where it was.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::chunk::Chunk;
+use super::collector::Collector;
+use crate::disk::Buffer;
+use crate::fs::error::{FsError, Result};
+use crate::fs::layers::Layers;
+use crate::fs::map::{FileMap, live_owners};
+use crate::fs::rows::{Inode, Node};
+use crate::fs::writeback::{
+    Committer, Padded, StripeWriter, WrittenStripe, retry_on_other_members, room_bytes, take_front,
+};
+use crate::meta::{Floor, Meta};
+use crate::pool::{Pool, Priority};
+use crate::runs;
+use crate::step::Step;
+use crate::store::owners::{Cluster, clusters};
+use crate::store::{Purpose, RestoredStripe, SegmentId, Store, StripeId, StripeRef, ledger};
+
+/// A move holds about this many pieces at most. Even if they are tiny, they fill two stripes.
+const MAX_QUEUED_PIECES: u64 = 48_000;
+/// What can be read of lost stripes is a second copy of it, and is made only while this part of the pool is free.
+const SALVAGE_WHILE_FREE: u64 = 3;
+
+pub struct Mover {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    committer: Arc<Committer>,
+    collector: Arc<Collector>,
+    /// Held by the one [`Move`] that there may be, since each needs a batch of memory and the headroom.
+    moving: Mutex<()>,
+    written_bytes: AtomicU64,
+}
+
+impl Mover {
+    pub(in crate::fs) fn new(layers: &Layers, committer: &Arc<Committer>, collector: &Arc<Collector>) -> Mover {
+        Mover {
+            pool: layers.pool.clone(),
+            meta: layers.meta.clone(),
+            store: layers.store.clone(),
+            committer: committer.clone(),
+            collector: collector.clone(),
+            moving: Mutex::new(()),
+            written_bytes: AtomicU64::new(0),
+        }
+    }
+
+    /// Waits for any other move to end.
+    pub fn begin(&self, priority: Priority) -> Move<'_> {
+        let moving = self.moving.lock();
+        Move {
+            mover: self,
+            _moving: moving,
+            priority,
+            stripe_bytes: self.store.space().expected_geometry().map_or(0, |geometry| geometry.stripe_bytes()),
+            queue: VecDeque::new(),
+            queued_bytes: 0,
+            queued_pieces: 0,
+            unreadable: BTreeSet::new(),
+            out_of_reach: BTreeSet::new(),
+            moved_bytes: 0,
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.moving.is_locked()
+    }
+
+    /// The size of the stripes that it has written since the mount.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(Ordering::Relaxed)
+    }
+
+    fn may_salvage(&self) -> Result<bool> {
+        let stored_bytes = ledger::totals(&self.meta.rows())?.stored_bytes;
+        Ok(self.store.allocator().room_for_users()? * (SALVAGE_WHILE_FREE - 1) >= stored_bytes)
+    }
+
+    /// A stripe of tiny pieces can change thousands of rows, so this commits first where those would not fit.
+    fn enter(&self, stripe: &WrittenStripe<'_, Chunk>) -> Result<()> {
+        let attempt = || self.meta.change_if_it_fits(Floor::Moving, |rows| stripe.enter(rows));
+        if self.committer.is_commit_large() || attempt()?.is_none() {
+            self.committer.commit()?;
+            attempt()?.ok_or(FsError::FULL)?;
+        }
+        self.written_bytes.fetch_add(stripe.stripe_bytes(), Ordering::Relaxed);
+        Ok(())
+    }
+}
+
+pub struct Move<'a> {
+    mover: &'a Mover,
+    _moving: MutexGuard<'a, ()>,
+    priority: Priority,
+    /// Of the stripes that it expects to write.
+    stripe_bytes: u64,
+    queue: VecDeque<Padded<Chunk>>,
+    queued_bytes: u64,
+    /// The owners of what has been queued since the last flush.
+    queued_pieces: u64,
+    unreadable: BTreeSet<SegmentId>,
+    out_of_reach: BTreeSet<SegmentId>,
+    moved_bytes: u64,
+}
+
+impl Move<'_> {
+    /// The room that the queued bytes need.
+    pub fn queued_bytes(&self) -> u64 {
+        self.queued_bytes
+    }
+
+    /// Whether it has to be flushed before it takes more.
+    pub fn is_full(&self) -> bool {
+        self.queued_pieces >= MAX_QUEUED_PIECES
+    }
+
+    /// The stripes of the bytes that have been read and not written.
+    pub fn queued_stripes(&self) -> impl Iterator<Item = &StripeRef> {
+        self.queue.iter().map(|padded| &padded.payload.source)
+    }
+
+    /// The live bytes that are in their new stripes.
+    pub fn moved_bytes(&self) -> u64 {
+        self.moved_bytes
+    }
+
+    /// The segments in which live bytes were left, because they cannot be read.
+    pub fn unreadable(&self) -> &BTreeSet<SegmentId> {
+        &self.unreadable
+    }
+
+    /// Likewise, where a member that may have them is expected back.
+    pub fn out_of_reach(&self) -> &BTreeSet<SegmentId> {
+        &self.out_of_reach
+    }
+
+    /// Reads the live bytes of stripes, which are in disk order, until it is full. Returns how many it has finished with.
+    ///
+    /// They come through the repairer, so that a corruption that kept its checksum is corrected and not copied.
+    pub fn take_stripes(&mut self, ids: &[StripeId]) -> Result<usize> {
+        let Mover { meta, store, .. } = self.mover;
+        let mut stripes = Vec::new();
+        let mut live = VecDeque::new();
+        let mut finished = 0;
+        let mut pieces = self.queued_pieces;
+        let _pin = store.pin(&meta.rows());
+        for &id in ids {
+            if pieces >= MAX_QUEUED_PIECES {
+                break;
+            }
+            let rows = meta.rows();
+            if let Some(stripe) = ledger::find_stripe(&rows, id)? {
+                let mut found = clusters(&live_owners(&rows, &stripe)?);
+                let is_whole = found.len() as u64 <= MAX_QUEUED_PIECES;
+                found.truncate(MAX_QUEUED_PIECES as usize);
+                pieces += found.iter().map(|cluster| cluster.owners).sum::<u64>();
+                if !found.is_empty() {
+                    stripes.push(stripe);
+                    live.push_back(found);
+                }
+                if !is_whole {
+                    break;
+                }
+            }
+            finished += 1;
+        }
+        if self.queue.is_empty() && !stripes.is_empty() {
+            // What a stream has used and given back would stay in memory beside the batch.
+            Buffer::release_spare();
+        }
+        let may_salvage = self.mover.may_salvage()?;
+        store.repairer().check_and_repair(&stripes, self.priority, |restored| {
+            let found = live.pop_front().expect("each stripe is shown once, in order");
+            self.take_clusters(restored, &found, may_salvage);
+        })?;
+        // A stripe that is too large to take at once, and cannot be read either, would be offered again for ever.
+        let is_left = |id: &StripeId| self.unreadable.contains(&id.segment) || self.out_of_reach.contains(&id.segment);
+        let gives_up_on_first = ids.first().is_some_and(is_left) && !stripes.is_empty();
+        Ok(finished.max(usize::from(gives_up_on_first)))
+    }
+
+    /// A stripe that is partly lost keeps its space, whatever is taken from it. So the rest is taken only to salvage it.
+    fn take_clusters(&mut self, restored: &RestoredStripe<'_>, clusters: &[Cluster], may_salvage: bool) {
+        let source = restored.stripe;
+        let lost = source.geometry.data_in(&restored.unknown);
+        if clusters.iter().any(|cluster| lost.iter().any(|lost| cluster.span.within_stripe(lost).is_some())) {
+            if restored.awaits_member {
+                self.out_of_reach.insert(source.id.segment);
+                return;
+            }
+            self.unreadable.insert(source.id.segment);
+            if !may_salvage {
+                return;
+            }
+        }
+        for cluster in clusters {
+            for span in runs::gaps(&lost).filter_map(|readable| cluster.span.within_stripe(&readable)) {
+                let mut bytes = vec![0; span.len as usize];
+                if restored.try_copy(&span.in_stripe(), &mut bytes) {
+                    self.enqueue(source, &Cluster { span, owners: cluster.owners }, bytes);
+                }
+            }
+        }
+    }
+
+    fn enqueue(&mut self, source: &StripeRef, cluster: &Cluster, bytes: Vec<u8>) {
+        let span = cluster.span;
+        let order = (span.inode, span.file_offset);
+        let payload = Chunk { order, source: source.clone(), source_offset: span.stripe_offset, bytes: bytes.into() };
+        let room_bytes = cluster.room_bytes(self.stripe_bytes);
+        self.queue.push_back(Padded { payload, room_bytes });
+        self.queued_bytes += room_bytes;
+        self.queued_pieces += cluster.owners;
+    }
+
+    /// Reads the stored parts of `range` of a file, for as long as `carry_on` and it is not full. Returns the offset that
+    /// it has reached. `sound` has the stripes that have been through the repairer, and may be read cell by cell.
+    pub fn take_file(
+        &mut self,
+        inode: Inode,
+        range: &Range<u64>,
+        sound: &mut BTreeSet<StripeId>,
+        carry_on: &dyn Fn() -> bool,
+    ) -> Result<u64> {
+        let meta = &self.mover.meta;
+        let rows = meta.rows();
+        let Some(mut node) = Node::find(&rows, inode)? else { return Ok(range.end) };
+        let extents = FileMap::of(inode, &mut node)?.extents_in(&rows, range, MAX_QUEUED_PIECES as usize + 1)?;
+        drop(rows);
+        for (n, extent) in extents.iter().enumerate() {
+            if n > 0 && (n as u64 == MAX_QUEUED_PIECES || !carry_on()) {
+                return Ok(extent.offset);
+            }
+            // The file may have been overwritten since, and the segment be gone.
+            let Ok(geometry) = extent.geometry(&meta.rows()) else { continue };
+            for (id, span) in extent.owners(inode, &geometry) {
+                self.take_part(id, &Cluster { span, owners: 1 }, sound)?;
+            }
+        }
+        Ok(range.end)
+    }
+
+    /// The pin lasts for one read. A longer one would keep everything that dies meanwhile from being freed.
+    fn take_part(&mut self, id: StripeId, part: &Cluster, sound: &mut BTreeSet<StripeId>) -> Result<()> {
+        let Mover { meta, store, .. } = self.mover;
+        let rows = meta.rows();
+        let _pin = store.pin(&rows);
+        let Some(source) = ledger::find_stripe(&rows, id)? else { return Ok(()) };
+        drop(rows);
+        let mut bytes = vec![0; part.span.len as usize];
+        if sound.contains(&id) && store.reader().read(&source, part.span.in_stripe(), &mut bytes).is_ok() {
+            self.enqueue(&source, part, bytes);
+            return Ok(());
+        }
+        let outcome = store.repairer().check_and_repair(&[source], self.priority, |restored| {
+            self.take_clusters(restored, std::slice::from_ref(part), false);
+        })?;
+        if outcome.findings.unrepairable == 0 && !outcome.awaits_member {
+            sound.insert(id);
+        }
+        Ok(())
+    }
+
+    /// Writes what fills whole stripes, or with `pad` everything.
+    ///
+    /// On a full pool it tries, in turn: freeing what it has already emptied, going on without a member that is too
+    /// full for the metadata, and borrowing from the commit reserve.
+    pub fn flush(&mut self, pad: bool) -> Result<()> {
+        let Mover { pool, meta, committer, collector, .. } = self.mover;
+        let mut has_freed = false;
+        let mut has_borrowed = false;
+        loop {
+            let written = retry_on_other_members(pool, || self.write_batch(pad));
+            self.queued_bytes = room_bytes(&self.queue);
+            self.queued_pieces = self.queue.len() as u64;
+            match written {
+                Ok(Step::More) => has_freed = false,
+                Ok(Step::Done) => return Ok(()),
+                Err(FsError::FULL) if !has_freed => {
+                    collector.commit_and_free()?;
+                    has_freed = true;
+                }
+                Err(FsError::FULL) if committer.try_leave_full_members_behind(Floor::Moving)? => {}
+                Err(FsError::FULL) if !has_borrowed => {
+                    meta.lend_reserve();
+                    has_borrowed = true;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn write_batch(&mut self, pad: bool) -> Result<Step> {
+        let mover = self.mover;
+        mover.meta.check_committable()?;
+        if !mover.meta.reserve_for_commit(0, Floor::Moving) {
+            return Err(FsError::FULL);
+        }
+        let lease = mover.store.allocator().lease(room_bytes(&self.queue), Purpose::Moved { pad })?;
+        let Some(lease) = lease else { return Ok(Step::Done) };
+        let mut chunks = take_front(&mut self.queue, lease.bytes());
+        chunks.sort_by_key(|padded| padded.payload.order);
+        let mut chunks = VecDeque::from(chunks);
+        let mut writer = StripeWriter::new(&mover.store, self.priority);
+        writer.append(lease, &mut chunks);
+        debug_assert!(chunks.is_empty(), "in any order they fit, since padding only ever shrinks");
+
+        // After one failure the others are not tried, since each attempt can cost a commit.
+        let mut entered = Ok(());
+        let finished = writer.finish(|stripe| {
+            if entered.is_ok() {
+                entered = mover.enter(stripe).inspect(|()| self.moved_bytes += stripe.payload_bytes());
+            }
+            entered.clone()
+        });
+        if let Err(unentered) = finished {
+            self.queue.extend(unentered.contents);
+            return Err(unentered.error);
+        }
+        Ok(Step::More)
+    }
+}

@@ -1,0 +1,202 @@
+//! Looks up and changes one file's inline rows and extents, and keeps its size and its count of held bytes in step.
+
+use std::ops::Range;
+
+use super::groups::{self, Groups, WHOLE};
+use super::inline::{self, Piece};
+use crate::fs::error::{FsError, Result};
+use crate::fs::rows::{Extent, File, Inode, Node};
+use crate::meta::Rows;
+use crate::step::Step;
+use crate::store::MAX_OFFSET;
+
+/// A small write is joined to the rows beside it while the two together are no longer than this.
+const MAX_JOINED_BYTES: usize = 2048;
+
+/// The range of `len` bytes at `offset`, if a file can be that large.
+pub fn span(offset: u64, len: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(len).filter(|&end| end <= MAX_OFFSET).ok_or(FsError::TooLarge)?;
+    Ok(offset..end)
+}
+
+/// What becomes of the rest of an inline row that is cut.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remainder {
+    /// It stays the very same memory, which is how the packer knows that it has not been overwritten.
+    Shares,
+    /// A small one is copied, so that it does not keep a large buffer in memory.
+    MayBeCopied,
+}
+
+/// It changes the file's [`Node`] in memory. After a change the caller saves that, in the same operation.
+pub struct FileMap<'a> {
+    inode: Inode,
+    file: &'a mut File,
+}
+
+impl<'a> FileMap<'a> {
+    /// Fails unless `node` is a regular file.
+    pub fn of(inode: Inode, node: &'a mut Node) -> Result<FileMap<'a>> {
+        Ok(FileMap { inode, file: node.file()? })
+    }
+
+    pub fn inode(&self) -> Inode {
+        self.inode
+    }
+
+    pub fn size(&self) -> u64 {
+        self.file.size
+    }
+
+    /// The stored parts of `range`, in order: all of them, or the first `limit`.
+    pub fn extents_in(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+        Ok(groups::extents_in(rows, self.inode, self.file, range, limit)?)
+    }
+
+    /// The inline parts of `range`, in order.
+    pub fn pieces_in<'r>(&self, rows: &'r Rows, range: &Range<u64>) -> impl Iterator<Item = Piece> + use<'r> {
+        inline::pieces_in(rows, self.inode, range.clone())
+    }
+
+    /// The parts of `range` that are no holes, in order: all of them, or the first `limit`.
+    pub fn held_ranges(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<Vec<Range<u64>>> {
+        let mut held: Vec<Range<u64>> = self.extents_in(rows, range, limit)?.iter().map(Extent::range).collect();
+        held.extend(self.pieces_in(rows, range).take(limit).map(|piece| piece.range()));
+        held.sort_unstable_by_key(|range| range.start);
+        // Beyond this, one of the two lists may have been cut short.
+        held.truncate(limit);
+        Ok(held)
+    }
+
+    /// Where the extent after the first `limit` in `range` begins, or else the end of `range`.
+    pub fn end_of_extents(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<u64> {
+        if range.start >= self.file.size || self.file.extents.as_ref().is_some_and(|few| few.len() <= limit) {
+            return Ok(range.end);
+        }
+        Ok(self.extents_in(rows, range, limit + 1)?.get(limit).map_or(range.end, |next| next.offset))
+    }
+
+    pub fn grow_to(&mut self, size: u64) {
+        self.file.size = self.file.size.max(size);
+    }
+
+    pub fn resize(&mut self, rows: &mut Rows, size: u64) -> Result<()> {
+        self.punch(rows, &(span(size, 0)?.end..WHOLE.end))?;
+        self.file.size = size;
+        Ok(())
+    }
+
+    /// One step of a truncation to `size`, which drops at most `limit` extents from the end.
+    ///
+    /// Extents can only be listed forwards. `window` is a guess at how long the last `limit` are, and is halved or
+    /// doubled until it fits.
+    pub fn shorten(&mut self, rows: &mut Rows, size: u64, limit: usize, window: &mut u64) -> Result<Step> {
+        if self.file.size <= size {
+            return Ok(Step::Done);
+        }
+        loop {
+            let from = self.file.size.saturating_sub(*window).max(size);
+            let extents = self.extents_in(rows, &(from..self.file.size), limit + 1)?.len();
+            if extents > limit {
+                *window = (self.file.size - from) / 2;
+                continue;
+            }
+            if extents <= limit / 2 {
+                *window = window.saturating_mul(2);
+            }
+            self.resize(rows, from)?;
+            return Ok(Step::more_if(from > size));
+        }
+    }
+
+    /// Makes `range` a hole.
+    pub fn punch(&mut self, rows: &mut Rows, range: &Range<u64>) -> Result<()> {
+        self.try_punch(rows, range, usize::MAX).map(drop)
+    }
+
+    /// Likewise, unless `range` has more than `limit` extents. Nothing has changed then.
+    pub fn try_punch(&mut self, rows: &mut Rows, range: &Range<u64>, limit: usize) -> Result<bool> {
+        if range.start >= self.file.size || range.is_empty() {
+            return Ok(true);
+        }
+        let Some(groups) = Groups::around_few(rows, self.inode, self.file, range, limit)? else { return Ok(false) };
+        self.cut_inline(rows, range, Remainder::MayBeCopied);
+        groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), &[])?;
+        Ok(true)
+    }
+
+    /// Makes `extents`, which lie inside `range`, all that is there. Their stripes already list this file as an owner.
+    pub fn replace(&mut self, rows: &mut Rows, range: &Range<u64>, extents: &[Extent]) -> Result<()> {
+        self.cut_inline(rows, range, Remainder::MayBeCopied);
+        let groups = Groups::around(rows, self.inode, self.file, range)?;
+        Ok(groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), extents)?)
+    }
+
+    /// Points the file at a new copy of bytes that it has: inline ones for the packer, stored ones for the mover.
+    /// `extents` are in order.
+    pub fn point_at(&mut self, rows: &mut Rows, mut extents: &[Extent]) -> Result<()> {
+        for extent in extents {
+            self.cut_inline(rows, &extent.range(), Remainder::Shares);
+        }
+        // Those that fall in the same groups are entered together.
+        while let Some(first) = extents.first() {
+            let groups = Groups::around(rows, self.inode, self.file, &first.range())?;
+            let count = extents.iter().take_while(|extent| groups.cover(&extent.range())).count();
+            let (near, rest) = extents.split_at(count.max(1));
+            let cuts: Vec<Range<u64>> = near.iter().map(Extent::range).collect();
+            groups.splice(rows, self.inode, self.file, &cuts, near)?;
+            extents = rest;
+        }
+        Ok(())
+    }
+
+    /// Fills a hole with inline bytes. A small piece is joined to its neighbours, so that appends do not make a row each.
+    pub fn add_inline(&mut self, rows: &mut Rows, mut piece: Piece) {
+        assert_eq!(piece.inode, self.inode);
+        let is_small = piece.bytes.len() < MAX_JOINED_BYTES / 2;
+        if is_small
+            && piece.offset > 0
+            && let Some(before) = self.row_at(rows, piece.offset - 1)
+            && before.bytes.len() + piece.bytes.len() <= MAX_JOINED_BYTES
+        {
+            // The joined row has the same key, and so replaces it.
+            self.file.held_bytes = self.file.held_bytes.saturating_sub(before.len());
+            piece = Piece { bytes: [before.bytes, piece.bytes].concat().into(), ..before };
+        }
+        if is_small
+            && piece.range().end < self.file.size
+            && let Some(after) = self.row_at(rows, piece.range().end)
+            && piece.bytes.len() + after.bytes.len() <= MAX_JOINED_BYTES
+        {
+            self.delete_row(rows, &after);
+            piece.bytes = [piece.bytes, after.bytes].concat().into();
+        }
+        self.put_row(rows, piece);
+    }
+
+    /// Leaves no inline byte in `range`.
+    fn cut_inline(&mut self, rows: &mut Rows, range: &Range<u64>, remainder: Remainder) {
+        for piece in inline::rows_in(rows, self.inode, range.clone()).collect::<Vec<_>>() {
+            self.delete_row(rows, &piece);
+            for rest in [0..range.start, range.end..u64::MAX].iter().filter_map(|side| piece.within(side)) {
+                // Each time that it has halved, so that no byte is copied often, and none holds on to much.
+                let is_copied = remainder == Remainder::MayBeCopied && rest.len().ilog2() < piece.len().ilog2();
+                self.put_row(rows, if is_copied { Piece::copy_of(self.inode, rest.offset, &rest.bytes) } else { rest });
+            }
+        }
+    }
+
+    fn row_at(&self, rows: &Rows, offset: u64) -> Option<Piece> {
+        inline::rows_in(rows, self.inode, offset..offset + 1).next()
+    }
+
+    fn put_row(&mut self, rows: &mut Rows, piece: Piece) {
+        self.file.held_bytes += piece.len();
+        rows.set(piece.key(), Some(piece.bytes));
+    }
+
+    fn delete_row(&mut self, rows: &mut Rows, piece: &Piece) {
+        self.file.held_bytes = self.file.held_bytes.saturating_sub(piece.len());
+        rows.delete(piece.key());
+    }
+}

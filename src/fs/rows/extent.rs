@@ -1,0 +1,219 @@
+//! An extent says where a range of a file is stored, and in what encoding.
+//!
+//! Its address and its encoding are private, so whoever needs the stored bytes of a file has to ask it. Each method
+//! that relies on the encoding says so with a pattern on [`Encoding`], and a new variant makes the compiler list them.
+//! The way back, from a stripe to the files, is an [`Owner`].
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::inode::Inode;
+use crate::meta::{MetaError, Row, Rows};
+use crate::store::{Address, Geometry, MAX_OFFSET, Owner, Reader, StoreError, StripeId, StripeRef, ledger};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Encoding {
+    /// The stored bytes are the file's, one for one.
+    Plain,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    /// In the file, as is `len`.
+    pub offset: u64,
+    pub len: u64,
+    encoding: Encoding,
+    address: Address,
+}
+
+impl Extent {
+    pub fn plain(offset: u64, len: u64, address: Address) -> Extent {
+        Extent { offset, len, encoding: Encoding::Plain, address }
+    }
+
+    /// For bytes that have just been written to a stripe, where `owner` says.
+    pub fn for_owner(owner: &Owner, geometry: &Geometry, stripe: StripeId) -> Extent {
+        Extent::plain(owner.file_offset, owner.len, geometry.address(stripe, owner.stripe_offset))
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.len
+    }
+
+    /// How much of the segment it takes, from its address on.
+    fn stored_len(&self) -> u64 {
+        match self.encoding {
+            Encoding::Plain => self.len,
+        }
+    }
+
+    /// The same stored bytes, at another offset of a file.
+    pub fn shifted_to(&self, offset: u64) -> Extent {
+        Extent { offset, ..*self }
+    }
+
+    /// The part that lies in `range` of the file.
+    pub fn within(&self, range: &Range<u64>) -> Option<Extent> {
+        let Encoding::Plain = self.encoding;
+        let start = self.offset.max(range.start);
+        let end = self.range().end.min(range.end);
+        (start < end).then(|| Extent::plain(start, end - start, self.address.plus(start - self.offset)))
+    }
+
+    /// The two as one, if `next` continues this both in the file and in the segment.
+    pub fn joined(&self, next: &Extent) -> Option<Extent> {
+        let (Encoding::Plain, Encoding::Plain) = (self.encoding, next.encoding);
+        let continues = next.offset == self.range().end && next.address == self.address.plus(self.len);
+        continues.then(|| Extent { len: self.len + next.len, ..*self })
+    }
+
+    /// Of its segment.
+    pub fn geometry(&self, rows: &Rows) -> Result<Arc<Geometry>, MetaError> {
+        ledger::geometry(rows, self.address.segment)
+    }
+
+    /// The stripes that it lies in, each with the entry that it has in that stripe's list of owners.
+    pub fn owners(&self, inode: Inode, geometry: &Geometry) -> impl Iterator<Item = (StripeId, Owner)> + use<> {
+        let Encoding::Plain = self.encoding;
+        let mut file_offset = self.offset;
+        geometry.by_stripe(self.address, self.len).map(move |(stripe, part)| {
+            let owner = Owner { inode: inode.0, file_offset, stripe_offset: part.start, len: part.end - part.start };
+            file_offset += owner.len;
+            (stripe, owner)
+        })
+    }
+
+    /// This extent is in the range of the file that `owner` lists. Returns its part of `owner`, if it still points there.
+    pub fn live_part(&self, owner: &Owner, geometry: &Geometry, stripe: StripeId) -> Option<Owner> {
+        let Encoding::Plain = self.encoding;
+        let part = owner.within_file(&self.range())?;
+        (self.address == geometry.address(stripe, part.stripe_offset)).then_some(part)
+    }
+
+    /// Tells its stripes that the file has let go of it.
+    pub fn release(&self, rows: &mut Rows) -> Result<(), MetaError> {
+        ledger::release(rows, self.address, self.stored_len())
+    }
+
+    /// Looks up all that reading it takes, so that the rows' lock is not held meanwhile. The caller takes a pin.
+    pub fn locate(&self, rows: &Rows) -> Result<LocatedExtent, MetaError> {
+        Ok(LocatedExtent { extent: *self, parts: ledger::locate(rows, self.address, self.stored_len())? })
+    }
+
+    /// Has its first `wanted_bytes` of the file fetched. Returns how many bytes of the file are on their way.
+    pub fn read_ahead(&self, reader: &Reader, geometry: &Arc<Geometry>, wanted_bytes: u64) -> u64 {
+        let Encoding::Plain = self.encoding;
+        reader.ahead().start(geometry, self.address, self.len, wanted_bytes)
+    }
+
+    /// Whether an extent from disk is within the bounds that the arithmetic here relies on.
+    fn is_valid(&self) -> bool {
+        let fits = |start: u64, len: u64| start.checked_add(len).is_some_and(|end| end <= MAX_OFFSET);
+        self.len > 0 && fits(self.offset, self.len) && fits(self.address.offset, self.stored_len())
+    }
+}
+
+/// An extent, with the range of each stripe that it takes.
+pub struct LocatedExtent {
+    extent: Extent,
+    parts: Vec<(StripeRef, Range<u64>)>,
+}
+
+impl LocatedExtent {
+    pub fn range(&self) -> Range<u64> {
+        self.extent.range()
+    }
+
+    /// Fills `out` with the file's bytes.
+    pub fn read(&self, reader: &Reader, mut out: &mut [u8]) -> Result<(), StoreError> {
+        let Encoding::Plain = self.extent.encoding;
+        for (stripe, part) in &self.parts {
+            let (front, rest) = out.split_at_mut((part.end - part.start) as usize);
+            reader.read(stripe, part.clone(), front)?;
+            out = rest;
+        }
+        assert!(out.is_empty(), "the parts make up the extent");
+        Ok(())
+    }
+}
+
+/// In an inode, or as a row of the table of extents.
+impl Row for Vec<Extent> {
+    const WHAT: &'static str = "a group of extents";
+
+    fn is_valid(&self) -> bool {
+        self.iter().all(Extent::is_valid) && self.is_sorted_by(|a, b| a.range().end <= b.offset)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::Seat;
+    use crate::store::{Layout, SegmentId};
+
+    const SEGMENT: SegmentId = SegmentId { epoch: 1, counter: 1 };
+
+    fn extent(offset: u64, len: u64, stored_at: u64) -> Extent {
+        Extent::plain(offset, len, Address { segment: SEGMENT, offset: stored_at })
+    }
+
+    /// Its stripes hold 1,536 bytes.
+    fn geometry() -> Arc<Geometry> {
+        Geometry::of(&Layout { code: "xcode:3".into(), cell_bytes: 512, seats: (0..3).map(Seat).collect() }).unwrap()
+    }
+
+    #[test]
+    fn a_part_keeps_its_bytes_address() {
+        assert_eq!(extent(10, 10, 100).within(&(13..15)), Some(extent(13, 2, 103)));
+        assert_eq!(extent(10, 10, 100).within(&(0..99)), Some(extent(10, 10, 100)));
+        assert_eq!(extent(10, 10, 100).within(&(0..10)), None);
+        assert_eq!(extent(10, 10, 100).within(&(20..30)), None);
+    }
+
+    #[test]
+    fn only_neighbours_in_both_the_file_and_the_segment_are_joined() {
+        let first = extent(10, 10, 100);
+        assert_eq!(first.joined(&extent(20, 5, 110)), Some(extent(10, 15, 100)));
+        assert_eq!(first.joined(&extent(21, 5, 110)), None);
+        assert_eq!(first.joined(&extent(20, 5, 111)), None);
+        let elsewhere = Address { segment: SegmentId { epoch: 2, counter: 1 }, offset: 110 };
+        assert_eq!(first.joined(&Extent::plain(20, 5, elsewhere)), None);
+    }
+
+    #[test]
+    fn an_extent_has_an_owner_in_each_stripe_and_those_give_it_back() {
+        let geometry = geometry();
+        let whole = extent(7, 2000, 1500);
+        let owners: Vec<(StripeId, Owner)> = whole.owners(Inode(2), &geometry).collect();
+        let places: Vec<_> =
+            owners.iter().map(|(id, owner)| (id.index, owner.file_offset, owner.in_stripe())).collect();
+        assert_eq!(places, [(0, 7, 1500..1536), (1, 43, 0..1536), (2, 1579, 0..428)]);
+        let parts = owners.iter().map(|(id, owner)| Extent::for_owner(owner, &geometry, *id));
+        assert_eq!(parts.reduce(|first, next| first.joined(&next).unwrap()), Some(whole));
+    }
+
+    #[test]
+    fn a_part_is_live_only_at_the_very_address_that_its_owner_lists() {
+        let geometry = geometry();
+        let owner = Owner { inode: 2, file_offset: 100, stripe_offset: 10, len: 50 };
+        let live_part = |extent: Extent| extent.live_part(&owner, &geometry, SEGMENT.stripe(1));
+        assert_eq!(
+            live_part(extent(120, 5, 1536 + 30)),
+            Some(Owner { file_offset: 120, stripe_offset: 30, len: 5, ..owner })
+        );
+        assert_eq!(live_part(extent(120, 5, 1536 + 31)), None);
+        assert_eq!(live_part(extent(120, 5, 30)), None);
+    }
+
+    #[test]
+    fn extents_from_disk_must_be_in_order_and_within_bounds() {
+        assert!(vec![extent(0, 5, 0), extent(5, 5, 0)].is_valid());
+        assert!(!vec![extent(0, 6, 0), extent(5, 5, 0)].is_valid());
+        assert!(!vec![extent(0, 0, 0)].is_valid());
+        assert!(!vec![extent(MAX_OFFSET, 1, 0)].is_valid());
+        assert!(!vec![extent(0, 1, u64::MAX)].is_valid());
+    }
+}

@@ -1,0 +1,17 @@
+//! Takes written bytes from memory to the disks.
+//!
+//! 1. A write is an inline row, in memory.
+//! 2. The [`Packer`] takes whole stripes' worth of those, in file order, and hands them to a [`StripeWriter`].
+//! 3. That writes and syncs the stripes. Only then does it swap the inline rows for extents.
+//! 4. The [`Committer`] makes the rows durable: through the log for `fsync`, and by a commit every few seconds.
+//!    Bytes that fill no stripe are still inline then, and become durable as rows.
+
+mod committer;
+mod packer;
+mod padded;
+mod stripe_writer;
+
+pub use committer::Committer;
+pub use packer::Packer;
+pub(super) use padded::{Padded, Split, room_bytes, take_front};
+pub(super) use stripe_writer::{Payload, Placed, StripeWriter, WrittenStripe, retry_on_other_members};

@@ -1,0 +1,131 @@
+//! Moves inline data into stripes, in file order, while writers carry on.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::padded::{Padded, Split, room_bytes};
+use super::stripe_writer::{Payload, Placed, StripeWriter, retry_on_other_members};
+use crate::fs::error::Result;
+use crate::fs::layers::Layers;
+use crate::fs::map::{self, Piece};
+use crate::meta::{Meta, Rows, padded_len};
+use crate::pool::{Pool, Priority};
+use crate::step::Step;
+use crate::store::{Owner, Purpose, Store};
+
+impl Split for Piece {
+    fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    fn split_off(&mut self, len: u64) -> Piece {
+        Piece { inode: self.inode, offset: self.offset + len, bytes: self.bytes.split_off(len as usize) }
+    }
+}
+
+impl Payload for Piece {
+    /// A file still has a piece where its inline row is the very same memory. The rest was overwritten meanwhile.
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Piece>]) -> Result<Vec<Owner>> {
+        let mut owners = Vec::new();
+        for &Placed { payload: piece, stripe_offset } in placed {
+            let whole = Owner { inode: piece.inode.0, file_offset: piece.offset, stripe_offset, len: piece.len() };
+            let unchanged = map::pieces_in(rows, piece.inode, piece.range()).filter(|part| piece.still_has(part));
+            owners.extend(unchanged.filter_map(|part| whole.within_file(&part.range())));
+        }
+        Ok(owners)
+    }
+}
+
+/// A piece that the next one continues gets no padding, so that the two become one extent.
+fn pad(pieces: Vec<Piece>) -> VecDeque<Padded<Piece>> {
+    let mut queue = VecDeque::<Padded<Piece>>::new();
+    for piece in pieces {
+        if let Some(last) = queue.back_mut().filter(|last| last.payload.is_continued_by(&piece)) {
+            last.room_bytes = last.payload.len();
+        }
+        queue.push_back(Padded { room_bytes: padded_len(piece.len()), payload: piece });
+    }
+    queue
+}
+
+pub struct Packer {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    /// Held for a whole batch, so that no bytes are packed twice.
+    packing: Mutex<()>,
+}
+
+impl Packer {
+    pub(in crate::fs) fn new(layers: &Layers) -> Packer {
+        Packer {
+            pool: layers.pool.clone(),
+            meta: layers.meta.clone(),
+            store: layers.store.clone(),
+            packing: Mutex::new(()),
+        }
+    }
+
+    /// Less than this waits for the next commit, so that concurrent streams each land in long runs.
+    pub(super) fn threshold_bytes(&self) -> u64 {
+        self.meta.tuning().batch_bytes / 4
+    }
+
+    /// Packs one batch, if enough is buffered to be worth it.
+    pub fn pack_streams(&self) -> Result<Step> {
+        if self.pack_beyond(self.threshold_bytes() - 1)? == 0 {
+            return Ok(Step::Done);
+        }
+        self.store.allocator().allocate_ahead();
+        Ok(Step::More)
+    }
+
+    /// Packs all that is buffered now, but for a last, unfinished stripe. It does not keep up with writers for ever.
+    pub fn pack_all(&self) -> Result<()> {
+        let mut left_bytes = self.meta.rows().inline_bytes();
+        while left_bytes > 0 {
+            match self.pack_beyond(0)? {
+                0 => break,
+                packed_bytes => left_bytes = left_bytes.saturating_sub(packed_bytes),
+            }
+        }
+        Ok(())
+    }
+
+    /// Packs one batch if more than `threshold_bytes` is buffered. Returns its size.
+    pub fn pack_beyond(&self, threshold_bytes: u64) -> Result<u64> {
+        let packing = self.packing.lock();
+        let packed_bytes = retry_on_other_members(&self.pool, || {
+            self.meta.check_committable()?;
+            let is_due = self.meta.rows().inline_bytes() > threshold_bytes;
+            if is_due { self.pack_batch() } else { Ok(0) }
+        });
+        // A writer that was held back must get going before the next batch does, or that one runs dry.
+        MutexGuard::unlock_fair(packing);
+        packed_bytes
+    }
+
+    /// A sync costs a spinning disk two seeks. So a batch takes in what arrives while it is being written, until
+    /// it holds nearly all that may be buffered. The rest gets the next one started.
+    fn pack_batch(&self) -> Result<u64> {
+        let most_bytes = self.meta.tuning().dirty_bytes.saturating_sub(self.threshold_bytes());
+        let mut writer = StripeWriter::new(&self.store, Priority::Stream);
+        let mut taken_bytes = 0;
+        while taken_bytes < most_bytes && !writer.has_failed() {
+            let mut queue = pad(map::pieces_after(&self.meta.rows(), writer.last(), most_bytes - taken_bytes));
+            let lease = match self.store.allocator().lease(room_bytes(&queue), Purpose::Buffered) {
+                Ok(Some(lease)) => lease,
+                Err(error) if taken_bytes == 0 => return Err(error.into()),
+                Ok(None) | Err(_) => break,
+            };
+            taken_bytes += lease.bytes();
+            writer.append(lease, &mut queue);
+        }
+        // What is not entered is still inline, and is packed again.
+        writer.finish(|stripe| self.meta.change(|rows| stripe.enter(rows))).map_err(|unentered| unentered.error)?;
+        Ok(taken_bytes)
+    }
+}

@@ -1,0 +1,145 @@
+//! The one way into a stripe, for the packer and for the mover.
+//!
+//! 1. The caller leases stripes, and [appends](StripeWriter::append) what is to go into them.
+//! 2. The bytes are encoded, written and synced without the rows' lock, so files go on changing meanwhile.
+//! 3. Each stripe is [entered](WrittenStripe::enter) in one operation: its [`Payload`] says who owns the bytes *now*,
+//!    those files are pointed at the stripe, and the stripe gets its row. What nobody owns any more is garbage there.
+//! 4. A stripe that could not be entered is given back. Its bytes are still where they were.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use super::padded::{Padded, Split, filler, take_stripes};
+use crate::fs::error::{FsError, Result};
+use crate::fs::map::FileMap;
+use crate::fs::rows::{Extent, Inode, Node};
+use crate::meta::Rows;
+use crate::pool::{Pool, Priority};
+use crate::runs;
+use crate::store::{Batch, Geometry, Lease, Owner, Store, StoreError, StripeId, ledger};
+
+/// Bytes of files on their way into a stripe, with what it takes to find their owners afterwards.
+pub trait Payload: Split {
+    /// The ranges of files that have the very bytes which were `placed`, each with its offset in the new stripe.
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Self>]) -> Result<Vec<Owner>>;
+}
+
+pub struct Placed<'a, P> {
+    pub payload: &'a P,
+    pub stripe_offset: u64,
+}
+
+pub struct StripeWriter<'a, P> {
+    batch: Batch<'a>,
+    /// What each stripe of the batch holds.
+    stripes: Vec<Vec<Padded<P>>>,
+}
+
+/// Why some stripes were not entered, and what they were to hold.
+pub struct Unentered<P> {
+    pub error: FsError,
+    pub contents: Vec<Padded<P>>,
+}
+
+impl<'a, P: Payload> StripeWriter<'a, P> {
+    pub fn new(store: &'a Store, priority: Priority) -> StripeWriter<'a, P> {
+        StripeWriter { batch: store.batch(priority), stripes: Vec::new() }
+    }
+
+    /// Fills the leased stripes from the front of `queue`, and starts writing them.
+    pub fn append(&mut self, lease: Lease<'a>, queue: &mut VecDeque<Padded<P>>) {
+        let stripes = take_stripes(queue, lease.stripes(), lease.geometry().stripe_bytes());
+        self.batch.append(lease, filler(&stripes));
+        self.stripes.extend(stripes);
+    }
+
+    /// What was appended last.
+    pub fn last(&self) -> Option<&P> {
+        Some(&self.stripes.last()?.last()?.payload)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.batch.has_failed()
+    }
+
+    /// Makes the stripes durable, and then hands each to `enter`, which runs [`WrittenStripe::enter`] as an operation.
+    pub fn finish(
+        self,
+        mut enter: impl FnMut(&WrittenStripe<'_, P>) -> Result<()>,
+    ) -> std::result::Result<(), Unentered<P>> {
+        let mut stripes = self.stripes.into_iter();
+        let leases = match self.batch.finish() {
+            Ok(leases) => leases,
+            Err(error) => return Err(Unentered { error: error.into(), contents: stripes.flatten().collect() }),
+        };
+        let mut last_error = None;
+        let mut unentered = Vec::new();
+        for (lease, checksums) in leases {
+            for (id, crcs) in lease.ids().zip(checksums) {
+                let contents = stripes.next().expect("each leased stripe was filled");
+                if let Err(error) = enter(&WrittenStripe { geometry: lease.geometry(), id, crcs, contents: &contents })
+                {
+                    lease.abandon(id);
+                    unentered.extend(contents);
+                    last_error = Some(error);
+                }
+            }
+        }
+        last_error.map_or(Ok(()), |error| Err(Unentered { error, contents: unentered }))
+    }
+}
+
+/// A stripe that is durable, and has no row yet.
+pub struct WrittenStripe<'a, P> {
+    geometry: &'a Geometry,
+    id: StripeId,
+    crcs: Bytes,
+    contents: &'a [Padded<P>],
+}
+
+impl<P: Payload> WrittenStripe<'_, P> {
+    pub fn stripe_bytes(&self) -> u64 {
+        self.geometry.stripe_bytes()
+    }
+
+    /// What it holds, padding aside.
+    pub fn payload_bytes(&self) -> u64 {
+        self.contents.iter().map(|padded| padded.payload.bytes().len() as u64).sum()
+    }
+
+    /// Gives the stripe its row, and points the owners of its bytes at it.
+    pub fn enter(&self, rows: &mut Rows) -> Result<()> {
+        let mut placed = Vec::with_capacity(self.contents.len());
+        let mut stripe_offset = 0;
+        for Padded { payload, room_bytes } in self.contents {
+            placed.push(Placed { payload, stripe_offset });
+            stripe_offset += room_bytes;
+        }
+        assert!(stripe_offset <= self.stripe_bytes(), "the contents fit in the stripe");
+
+        let mut owners = P::current_owners(rows, &placed)?;
+        owners.sort_unstable_by_key(|owner| (owner.inode, owner.file_offset));
+        for of_one_file in owners.chunk_by(|a, b| a.inode == b.inode) {
+            let mut extents: Vec<Extent> =
+                of_one_file.iter().map(|owner| Extent::for_owner(owner, self.geometry, self.id)).collect();
+            runs::join(&mut extents, Extent::joined);
+            let inode = Inode(of_one_file[0].inode);
+            let mut node = Node::load(rows, inode)?;
+            FileMap::of(inode, &mut node)?.point_at(rows, &extents)?;
+            node.save(rows, inode);
+        }
+        Ok(ledger::add_stripe(rows, self.id, self.crcs.clone(), owners)?)
+    }
+}
+
+/// Each failed attempt takes a member out of service, or finds it full, and the next goes without it.
+pub fn retry_on_other_members<T>(pool: &Pool, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 0..pool.quorum().members {
+        match attempt() {
+            Err(FsError::Store(StoreError::Interrupted)) => {}
+            result => return result,
+        }
+    }
+    attempt()
+}

@@ -1,0 +1,106 @@
+//! What requests do differently for a file that may be mapped.
+
+use std::sync::{Arc, mpsc};
+use std::time::SystemTime;
+
+use fuser::RequestId;
+
+use crate::fs::{Changes, Inode, Source};
+use crate::fuse::cache::Reader;
+use crate::fuse::connection::Connection;
+use crate::fuse::convert::{Answer, Description, guard};
+use crate::fuse::process;
+
+/// The processes that may have the file mapped: its last openers, and the caller's. `None` if nobody can.
+fn possible_mappers(connection: &Connection, inode: Inode, caller: u32) -> Option<Vec<u32>> {
+    let mut processes = connection.writers.if_mappable(inode, |file| file.openers.clone())?;
+    if !processes.contains(&caller) {
+        let process = process::of_thread(caller);
+        if !processes.contains(&process) {
+            processes.push(process);
+        }
+    }
+    Some(processes)
+}
+
+/// Changes the file's time if there are new stores. If the pool cannot take that now, it changes when a page is written
+/// back.
+fn look_for_stores(connection: &Connection, mappings: &mut Reader, inode: Inode, processes: &[u32], may_reuse: bool) {
+    let (dirty, as_of) = mappings.dirty(inode, processes, may_reuse);
+    if connection.writers.if_mappable(inode, |file| file.stores.notice(dirty, as_of)) == Some(true) {
+        let changes = Changes { modified: Some(connection.fs.now()), ..Changes::default() };
+        let _ = guard(|| connection.fs.set_attributes(inode, &changes));
+    }
+}
+
+/// Comes before a sync, which must not make a store durable without its time.
+pub(super) fn settle_time(connection: &Arc<Connection>, inode: Inode, caller: u32) {
+    if connection.writers.if_mappable(inode, |file| file.stores.take_doubt()) == Some(true)
+        && let Some(processes) = possible_mappers(connection, inode, caller)
+    {
+        let own = connection.clone();
+        let (running, ended) = mpsc::channel::<()>();
+        connection.mappings().run(move |mappings| {
+            look_for_stores(&own, mappings, inode, &processes, false);
+            drop(running);
+        });
+        let _ = ended.recv();
+    }
+}
+
+/// Stores must show in the times, so they are looked for first. The answer has the time of birth too.
+pub(super) fn stat(
+    connection: &Arc<Connection>,
+    inode: Inode,
+    caller: u32,
+    send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static,
+) {
+    let answer = move |connection: &Connection| {
+        let mut born = SystemTime::UNIX_EPOCH;
+        let find = || connection.fs.attributes(inode).inspect(|found| born = found.born.into());
+        send(guard(|| connection.describe(find)).map(|found| (found, born)));
+    };
+    let Some(processes) = possible_mappers(connection, inode, caller) else { return answer(connection) };
+    let own = connection.clone();
+    connection.mappings().run(move |mappings| {
+        look_for_stores(&own, mappings, inode, &processes, true);
+        answer(&own);
+    });
+}
+
+/// Runs `set`, which sets the time of modification. Earlier stores will not change it again.
+pub(super) fn set_time(
+    connection: &Arc<Connection>,
+    inode: Inode,
+    (request, caller): (RequestId, u32),
+    set: impl FnOnce() -> Answer<Description> + Send + 'static,
+    send: impl FnOnce(Answer<Description>) + Send + 'static,
+) {
+    let Some(processes) = possible_mappers(connection, inode, caller) else { return send(set()) };
+    let own = connection.clone();
+    connection.mappings().run(move |mappings| {
+        let written = own.writers.if_mappable(inode, |file| file.stores.written_bytes()).unwrap_or(0);
+        let (dirty, _) = mappings.dirty(inode, &processes, false);
+        own.writers.if_mappable(inode, |file| file.stores.date(request, dirty, written));
+        let answer = set();
+        if answer.is_err() {
+            own.writers.if_mappable(inode, |file| file.stores.discard());
+        }
+        send(answer);
+    });
+}
+
+/// Takes pages that the kernel writes back. After a refusal it keeps them, and takes them for clean.
+pub(super) fn write(connection: &Connection, request: RequestId, inode: Inode, offset: u64, data: &[u8]) -> Answer<()> {
+    let bytes = data.len().next_multiple_of(rustix::param::page_size()) as u64;
+    let is_dated = connection.writers.if_mappable(inode, |file| file.stores.write_back(request, bytes));
+    let source = if is_dated == Some(true) { Source::DatedMapping } else { Source::Mapping };
+    let range = offset..offset.saturating_add(data.len() as u64);
+    connection.cache().late.note_written_back(inode, range.clone());
+    let written = guard(|| connection.fs.write(inode, offset, data, source));
+    match written {
+        Ok(()) => connection.unstored.note_settled(inode, range),
+        Err(_) => connection.unstored.note_refused(inode, range),
+    }
+    written
+}

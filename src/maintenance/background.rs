@@ -1,0 +1,177 @@
+//! Puts the parts together, and passes each call on to the one whose job it is.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::commands::{AddOutcome, MemberCommands, RebalanceCommand, Refusal};
+use super::flusher::Flusher;
+use super::jobs::{self, ScrubAction, ScrubRecord, ScrubSchedule, SweepQueue};
+use super::joiner::Joiner;
+use super::progress::{Activity, Job, JobProgress, Wait};
+use super::scheduler::Scheduler;
+use super::stopping::Stopping;
+use super::watcher::Watcher;
+use crate::fs::{Fs, Result};
+use crate::meta::MetaError;
+use crate::step::Step;
+use crate::wakeup::Wakeup;
+
+pub struct Maintenance {
+    fs: Arc<Fs>,
+    progress: Arc<JobProgress>,
+    scrubs: Arc<ScrubSchedule>,
+    stopping: Arc<Stopping>,
+    scheduler_wakeup: Arc<Wakeup>,
+    /// Held for a whole command, so that each decides on the roster that the last one left.
+    commanding: Mutex<()>,
+    /// Held to change the members, and to reload a provisional mount. A reload lets go of every directory that its
+    /// roster does not name, and so would undo a `replace --force` that is under way.
+    changing_members: Mutex<()>,
+    members: MemberCommands,
+    rebalance: RebalanceCommand,
+    /// These two are locked for one step, and by a remount that has to wait for the steps.
+    scheduler: Mutex<Scheduler>,
+    flusher: Mutex<Flusher>,
+    watcher: Watcher,
+    joiner: Joiner,
+}
+
+impl Maintenance {
+    pub fn new(fs: Arc<Fs>, scrub_interval: Option<Duration>) -> Arc<Maintenance> {
+        let scheduler_wakeup = Arc::new(Wakeup::default());
+        let progress = Arc::new(JobProgress::new(fs.pool()));
+        let stopping = Arc::new(Stopping::new(fs.pool()));
+        let scrubs = Arc::new(ScrubSchedule::new(&fs, scrub_interval, &scheduler_wakeup));
+        let sweeps = Arc::new(SweepQueue::new(fs.pool()));
+        Arc::new(Maintenance {
+            commanding: Mutex::new(()),
+            changing_members: Mutex::new(()),
+            members: MemberCommands::new(&fs, &sweeps, &scheduler_wakeup),
+            rebalance: RebalanceCommand::new(&fs, &scheduler_wakeup),
+            scheduler: Mutex::new(Scheduler::new(&fs, &progress, &stopping, &scrubs, &sweeps)),
+            flusher: Mutex::new(Flusher::new(&fs)),
+            watcher: Watcher::new(&fs),
+            joiner: Joiner::new(&fs, &scrubs, &sweeps, &scheduler_wakeup),
+            fs,
+            progress,
+            scrubs,
+            stopping,
+            scheduler_wakeup,
+        })
+    }
+
+    pub fn fs(&self) -> &Arc<Fs> {
+        &self.fs
+    }
+
+    pub(super) fn stopping(&self) -> &Stopping {
+        &self.stopping
+    }
+
+    pub(super) fn scheduler_wakeup(&self) -> &Wakeup {
+        &self.scheduler_wakeup
+    }
+
+    pub(super) fn flusher_wakeup(&self) -> &Wakeup {
+        self.fs.committer().flusher_wakeup()
+    }
+
+    pub fn flush(&self) -> Result<Step> {
+        self.flusher.lock().step()
+    }
+
+    pub fn run_next_job(&self) -> Result<Step> {
+        self.scheduler.lock().step()
+    }
+
+    pub fn watch(&self) {
+        self.watcher.step();
+    }
+
+    pub fn join(&self) {
+        if self.fs.is_active() {
+            self.joiner.step();
+        } else if let Some(_changing) = self.changing_members.try_lock() {
+            self.joiner.step();
+        }
+    }
+
+    pub fn add(&self, path: &Path) -> std::result::Result<AddOutcome, Refusal> {
+        let _commanding = self.commanding.lock();
+        let _changing = self.changing_members.lock();
+        self.members.add(path)
+    }
+
+    /// `old` has each way of reading what the user typed: as it is, and as a path.
+    pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> std::result::Result<AddOutcome, Refusal> {
+        let _commanding = self.commanding.lock();
+        let _changing = self.changing_members.lock();
+        self.members.replace(old, new, force)
+    }
+
+    pub fn remove(&self, old: &[&Path], force: bool) -> std::result::Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        let _changing = self.changing_members.lock();
+        self.members.remove(old, force)
+    }
+
+    pub fn start_rebalance(&self, code: Option<&str>) -> std::result::Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        self.rebalance.start(code)
+    }
+
+    /// For a remount. It returns when the steps that were under way have ended, or when writing has been tried.
+    pub fn set_read_only(&self, read_only: bool) -> std::result::Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        if read_only {
+            let _scheduler = self.scheduler.lock();
+            let _flusher = self.flusher.lock();
+            return Ok(self.fs.committer().make_read_only()?);
+        }
+        self.fs.pool().set_read_only(false);
+        // Only the joiner may make a mount active.
+        while self.fs.meta().check_committable() == Err(MetaError::ReadOnly) && !self.stopping.is_set() {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
+    }
+
+    pub fn command_scrub(&self, action: ScrubAction) -> Result<()> {
+        self.scrubs.command(action)
+    }
+
+    /// Starts a pass that counts nothing which an interrupted one has found.
+    pub fn restart_scrub(&self) -> Result<()> {
+        self.scrubs.restart()
+    }
+
+    pub fn scrub_record(&self) -> ScrubRecord {
+        self.scrubs.record()
+    }
+
+    /// In seconds since 1970.
+    pub fn next_scrub(&self) -> Option<u64> {
+        self.scrubs.next_due()
+    }
+
+    /// The jobs that are not finished, most urgent first. It waits for no step.
+    pub fn activities(&self) -> Vec<Activity> {
+        let roster = self.fs.pool().roster();
+        let scrub = self.scrubs.record();
+        let mut due: Vec<Job> = roster.members.iter().filter_map(|member| Job::for_role(member.role)).collect();
+        if jobs::is_rebalancing(self.fs.meta()) {
+            due.push(Job::Rebalance);
+        }
+        if scrub.running.is_some() {
+            due.push(Job::Scrub);
+        }
+        let cannot_commit = self.fs.meta().check_committable().err();
+        self.progress.activities(due, |job| match job {
+            Job::Scrub => scrub.is_paused.then(Wait::paused),
+            _ => cannot_commit.as_ref().map(Wait::passing),
+        })
+    }
+}

@@ -1,0 +1,50 @@
+//! Why a command was refused, or failed. Each message names the thing, the cause and the next step.
+
+use crate::fs::FsError;
+use crate::meta::MetaError;
+use crate::pool::PoolError;
+use crate::store::StoreError;
+use crate::text;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error("{0} is not a member of this pool: `xcodefs status` lists the members' paths and ids")]
+    NotAMember(String),
+    #[error(
+        "{0}. The members that are left may be stale. If the others are gone for good, repeat this with --force; \
+         any that have newer changes can then never rejoin"
+    )]
+    NeedsForce(MetaError),
+    #[error("{0} is not online, so it cannot be drained. To give it up for good, repeat this with --force")]
+    NotOnline(String),
+    #[error("{what} can hold {}, and {} is needed: {advice}", text::size(*.room_bytes), text::size(*.needed_bytes))]
+    NoRoom { what: String, room_bytes: u64, needed_bytes: u64, advice: &'static str },
+    #[error("{0} needs {1} members: first convert the pool with `xcodefs rebalance --code`, or add a member")]
+    CodeNeedsMembers(String, usize),
+    #[error("the pool is mounted with -o ro: run `mount -o remount,rw` on it, or mount it without that")]
+    ReadOnly,
+    #[error("{0} is being replaced by {1}, and can only take that one's place again: name it as the old member")]
+    BeingReplaced(String, String),
+    #[error("{0} was given up, and has no place to take over: `xcodefs add` takes it back")]
+    GivenUp(String),
+    #[error("the pool's members changed meanwhile: try again")]
+    Changed,
+    #[error("a pool needs at least 3 members: use `xcodefs replace`, or `xcodefs add` another first")]
+    TooFewLeft,
+}
+
+impl From<MetaError> for Refusal {
+    fn from(error: MetaError) -> Refusal {
+        if error == MetaError::ReadOnly { Refusal::ReadOnly } else { Refusal::Fs(error.into()) }
+    }
+}
+
+impl From<StoreError> for Refusal {
+    fn from(error: StoreError) -> Refusal {
+        Refusal::Fs(error.into())
+    }
+}

@@ -1,0 +1,43 @@
+//! The long jobs, from the most urgent to the least:
+//!
+//! | | |
+//! |---|---|
+//! | [`Evacuation`] | gets the columns off members that were replaced or removed |
+//! | [`Sweep`] | frees what a crash or an absence has left on a member |
+//! | [`DamageRepair`] | tries again to repair damaged stripes |
+//! | [`CodeRestoration`] | gives the configured code to data that was written while too few members were online |
+//! | [`Relief`] | moves columns off a member that lacks room for the metadata |
+//! | [`Rebalance`] | carries out `xcodefs rebalance` |
+//! | [`Compaction`] | wins back the garbage in stripes that are partly alive |
+//! | [`Scrub`] | reads everything, and repairs what is corrupt |
+
+mod compact;
+mod defragment;
+mod evacuate;
+mod fate;
+mod job;
+mod migrate;
+mod obstacles;
+mod phase;
+mod rebalance;
+mod rebuild;
+mod relieve;
+mod repair;
+mod restore;
+mod scrub;
+mod scrub_schedule;
+mod sweep;
+
+pub(super) use compact::Compaction;
+pub(super) use evacuate::{Evacuation, has_retired_members};
+pub(super) use job::BackgroundJob;
+pub(super) use obstacles::Obstacles;
+pub(super) use phase::{is_rebalancing, restart_rebalance};
+pub(super) use rebalance::Rebalance;
+pub(super) use relieve::Relief;
+pub(super) use repair::DamageRepair;
+pub(super) use restore::CodeRestoration;
+pub(super) use scrub::Scrub;
+pub(super) use scrub_schedule::ScrubSchedule;
+pub use scrub_schedule::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction, ScrubRecord};
+pub(super) use sweep::{Sweep, SweepQueue};

@@ -1,0 +1,149 @@
+//! Takes a rebalance through its phases: it spreads and re-encodes segments, puts scattered files in order, and compacts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::defragment::Defragmenter;
+use super::job::BackgroundJob;
+use super::migrate::Migration;
+use super::obstacles::Obstacles;
+use super::phase::Phase;
+use crate::fs::{Collector, Committer, CompactionOptions, Compactor, Fs, Inode, Result};
+use crate::maintenance::progress::{Job, JobProgress, Wait};
+use crate::maintenance::stopping::Stopping;
+use crate::meta::Meta;
+use crate::pool::{Condition, EventKind, Member, Pool, Priority, Seat};
+use crate::step::Step;
+use crate::store::{Geometry, Segment, Store};
+
+/// How long it waits for a member that has just left. Without that one it would spread the data over fewer.
+const WAITS_FOR_A_MEMBER: Duration = Duration::from_secs(10);
+
+pub struct Rebalance {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    committer: Arc<Committer>,
+    collector: Arc<Collector>,
+    compactor: Arc<Compactor>,
+    progress: Arc<JobProgress>,
+    migration: Migration,
+    defragmenter: Defragmenter,
+}
+
+impl BackgroundJob for Rebalance {
+    fn step(&mut self, obstacles: &mut Obstacles) -> Result<Step> {
+        let Some(phase) = Phase::load(&self.meta)? else {
+            self.progress.finish(Job::Rebalance);
+            return Ok(Step::Done);
+        };
+        let members_version = obstacles.members_version();
+        if let Some(wait) = self.reason_to_wait(obstacles) {
+            self.progress.stall(Job::Rebalance, members_version, wait);
+            return Ok(Step::Done);
+        }
+        let disturbances = self.pool.health().disturbances();
+        let next = self
+            .work_on(phase, obstacles)
+            .inspect_err(|error| self.progress.stall(Job::Rebalance, members_version, Wait::after(error)))?;
+        // It may have found nothing to do only because a member was away.
+        if self.pool.health().disturbances() != disturbances || obstacles.has_out_of_reach() {
+            return Ok(Step::More);
+        }
+        if next != Some(phase) {
+            self.progress.advance(Job::Rebalance, 0);
+            phase.advance_to(&self.meta, next)?;
+        }
+        if next.is_none() {
+            self.pool.health().event(EventKind::RebalanceFinished, None, "the rebalance has finished".into());
+            self.collector.commit_and_free()?;
+            self.store.allocator().release_unused();
+        }
+        Ok(Step::More)
+    }
+
+    fn forget_plans(&mut self) {
+        self.migration.forget_plan();
+    }
+}
+
+impl Rebalance {
+    pub fn new(fs: &Arc<Fs>, progress: &Arc<JobProgress>, stopping: &Arc<Stopping>) -> Rebalance {
+        Rebalance {
+            pool: fs.pool().clone(),
+            meta: fs.meta().clone(),
+            store: fs.store().clone(),
+            committer: fs.committer().clone(),
+            collector: fs.collector().clone(),
+            compactor: fs.compactor().clone(),
+            progress: progress.clone(),
+            migration: Migration::new(fs, progress),
+            defragmenter: Defragmenter::new(fs, progress, stopping),
+        }
+    }
+
+    fn reason_to_wait(&self, obstacles: &Obstacles) -> Option<Wait> {
+        let roster = self.pool.roster();
+        let is_on_its_way = |member: &&Member| match self.pool.readable_handle(member.seat) {
+            Some(handle) => matches!(handle.condition(), Condition::Attached | Condition::Joining),
+            None => self.pool.health().has_left_within(member.id, WAITS_FOR_A_MEMBER),
+        };
+        if let Some(member) = roster.regular().find(is_on_its_way) {
+            return Some(Wait::not_online(&self.pool, member));
+        }
+        if roster.fixed_code().is_some()
+            && self.store.space().current_geometry().is_ok_and(|now| now.code.name() != roster.code)
+        {
+            return Some(Wait::too_few_online(&roster));
+        }
+        (obstacles.has_out_of_reach() && !self.migration.is_under_way()).then(Wait::too_many_missing)
+    }
+
+    /// Returns the phase for the next step, unless the rebalance is over.
+    fn work_on(&mut self, phase: Phase, obstacles: &mut Obstacles) -> Result<Option<Phase>> {
+        match phase {
+            Phase::Spread { last } => {
+                let wanted = |id, segment: &Segment| is_misplaced(&self.pool, &self.store, segment, id <= last);
+                match self.migration.step(Job::Rebalance, Priority::Background, obstacles, &wanted)? {
+                    Step::More => Ok(Some(phase)),
+                    Step::Done => Ok(Some(Phase::Order { from: Inode::ROOT })),
+                }
+            }
+            Phase::Order { from } => match self.defragmenter.step(from)? {
+                Some(from) => Ok(Some(Phase::Order { from })),
+                None => Ok(Some(Phase::Compact)),
+            },
+            Phase::Compact => Ok((self.compact()? == Step::More).then_some(phase)),
+        }
+    }
+
+    fn compact(&self) -> Result<Step> {
+        // Writers can make garbage for ever, and that is not this command's business.
+        let options = if self.committer.has_unsynced_changes() {
+            CompactionOptions::for_usage(&self.store.usage()?)
+        } else {
+            CompactionOptions::THOROUGH
+        };
+        self.collector.collect_all()?;
+        self.compactor.compact(options)
+    }
+}
+
+/// Whether a segment would be better off if it were written now: with the right code, or on members with more room.
+fn is_misplaced(pool: &Pool, store: &Store, segment: &Segment, may_even_out: bool) -> bool {
+    let roster = pool.roster();
+    let Ok(old) = Geometry::of(&segment.layout) else { return false };
+    let Ok(new) = store.space().current_geometry() else { return false };
+    let is_outdated = roster.fixed_code().is_some() || !old.code.is_xcode() || old.code.columns() < new.code.columns();
+    if old.code.name() != new.code.name() && is_outdated {
+        return true;
+    }
+    // Evening out may go to a narrower code at first, which gives full members the room to take part again.
+    let rooms = store.space().rooms(&roster);
+    let least_room = |seats: &[Seat]| {
+        rooms.iter().filter(|room| seats.contains(&room.seat)).map(|room| room.bytes).min().unwrap_or(0)
+    };
+    let newcomers: Vec<Seat> = new.seats.iter().copied().filter(|seat| !old.seats.contains(seat)).collect();
+    let column_bytes = segment.stripes * old.stride_bytes() as u64;
+    may_even_out && least_room(&newcomers) > least_room(&old.seats) + 2 * column_bytes
+}

@@ -1,0 +1,204 @@
+//! The intent log: the rows that changed since the last commit, as `fsync` acknowledged them.
+//!
+//! Each entry starts on a block boundary, so a torn append cannot harm an earlier one. An entry carries the
+//! random id of its commit's log and its own offset, so leftovers of earlier logs are never taken for it.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::record::CommitRecord;
+use crate::disk::{Access, BLOCK_BYTES, Buffer, Route};
+use crate::meta::reserve_file;
+use crate::meta::tables::{Key, Row};
+use crate::pool::{FileName, MemberHandle, Pool, Priority, Roster, Seat, wait_all};
+
+const LOG: FileName = FileName::Meta("log");
+const MAX_LOG_BYTES: u64 = 64 << 20;
+const HEADER_BYTES: usize = 24;
+
+/// What came of an attempt to make changes durable through the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Logged {
+    Durable,
+    /// The log is full, an append has failed, or the members have changed since the last commit.
+    NeedsCommit,
+}
+
+/// The rows that changed since the entry before. `None` deletes the row.
+pub type Entry = Vec<(Key, Option<Bytes>)>;
+
+impl Row for Entry {
+    const WHAT: &'static str = "an entry of the log";
+
+    fn is_valid(&self) -> bool {
+        self.iter().all(|(key, _)| key.table().is_some())
+    }
+}
+
+/// CRC-32 of the rest, length of the body, log id, offset, body.
+pub fn encode(log_id: u64, offset: u64, entry: &Entry) -> Buffer {
+    let body = entry.encode();
+    let mut bytes = Buffer::zeroed((HEADER_BYTES + body.len()).next_multiple_of(BLOCK_BYTES));
+    bytes[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    bytes[8..16].copy_from_slice(&log_id.to_le_bytes());
+    bytes[16..24].copy_from_slice(&offset.to_le_bytes());
+    bytes[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
+    let crc = crc32fast::hash(&bytes[4..HEADER_BYTES + body.len()]);
+    bytes[..4].copy_from_slice(&crc.to_le_bytes());
+    bytes
+}
+
+/// The entry at `offset` of one holder's log, and the offset of the next. `None` unless it is intact.
+pub fn decode(log_id: u64, offset: usize, log: &[u8]) -> Option<(Entry, usize)> {
+    let (crc, rest) = log.get(offset..)?.split_first_chunk()?;
+    let body_len = u32::from_le_bytes(*rest.first_chunk()?) as usize;
+    let covered = rest.get(..HEADER_BYTES - 4 + body_len)?;
+    let after_log_id = covered[4..].strip_prefix(&log_id.to_le_bytes())?;
+    let body = after_log_id.strip_prefix(&(offset as u64).to_le_bytes())?;
+    if crc32fast::hash(covered) != u32::from_le_bytes(*crc) {
+        return None;
+    }
+    let entry = Entry::decode(body).ok()?;
+    Some((entry, offset + (HEADER_BYTES + body.len()).next_multiple_of(BLOCK_BYTES)))
+}
+
+/// The bytes count as durable only if every holder has them.
+pub fn append(holders: &[Arc<MemberHandle>], offset: u64, bytes: Buffer, sync: bool) -> Logged {
+    assert!(offset.is_multiple_of(BLOCK_BYTES as u64), "an entry shares no block with the one before");
+    let bytes = Arc::new(bytes);
+    let tasks = holders.iter().map(|handle| {
+        let bytes = bytes.clone();
+        handle.submit_write(Priority::Foreground, move |handle| {
+            let file = handle.file(LOG, Access::Write)?;
+            file.write(&bytes, offset, Route::Device)?;
+            if sync { handle.sync(&*file) } else { Ok(()) }
+        })
+    });
+    let is_on_all = wait_all(tasks).iter().all(|(_, result)| result.is_ok());
+    if is_on_all { Logged::Durable } else { Logged::NeedsCommit }
+}
+
+/// The entries of `record`'s log, each from any holder that has it intact. `None` if no holder's log is there.
+pub fn replay(pool: &Pool, record: &CommitRecord) -> Option<Vec<Entry>> {
+    let tasks = record.holders.iter().filter_map(|&seat| pool.readable_handle(seat)).map(|handle| {
+        handle.submit_read(Priority::Foreground, |handle| {
+            let file = handle.file(LOG, Access::Read)?;
+            let mut log = Buffer::zeroed(file.size()?.len.min(MAX_LOG_BYTES) as usize);
+            file.read(&mut log, 0, Route::Device)?;
+            Ok(log)
+        })
+    });
+    let logs: Vec<Buffer> =
+        wait_all(tasks).into_iter().filter_map(|(_, log)| log.ok()).filter(|log| !log.is_empty()).collect();
+    if logs.is_empty() && !record.holders.is_empty() {
+        return None;
+    }
+    let mut entries = Vec::new();
+    let mut offset = 0;
+    while let Some((entry, next)) = logs.iter().find_map(|log| decode(record.log_id, offset, log)) {
+        entries.push(entry);
+        offset = next;
+    }
+    Some(entries)
+}
+
+/// Writes the log out in full, so that an append needs no new block and its sync no commit of the backing
+/// filesystem's own metadata. Runs on the member's I/O thread.
+pub fn prepare(handle: &MemberHandle, bytes: u64) -> io::Result<()> {
+    let file = handle.file(LOG, Access::Write)?;
+    let len = file.size()?.len.next_multiple_of(BLOCK_BYTES as u64);
+    if len < bytes {
+        let zeros = Buffer::zeroed((bytes - len) as usize);
+        reserve_file::spending(handle, || file.write(&zeros, len, Route::Device))?;
+        handle.sync(&*file)?;
+    }
+    Ok(())
+}
+
+/// Chooses one member more than the pool tolerates losing. It prefers a set whose loss the code would not survive
+/// either, so that the log adds no new way to lose data, and takes other members where some of those are away.
+pub fn choose_holders(roster: &Roster, online: &[Seat]) -> Vec<Seat> {
+    let seats: Vec<Seat> = roster.voters().map(|member| member.seat).collect();
+    let fatal = roster.fixed_code().map(|code| code.smallest_fatal_loss()).unwrap_or_default();
+    let mut holders: Vec<Seat> = Vec::new();
+    for seat in fatal.into_iter().filter_map(|column| seats.get(column)).chain(online) {
+        if holders.len() <= roster.tolerance() && online.contains(seat) && !holders.contains(seat) {
+            holders.push(*seat);
+        }
+    }
+    holders
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::meta::tables::Table;
+
+    const LOG_ID: u64 = 7;
+
+    fn random_entry(rng: &mut Rng) -> Entry {
+        let mut entry = Entry::new();
+        for _ in 0..rng.usize(..5) {
+            let key = Table::ALL[rng.usize(..Table::ALL.len())].key().number(rng.u64(..));
+            let value = Bytes::from(vec![rng.u8(..); rng.usize(..2 * BLOCK_BYTES)]);
+            entry.push((key, rng.bool().then_some(value)));
+        }
+        entry
+    }
+
+    fn small_entry() -> Entry {
+        vec![(Table::Inodes.key().number(1), Some(Bytes::from("value")))]
+    }
+
+    #[test]
+    fn entries_read_back_in_order_each_from_its_own_blocks() {
+        let mut rng = Rng::with_seed(1);
+        let entries: Vec<Entry> = (0..100).map(|_| random_entry(&mut rng)).collect();
+        let mut log = Vec::new();
+        for entry in &entries {
+            log.extend_from_slice(&encode(LOG_ID, log.len() as u64, entry));
+            assert!(log.len().is_multiple_of(BLOCK_BYTES));
+        }
+        log.extend([0; BLOCK_BYTES]);
+
+        let mut offset = 0;
+        for entry in entries {
+            let (decoded, next) = decode(LOG_ID, offset, &log).unwrap();
+            assert_eq!(decoded, entry);
+            offset = next;
+        }
+        assert_eq!(offset, log.len() - BLOCK_BYTES);
+        assert_eq!(decode(LOG_ID, offset, &log), None);
+    }
+
+    #[test]
+    fn an_entry_of_another_log_or_another_place_is_not_taken() {
+        let bytes = encode(LOG_ID, 0, &small_entry());
+        assert_eq!(decode(LOG_ID + 1, 0, &bytes), None);
+        assert_eq!(decode(LOG_ID, BLOCK_BYTES, &bytes.repeat(2)), None);
+        assert_eq!(decode(LOG_ID, 2 * BLOCK_BYTES, &bytes), None);
+    }
+
+    #[test]
+    fn a_torn_or_corrupt_entry_is_not_taken() {
+        let bytes = encode(LOG_ID, 0, &small_entry());
+        for at in 0..HEADER_BYTES + small_entry().encode().len() {
+            assert_eq!(decode(LOG_ID, 0, &bytes[..at]), None, "it ends at {at}");
+            for bit in 0..8 {
+                let mut corrupt = bytes.to_vec();
+                corrupt[at] ^= 1 << bit;
+                assert_eq!(decode(LOG_ID, 0, &corrupt), None, "bit {bit} of byte {at}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_entry_for_an_unknown_table_is_not_taken() {
+        let key: Key = postcard::from_bytes(&[1, Table::ALL.len() as u8]).unwrap();
+        assert_eq!(decode(LOG_ID, 0, &encode(LOG_ID, 0, &vec![(key, None)])), None);
+    }
+}

@@ -1,0 +1,57 @@
+//! Reads and writes blocks of `meta/pages` and `meta/sums` on one member.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::checksum_tree::{self, Blocks, PAGE_BYTES};
+use crate::disk::{self, Access, Buffer, Route};
+use crate::meta::error::MetaError;
+use crate::meta::reserve_file;
+use crate::pool::{FileName, MemberHandle, Priority, Task};
+
+pub const PAGES: FileName = FileName::Meta("pages");
+pub const SUMS: FileName = FileName::Meta("sums");
+
+/// Blocks past the end of the file, or of an absent file, read as zeros.
+pub fn read_blocks(handle: &Arc<MemberHandle>, name: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
+    handle.submit_read(Priority::Foreground, move |handle| {
+        let mut blocks = Buffer::dirty(count * PAGE_BYTES);
+        let len = match disk::except(io::ErrorKind::NotFound, handle.file(name, Access::Read))? {
+            Some(file) => file.read(&mut blocks, first * PAGE_BYTES as u64, route)?,
+            None => 0,
+        };
+        blocks[len..].fill(0);
+        Ok(blocks)
+    })
+}
+
+/// Loads a node of the member's own checksum tree, which may be older than the pool's.
+pub fn load_own_node(handle: &Arc<MemberHandle>, block: u64, pointer: u64) -> Result<Bytes, MetaError> {
+    match read_blocks(handle, SUMS, block, 1, Route::Device).wait() {
+        Ok(node) if checksum_tree::matches(&node, pointer) => Ok(Bytes::copy_from_slice(&node)),
+        _ => Err(MetaError::Unreadable),
+    }
+}
+
+/// Writes neighbouring blocks together, and does not sync them. Runs on the member's I/O thread.
+pub fn write_blocks(handle: &MemberHandle, name: FileName, blocks: &Blocks) -> io::Result<()> {
+    const MAX_RUN_BLOCKS: usize = 256;
+    let file = handle.file(name, Access::Write)?;
+    let blocks: Vec<(&u64, &Bytes)> = blocks.iter().collect();
+    for run in blocks.chunk_by(|a, b| a.0 + 1 == *b.0).flat_map(|run| run.chunks(MAX_RUN_BLOCKS)) {
+        let mut bytes = Buffer::dirty(run.len() * PAGE_BYTES);
+        for (to, (_, block)) in bytes.chunks_mut(PAGE_BYTES).zip(run) {
+            to.copy_from_slice(block);
+        }
+        let offset = run[0].0 * PAGE_BYTES as u64;
+        reserve_file::spending(handle, || file.write(&bytes, offset, Route::Cached))?;
+    }
+    Ok(())
+}
+
+/// Runs on the member's I/O thread.
+pub fn sync_file(handle: &MemberHandle, name: FileName) -> io::Result<()> {
+    handle.sync(&*handle.file(name, Access::Write)?)
+}

@@ -1,0 +1,49 @@
+//! How a row's value becomes bytes.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::meta::error::MetaError;
+
+/// A value that is stored with postcard. That writes no names, so the order of fields and of variants is the format.
+pub trait Row: Serialize + DeserializeOwned {
+    /// What an error calls it.
+    const WHAT: &'static str;
+
+    /// Whether a value from disk is within the bounds that the code relies on.
+    fn is_valid(&self) -> bool {
+        true
+    }
+
+    fn encode(&self) -> Bytes {
+        postcard::to_extend(self, Vec::with_capacity(128)).expect("rows are plain data").into()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, MetaError> {
+        match postcard::from_bytes::<Self>(bytes) {
+            Ok(row) if row.is_valid() => Ok(row),
+            _ => Err(MetaError::Malformed(Self::WHAT)),
+        }
+    }
+}
+
+impl Row for () {
+    const WHAT: &'static str = "a row";
+}
+
+impl Row for u64 {
+    const WHAT: &'static str = "a number";
+}
+
+impl Row for crate::pool::HealthRecord {
+    const WHAT: &'static str = "the record of errors and events";
+}
+
+/// For the tests that pin the format: `row` is stored as `bytes`, and those read back as `row`.
+#[cfg(test)]
+#[track_caller]
+pub fn assert_stored_as<T: Serialize + DeserializeOwned>(row: &T, bytes: &[u8]) {
+    assert_eq!(postcard::to_stdvec(row).unwrap(), bytes, "the disk format has changed");
+    assert_eq!(postcard::to_stdvec(&postcard::from_bytes::<T>(bytes).unwrap()).unwrap(), bytes);
+}

@@ -1,0 +1,109 @@
+//! One attached member: its directory, its workers, its open files and its condition.
+//!
+//! | file | subject |
+//! |---|---|
+//! | `condition` | whether it is in service, and what changes that |
+//! | `task` | how work gets onto its threads, and how long a caller waits |
+//! | `files`, `space` | what a task can do there |
+//! | `checks`, `device_checks` | how it is found to have gone |
+
+mod checks;
+mod condition;
+mod device_checks;
+mod files;
+mod space;
+mod task;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::health::{EventKind, Health};
+use super::io::{OpenFiles, Turns, Workers};
+use super::label::Label;
+use super::options::PoolOptions;
+use super::probe::Found;
+use super::roster::MemberId;
+use crate::disk::{Disk, Space};
+use crate::text;
+pub use condition::Condition;
+use condition::Standing;
+use device_checks::DeviceChecks;
+use space::Refused;
+pub use task::{SLOW_READ_AFTER, Task, wait_all};
+
+/// What all the handles of a pool have in common.
+pub(super) struct Shared {
+    pub health: Arc<Health>,
+    pub turns: Arc<Turns>,
+    /// Set once some member has turned out to be unable to punch holes.
+    pub cannot_punch: Arc<AtomicBool>,
+}
+
+/// Each of its mutexes guards only its own value: none is held across I/O, or while another lock is taken.
+pub struct MemberHandle {
+    pub label: Label,
+    pub path: PathBuf,
+    pub disk: Arc<dyn Disk>,
+    pub(super) workers: Arc<Workers>,
+    health: Arc<Health>,
+    io_timeout: Duration,
+    /// Guards the condition and its reason. They change together, and [`Health::members_version`] rises with each
+    /// change.
+    standing: Mutex<Standing>,
+    /// Whether a write has found its disk full since it was last examined for joining.
+    has_run_full: AtomicBool,
+    reserve_bytes: Mutex<Option<u64>>,
+    device_checks: Mutex<DeviceChecks>,
+    pub(super) open_files: OpenFiles,
+    /// See [`Shared::cannot_punch`].
+    cannot_punch: Arc<AtomicBool>,
+    /// As last measured, less what was `refused`.
+    space: Mutex<Space>,
+    refused: Mutex<Refused>,
+}
+
+impl MemberHandle {
+    pub(super) fn new(found: Found, label: Label, shared: &Shared, options: &PoolOptions) -> Arc<MemberHandle> {
+        found.workers.follow(&shared.turns);
+        Arc::new(MemberHandle {
+            label,
+            path: found.path,
+            disk: found.disk,
+            workers: found.workers,
+            health: shared.health.clone(),
+            io_timeout: options.io_timeout,
+            standing: Mutex::new(Standing::ATTACHED),
+            has_run_full: AtomicBool::new(false),
+            reserve_bytes: Mutex::new(None),
+            device_checks: Mutex::new(DeviceChecks::new(options.probe_interval, shared.health.uptime())),
+            open_files: OpenFiles::default(),
+            cannot_punch: shared.cannot_punch.clone(),
+            space: Mutex::new(found.space),
+            refused: Mutex::default(),
+        })
+    }
+
+    pub fn id(&self) -> MemberId {
+        self.label.member
+    }
+
+    pub fn name(&self) -> String {
+        text::path(&self.path)
+    }
+
+    pub fn count_bad_checksums(&self, n: usize) {
+        self.health.count(self.id(), |errors| &mut errors.checksum, n as u64);
+    }
+
+    pub fn count_repairs(&self, n: usize, what: &str) {
+        if n > 0 {
+            self.health.count(self.id(), |errors| &mut errors.repaired, n as u64);
+            let message = format!("repaired corrupt {what} on {}", self.name());
+            self.health.event(EventKind::CorruptionRepaired, Some(self.id()), message);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Read-ahead: *windows* of whole stripes, fetched from all members at once and past the page cache.
+//!
+//! A window needs no pin. It is verified only when it is read from, and whatever fails there is read again afresh.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::verified::VerifiedRead;
+use crate::disk::Route;
+use crate::pool::{Pool, Priority};
+use crate::store::fetch::{Fetch, FetchOptions};
+use crate::store::geometry::Geometry;
+use crate::store::rows::{Address, StripeId};
+use crate::tuning::Tuning;
+
+const STREAMING: FetchOptions = FetchOptions { priority: Priority::Stream, route: Route::Device, reopen: false };
+/// A window that nobody has used for this long makes way.
+const STALE_AFTER: Duration = Duration::from_secs(2);
+
+struct Contents {
+    fetch: Fetch,
+    is_decoded: Vec<bool>,
+}
+
+struct Window {
+    /// Held by a reader while it waits for the members, and decodes.
+    contents: Arc<Mutex<Contents>>,
+    end: StripeId,
+    memory_bytes: u64,
+    /// The offset in the segment at which its reader is expected to leave it.
+    exit_offset: u64,
+    is_spent: bool,
+    used_at: Duration,
+}
+
+impl Window {
+    fn is_stale(&self, now: Duration) -> bool {
+        self.used_at + STALE_AFTER < now
+    }
+}
+
+/// By their first stripes. No two overlap.
+#[derive(Default)]
+struct Windows(BTreeMap<StripeId, Window>);
+
+impl Windows {
+    fn covering(&mut self, id: StripeId) -> Option<(StripeId, &mut Window)> {
+        let (&first, window) = self.0.range_mut(..=id).next_back()?;
+        (id < window.end).then_some((first, window))
+    }
+
+    /// Where the next window in the segment of `id` begins.
+    fn next_index(&self, id: StripeId) -> Option<u64> {
+        let (next, _) = self.0.range(id..).next()?;
+        (next.segment == id.segment).then_some(next.index)
+    }
+
+    /// A window that has been read to its end stays until the room is needed, for reads that were overtaken.
+    fn try_make_room(&mut self, needed_bytes: u64, limit_bytes: u64, now: Duration) -> bool {
+        while self.0.values().map(|window| window.memory_bytes).sum::<u64>() + needed_bytes > limit_bytes {
+            let unwanted = self.0.iter().filter(|(_, window)| window.is_spent || window.is_stale(now));
+            let Some((&first, _)) = unwanted.min_by_key(|(_, window)| window.used_at) else { return self.0.is_empty() };
+            self.0.remove(&first);
+        }
+        true
+    }
+}
+
+pub struct ReadAhead {
+    pool: Arc<Pool>,
+    transfer_bytes: usize,
+    limit_bytes: u64,
+    /// Held only to find or to add a window. Starting a fetch does not wait for it.
+    windows: Mutex<Windows>,
+}
+
+impl ReadAhead {
+    pub(super) fn new(pool: &Arc<Pool>, tuning: &Tuning) -> ReadAhead {
+        ReadAhead {
+            pool: pool.clone(),
+            transfer_bytes: tuning.transfer_bytes,
+            limit_bytes: tuning.cache_bytes,
+            windows: Mutex::default(),
+        }
+    }
+
+    /// Starts fetching the first `wanted_bytes` of the `len` at `address`. Returns how many are on their way.
+    pub fn start(&self, geometry: &Arc<Geometry>, address: Address, len: u64, wanted_bytes: u64) -> u64 {
+        let stripe_bytes = geometry.stripe_bytes();
+        let most_stripes = geometry.stripes_in_transfer(self.transfer_bytes) as u64;
+        let end_offset = address.offset + len;
+        let now = self.pool.uptime();
+        let mut index = address.offset / stripe_bytes;
+        let mut windows = self.windows.lock();
+        while index * stripe_bytes < address.offset + wanted_bytes.min(len) {
+            let first = address.segment.stripe(index);
+            if let Some((_, window)) = windows.covering(first) {
+                index = window.end.index;
+                continue;
+            }
+            let end_index = windows.next_index(first).unwrap_or(u64::MAX).min(end_offset.div_ceil(stripe_bytes));
+            let stripes = most_stripes.min(end_index - index);
+            let memory_bytes = geometry.file_offset(stripes) * geometry.seats.len() as u64;
+            if !windows.try_make_room(memory_bytes, self.limit_bytes, now) {
+                break;
+            }
+            index += stripes;
+            let window = Window {
+                contents: Arc::new(Mutex::new(self.fetch(geometry, first, stripes as usize))),
+                end: address.segment.stripe(index),
+                memory_bytes,
+                exit_offset: end_offset.min(index * stripe_bytes),
+                is_spent: false,
+                used_at: now,
+            };
+            windows.0.insert(first, window);
+        }
+        (index * stripe_bytes).min(end_offset).saturating_sub(address.offset)
+    }
+
+    /// Asks for the columns that hold data. If a member is away or slow, it asks all the others, to decode from.
+    fn fetch(&self, geometry: &Arc<Geometry>, first: StripeId, stripes: usize) -> Contents {
+        let mut cells =
+            geometry.cells_on(|seat| self.pool.readable_handle(seat).is_some_and(|handle| !handle.is_slow()));
+        if cells.is_full() {
+            cells = geometry.whole_columns(geometry.code.data_cells().iter().copied());
+        }
+        let fetch = Fetch::start(&self.pool, geometry, first, stripes, &cells, STREAMING);
+        Contents { fetch, is_decoded: vec![false; stripes] }
+    }
+
+    /// False if no window has the stripe, or if what it has fails a checksum.
+    pub(super) fn try_read(&self, read: &mut VerifiedRead<'_>) -> bool {
+        let stripe = read.stripe;
+        let geometry = &stripe.geometry;
+        let mut windows = self.windows.lock();
+        let Some((first, window)) = windows.covering(stripe.id) else { return false };
+        window.is_spent |= geometry.address(stripe.id, read.range.end).offset >= window.exit_offset;
+        window.used_at = self.pool.uptime();
+        let contents = window.contents.clone();
+        drop(windows);
+
+        let Contents { fetch, is_decoded } = &mut *contents.lock();
+        let n = (stripe.id.index - first.index) as usize;
+        let deadline = Some(self.pool.slow_read_deadline());
+        if !is_decoded[n] {
+            if read.try_fetched(fetch, n, deadline) {
+                return true;
+            }
+            let lost = fetch.absent_cells(deadline);
+            let wanted = &lost & &geometry.cells_in(&(0..geometry.stripe_bytes()));
+            geometry.code.run(&geometry.code.plan(&lost, &wanted), &mut fetch.array(n));
+            is_decoded[n] = true;
+        }
+        read.try_decoded(&fetch.array(n))
+    }
+
+    pub fn drop_stale_windows(&self) {
+        let now = self.pool.uptime();
+        self.windows.lock().0.retain(|_, window| !window.is_stale(now));
+    }
+}

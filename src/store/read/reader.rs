@@ -1,0 +1,106 @@
+//! Reads a range of one stripe, from as few cells as will do.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::ahead::ReadAhead;
+use super::verified::VerifiedRead;
+use crate::code::CellSet;
+use crate::disk::Route;
+use crate::pool::{Pool, Priority};
+use crate::store::error::StoreError;
+use crate::store::fetch::{Fetch, FetchOptions};
+use crate::store::geometry::StripeRef;
+use crate::store::repair::Repairer;
+use crate::tuning::Tuning;
+
+const FOREGROUND: FetchOptions = FetchOptions { priority: Priority::Foreground, route: Route::Cached, reopen: false };
+
+enum Attempt {
+    Done,
+    /// These columns did not answer.
+    Lacks(CellSet),
+    Corrupt,
+    Unsolvable,
+}
+
+pub struct Reader {
+    pool: Arc<Pool>,
+    tuning: Tuning,
+    ahead: ReadAhead,
+    repairer: Arc<Repairer>,
+}
+
+impl Reader {
+    pub(in crate::store) fn new(pool: &Arc<Pool>, tuning: &Tuning, repairer: &Arc<Repairer>) -> Reader {
+        let ahead = ReadAhead::new(pool, tuning);
+        Reader { pool: pool.clone(), tuning: tuning.clone(), ahead, repairer: repairer.clone() }
+    }
+
+    pub fn ahead(&self) -> &ReadAhead {
+        &self.ahead
+    }
+
+    /// Reads `range` of a stripe's data, decoding around members that are away or late and cells that are
+    /// corrupt. The caller holds a pin.
+    pub fn read(&self, stripe: &StripeRef, range: Range<u64>, out: &mut [u8]) -> Result<(), StoreError> {
+        // In a distrusted stripe a checksum proves nothing.
+        if !stripe.checksums.distrusted {
+            let mut read = VerifiedRead::new(stripe, range.clone(), out, &self.tuning);
+            if self.ahead.try_read(&mut read) || self.try_read_cells(&mut read) {
+                return Ok(());
+            }
+        }
+        let mut is_read = false;
+        self.repairer.check_and_repair(std::slice::from_ref(stripe), Priority::Foreground, |restored| {
+            is_read = restored.try_copy(&range, out);
+        })?;
+        if is_read { Ok(()) } else { Err(StoreError::Unreadable) }
+    }
+
+    /// False if the whole stripe has to be read.
+    fn try_read_cells(&self, read: &mut VerifiedRead<'_>) -> bool {
+        let geometry = &read.stripe.geometry;
+        for waits_for_slow in [false, true] {
+            let is_usable =
+                |seat| self.pool.readable_handle(seat).is_some_and(|handle| waits_for_slow || !handle.is_slow());
+            let mut lost = geometry.cells_on(|seat| !is_usable(seat));
+            // Each attempt that fails rules out another member.
+            for _ in &geometry.seats {
+                let deadline = (!waits_for_slow).then(|| self.pool.slow_read_deadline());
+                match self.attempt(read, &lost, deadline) {
+                    Attempt::Done => return true,
+                    Attempt::Lacks(cells) => lost.union_with(&cells),
+                    Attempt::Corrupt => return false,
+                    Attempt::Unsolvable => break,
+                }
+            }
+        }
+        false
+    }
+
+    fn attempt(&self, read: &mut VerifiedRead<'_>, lost: &CellSet, deadline: Option<Instant>) -> Attempt {
+        let geometry = &read.stripe.geometry;
+        let wanted = geometry.cells_in(&read.range);
+        let plan = (!wanted.is_disjoint(lost)).then(|| geometry.code.plan(lost, &wanted));
+        if plan.as_ref().is_some_and(|plan| !plan.unsolved().is_clear()) {
+            return Attempt::Unsolvable;
+        }
+        let reads = plan.as_ref().map_or(&wanted, |plan| plan.reads());
+        let mut fetch = Fetch::start(&self.pool, geometry, read.stripe.id, 1, reads, FOREGROUND);
+        let absent = fetch.absent_cells(deadline);
+        if !absent.is_disjoint(reads) {
+            return Attempt::Lacks(geometry.whole_columns(absent.intersection(reads)));
+        }
+        let is_read = match &plan {
+            None => read.try_fetched(&mut fetch, 0, None),
+            Some(plan) => {
+                let mut array = fetch.array(0);
+                geometry.code.run(plan, &mut array);
+                read.try_decoded(&array)
+            }
+        };
+        if is_read { Attempt::Done } else { Attempt::Corrupt }
+    }
+}

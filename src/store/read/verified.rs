@@ -1,0 +1,51 @@
+//! The one place where the bytes of a quick read pass their checksums on the way to the caller.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use crate::store::fetch::Fetch;
+use crate::store::geometry::{CellPart, StripeRef};
+use crate::tuning::{Bug, Tuning};
+
+/// A range of a stripe's data, and the buffer that it is to be read into.
+pub(super) struct VerifiedRead<'a> {
+    pub stripe: &'a StripeRef,
+    pub range: Range<u64>,
+    out: &'a mut [u8],
+    skips_checksums: bool,
+}
+
+impl<'a> VerifiedRead<'a> {
+    pub fn new(stripe: &'a StripeRef, range: Range<u64>, out: &'a mut [u8], tuning: &Tuning) -> VerifiedRead<'a> {
+        assert_eq!(range.end - range.start, out.len() as u64, "every byte of the buffer is filled");
+        VerifiedRead { stripe, range, out, skips_checksums: tuning.has_planted(Bug::SkippedChecksum) }
+    }
+
+    /// Copies from the `n`th stripe of `fetch`. False if a column is lacking or a checksum fails.
+    pub fn try_fetched(&mut self, fetch: &mut Fetch, n: usize, deadline: Option<Instant>) -> bool {
+        let geometry = &self.stripe.geometry;
+        let range = self.range.clone();
+        geometry.by_cell(&range).all(|part| {
+            let (column, bytes) = geometry.place(part.cell);
+            fetch.column(column, n, deadline).is_some_and(|column| self.try_cell(part, &column[bytes]))
+        })
+    }
+
+    /// Copies from a stripe that has been decoded. False if a checksum fails.
+    pub fn try_decoded(&mut self, array: &[&mut [u8]]) -> bool {
+        let geometry = &self.stripe.geometry;
+        let range = self.range.clone();
+        geometry.by_cell(&range).all(|part| {
+            let cell = geometry.cell(array, part.cell);
+            self.try_cell(part, cell)
+        })
+    }
+
+    fn try_cell(&mut self, part: CellPart, cell: &[u8]) -> bool {
+        let is_intact = self.stripe.matches(part.cell, cell) || self.skips_checksums;
+        if is_intact {
+            self.out[part.in_range].copy_from_slice(&cell[part.in_cell]);
+        }
+        is_intact
+    }
+}

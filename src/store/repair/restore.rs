@@ -1,0 +1,53 @@
+//! Works out what a stripe in memory should hold, first by its checksums and then by the code's equations.
+
+use crate::code::CellSet;
+use crate::store::geometry::StripeRef;
+
+pub(super) struct Verdict {
+    /// Cells that were read and were wrong.
+    pub corrupt: CellSet,
+    /// Cells whose contents could not be worked out.
+    pub unknown: CellSet,
+    /// The equations fail though the checksums hold, and the column at fault cannot be told.
+    pub distrusted: bool,
+}
+
+/// Restores `array` in place, as far as that can be done. The `absent` cells were not read.
+pub(super) fn restore(stripe: &StripeRef, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
+    let mut verdict = decode_and_correct(stripe, array, absent);
+    // With fewer columns to compare, a stripe can look sound that is known not to be.
+    if stripe.checksums.distrusted && !absent.is_clear() {
+        verdict.distrusted = true;
+        verdict.unknown.insert_range(..);
+    }
+    verdict
+}
+
+fn decode_and_correct(stripe: &StripeRef, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
+    let geometry = &stripe.geometry;
+    let code = &geometry.code;
+    let mut corrupt = stripe.mismatches(array, absent.zeroes());
+    let lost = &corrupt | absent;
+    let mut unknown = code.no_cells();
+    if !lost.is_clear() {
+        let plan = code.plan(&lost, &lost);
+        code.run(&plan, array);
+        unknown = plan.unsolved().clone();
+    }
+    if stripe.mismatches(array, lost.difference(&unknown)).is_clear() && code.is_consistent(array, &unknown) {
+        return Verdict { corrupt, unknown, distrusted: false };
+    }
+    // Some cell is wrong and still has its checksum.
+    let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
+    lost_columns.dedup();
+    let before: Vec<Vec<u8>> = array.iter().map(|column| column.to_vec()).collect();
+    if code.correct(array, &lost_columns).is_err() || !stripe.mismatches(array, 0..code.cells()).is_clear() {
+        return Verdict { corrupt, unknown: code.cells_of(0..code.columns()), distrusted: true };
+    }
+    let has_changed = |&cell: &usize| {
+        let (column, bytes) = geometry.place(cell);
+        before[column][bytes.clone()] != array[column][bytes]
+    };
+    corrupt.extend(absent.zeroes().filter(has_changed));
+    Verdict { corrupt, unknown: code.no_cells(), distrusted: false }
+}
