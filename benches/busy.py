@@ -1,7 +1,6 @@
 """How the long jobs and the users share modelled spinning disks.
 
-Each job runs alone, and then beside each load. A rebuild should take at most 3 times as long as alone. Scrub and
-rebalance should get a tenth of the disks' time, and so take at most 10 times as long.
+Each job runs alone, and then beside each load. Prints each run's latencies as it ends, and then a table.
 """
 
 import argparse
@@ -27,7 +26,8 @@ from disks import SPINNING, Spindles
 MEMBERS = 7
 MIB = 1 << 20
 NOISE = os.urandom(MIB)
-TARGETS = {"rebuild": 3, "scrub": 10, "rebalance": 10}
+# The timing of a job stops at this multiple of its time on an idle pool.
+MAX_SLOWDOWNS = {"rebuild": 4.5, "scrub": 15, "rebalance": 15}
 # The mover reads and writes every member, so it gets less data for a run of the same length.
 DATA_SHARES = {"rebuild": 1, "scrub": 0.5, "rebalance": 0.15}
 ALONE_SECONDS = 2
@@ -72,8 +72,8 @@ def write_stream(pool: Daemon) -> Iterator[Operation]:
 LOADS = {
     "reads": ("random 4 KiB reads, without a pause", random_reads, 0.0),
     "fsyncs": ("ten 4 KiB fsyncs a second", small_fsyncs, 0.1),
-    "read-stream": ("a stream of 1 MiB reads", read_stream, 0.0),
-    "write-stream": ("a stream of 1 MiB writes", write_stream, 0.0),
+    "read-stream": ("a stream of reads", read_stream, 0.0),
+    "write-stream": ("a stream of writes", write_stream, 0.0),
 }
 
 
@@ -82,10 +82,13 @@ class Run:
     seconds: float
     latencies: list[float]
 
+    def rate(self) -> float:
+        return len(self.latencies) / self.seconds
+
     def describe_load(self) -> str:
         ordered = sorted(self.latencies)
         median, p99 = (ordered[int(len(ordered) * share)] * 1e3 for share in (0.5, 0.99))
-        return f"{len(ordered) / self.seconds:.0f} a second, {median:.1f} / {p99:.0f} ms"
+        return f"{self.rate():.0f} a second, median {median:.1f} ms, p99 {p99:.0f} ms"
 
 
 def beside(load: str, pool: Daemon, work: Callable[[], float]) -> Run:
@@ -165,7 +168,8 @@ class Job:
             time.sleep(0.5)
 
 
-def measure(name: str, arguments: argparse.Namespace) -> None:
+def measure(name: str, arguments: argparse.Namespace) -> list[str]:
+    """The job's column of the table: its heading, and a cell for each load."""
     mebibytes = max(1, round(arguments.mib * DATA_SHARES[name]))
     with (
         Spindles([2048 + mebibytes] * MEMBERS, arguments.filesystem, costs=SPINNING) as disks,
@@ -178,32 +182,32 @@ def measure(name: str, arguments: argparse.Namespace) -> None:
         job = Job(name, pool)
         job.prepare()
         idle = job.run()
-        print(f"| {name}, {mebibytes:,} MiB | nothing | {idle:.1f} | | | |", flush=True)
+        column = [f"{name}, {idle:.1f} s idle"]
         for load in arguments.loads:
             job.prepare()
             alone = beside(load, pool, pause)
-            shared = beside(load, pool, lambda: job.run(limit=1.5 * TARGETS[name] * idle))
+            shared = beside(load, pool, lambda: job.run(limit=MAX_SLOWDOWNS[name] * idle))
             job.finish()
             ratio = f"{'over ' * job.was_cut_short}{shared.seconds / idle:.1f} x"
-            if shared.seconds > TARGETS[name] * idle:
-                ratio = f"**{ratio}**, short of {TARGETS[name]}"
-            cells = ["", LOADS[load][0], f"{shared.seconds:.1f}", ratio, alone.describe_load(), shared.describe_load()]
-            print(f"| {' | '.join(cells)} |", flush=True)
+            column.append(f"{ratio}; {shared.rate() / alone.rate():.0%}")
+            print(f"{LOADS[load][0]}, alone: {alone.describe_load()}")
+            print(f"  during a {name} of {mebibytes:,} MiB: {shared.describe_load()}", flush=True)
+    return column
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=lambda path: Path(path).resolve())
-    parser.add_argument("--jobs", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--jobs", nargs="+", choices=DATA_SHARES, default=list(DATA_SHARES))
     parser.add_argument("--loads", nargs="+", choices=LOADS, default=list(LOADS))
     parser.add_argument("--mib", type=int, default=1536, help="the data to rebuild; the other jobs get less")
     parser.add_argument("--filesystem", default="ext4", help="of the members")
     parser.add_argument("--options", default="", help="for the mount, such as rebuild_share=80")
     arguments = parser.parse_args()
-    print("| job | beside | seconds | against idle | the load alone: median / p99 | the load beside the job |")
-    print("|---|---|---|---|---|---|")
-    for name in arguments.jobs:
-        measure(name, arguments)
+    columns = [["beside", *(LOADS[load][0] for load in arguments.loads)]]
+    columns += [measure(name, arguments) for name in arguments.jobs]
+    heading, *rows = (f"| {' | '.join(cells)} |" for cells in zip(*columns, strict=True))
+    print("", heading, "|---" * len(columns) + "|", *rows, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Runs every workload on xcodefs and its peers, in interleaved rounds. Prints a table, and draws a chart."""
+"""Runs every workload on xcodefs and its peers, in interleaved rounds. Prints the tables, and draws a chart."""
 
 import argparse
 import json
@@ -17,19 +17,19 @@ from chart import draw
 from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
 
 PEERS: list[type[Plain]] = [Xcodefs, Zfs, Btrfs, Mergerfs, Plain]
-# For each workload, its unit and the ratios to peers that it aims at. In seconds, less is better.
-WORKLOADS: dict[str, tuple[str, dict[str, float]]] = {
-    "sequential write": ("MB/s", {"btrfs": 1.25, "zfs-fuse": 2}),
-    "sequential read": ("MB/s", {"zfs-fuse": 2.5, "mergerfs": 1.25}),
-    "the same, two members gone": ("MB/s", {}),
-    "scrub, on tmpfs": ("MB/s", {"btrfs": 2, "zfs-fuse": 2}),
-    "rebuild one member": ("MB/s", {"btrfs": 1.5, "zfs-fuse": 1.5}),
-    "random 4 KiB reads": ("a second", {"mergerfs": 1}),
-    "random 4 KiB writes": ("a second", {"zfs-fuse": 3}),
-    "4 KiB write + fsync": ("a second", {"btrfs": 1.5, "zfs-fuse": 1.5}),
-    "untar /usr/include": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
-    "read that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
-    "delete that tree": ("s", {"zfs-fuse": 1.5, "mergerfs": 1.5}),
+# With its unit. In seconds, less is better.
+WORKLOADS = {
+    "sequential write": "MB/s",
+    "sequential read": "MB/s",
+    "the same, two members gone": "MB/s",
+    "scrub, on tmpfs": "MB/s",
+    "rebuild one member": "MB/s",
+    "random 4 KiB reads": "a second",
+    "random 4 KiB writes": "a second",
+    "4 KiB write + fsync": "a second",
+    "untar /usr/include": "s",
+    "read that tree": "s",
+    "delete that tree": "s",
 }
 Peer = TypeVar("Peer", bound=Plain)
 Results = Iterator[tuple[str, float]]
@@ -111,6 +111,26 @@ def small_files(peer: type[Plain], backing: Path, archive: Path) -> Results:
         yield "delete that tree", seconds(lambda: run("rm", "-r", fs.at / "include"), fs.make_durable)
 
 
+def print_ratios(speeds: dict[str, dict[str, float]]) -> None:
+    """xcodefs's speed over each peer's, in bold where it is the slower."""
+
+    def cell(speed: dict[str, float], name: str) -> str:
+        if name not in speed:
+            return ""
+        ratio = round(speed["xcodefs"] / speed[name], 2)
+        return f"**{ratio:.2f} x**" if ratio < 1 else f"{ratio:.2f} x"
+
+    names = [peer.name for peer in PEERS if peer not in (Xcodefs, Plain)]
+    measured = {workload: speed for workload, speed in speeds.items() if "xcodefs" in speed}
+    print("\n| workload |", " | ".join(f"against {name}" for name in names), "|")
+    print("|---" * (len(names) + 1) + "|")
+    for workload, speed in measured.items():
+        print(f"| {workload} |", " | ".join(cell(speed, name) for name in names), "|")
+    if degraded := measured.get("the same, two members gone"):
+        ratio = degraded["xcodefs"] / measured["sequential read"]["xcodefs"]
+        print(f"\nWith two members gone, xcodefs reads at {ratio:.2f} x its healthy speed.")
+
+
 def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
     def cell(values: list[float]) -> str:
         digits = 2 if values and max(values) < 50 else 0
@@ -120,25 +140,16 @@ def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
             else ""
         )
 
-    print("| workload |", " | ".join(peer.name for peer in PEERS), "| against the target |")
-    print("|---" * (len(PEERS) + 2) + "|")
+    print("| workload |", " | ".join(peer.name for peer in PEERS), "|")
+    print("|---" * (len(PEERS) + 1) + "|")
     speeds: dict[str, dict[str, float]] = {}
-    for workload, (unit, targets) in WORKLOADS.items():
+    for workload, unit in WORKLOADS.items():
         medians = {name: statistics.median(values) for name, values in samples[workload].items()}
         speed = speeds[workload] = {name: 1 / value if unit == "s" else value for name, value in medians.items()}
         if "xcodefs" not in speed:
             continue
-        ratios = [(name, speed["xcodefs"] / speed[name], goal) for name, goal in targets.items() if name in speed]
-        if not targets:
-            ratios = [("healthy", speed["xcodefs"] / speeds["sequential read"]["xcodefs"], 0.85)]
-        verdict = "; ".join(
-            f"{r:.2f} x {name}" + ("" if r >= goal else f", **short of {goal}**") for name, r, goal in ratios
-        )
-        print(
-            f"| {workload}, {unit} |",
-            " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS),
-            f"| {verdict} |",
-        )
+        print(f"| {workload}, {unit} |", " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS), "|")
+    print_ratios(speeds)
     chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
 
 

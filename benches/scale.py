@@ -71,8 +71,8 @@ class LargeFile:
                 return random.randrange(gibibytes << 18) << 12
 
             figures = {
-                "random read, µs": microseconds(lambda _: os.pread(file.fileno(), 4096, place())),
-                "random write, µs": microseconds(lambda _: os.pwrite(file.fileno(), CHUNK[:4096], place())),
+                "random 4 KiB read, µs": microseconds(lambda _: os.pread(file.fileno(), 4096, place())),
+                "random 4 KiB write, µs": microseconds(lambda _: os.pwrite(file.fileno(), CHUNK[:4096], place())),
             }
         figures["write 128 MiB, ms"] = seconds(lambda: fs.append("more", 128)) * 1e3
         os.unlink(fs.at / "more")
@@ -105,13 +105,14 @@ class ManyFiles:
     def measure(self, fs: Watched, count: int) -> Figures:
         picks = [self.path(fs, n) for n in random.sample(range(count), SAMPLES)]
         return {
-            "stat, µs": microseconds(lambda n: os.stat(picks[n])),
-            "create and write, µs": microseconds(lambda n: Path(f"{picks[n]}.new").write_bytes(CHUNK[:1024])),
+            "`stat`, µs": microseconds(lambda n: os.stat(picks[n])),
+            "create and write 1 KiB, µs": microseconds(lambda n: Path(f"{picks[n]}.new").write_bytes(CHUNK[:1024])),
             "delete, µs": microseconds(lambda n: os.unlink(f"{picks[n]}.new")),
         }
 
 
-def compare_sizes(shape: LargeFile | ManyFiles, size: int) -> None:
+def compare_sizes(shape: LargeFile | ManyFiles, size: int) -> tuple[str, dict[str, str]]:
+    """The shape's column of the table: its heading, and its cell in each row that it has."""
     with fresh(Watched, BACKING) as small, fresh(Watched, BACKING) as large:
         pools = {size: small, 10 * size: large}
         samples: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -122,12 +123,20 @@ def compare_sizes(shape: LargeFile | ManyFiles, size: int) -> None:
             for name, value in (shape.measure(fs, own_size) | fs.time_mounts()).items():
                 samples[name][own_size].append(value)
         for own_size, fs in pools.items():
-            samples["peak memory, MiB"][own_size] = [fs.peak_mib]
-            samples["metadata, MB"][own_size] = [(fs.stores[0] / "meta/pages").stat().st_blocks * 512 / 1e6]
-    print(f"\n| {shape.name} | {size:,} | {10 * size:,} | growth |\n|---|---|---|---|")
-    for name, by_size in samples.items():
-        before, after = map(median, by_size.values())
-        print(f"| {name} | {before:.0f} | {after:.0f} | {after / before:.2f} x |", flush=True)
+            samples["the daemon's peak memory, MiB"][own_size] = [fs.peak_mib]
+            metadata_bytes = (fs.stores[0] / "meta/pages").stat().st_blocks * 512
+            samples["metadata on each member, MB"][own_size] = [metadata_bytes / 1e6]
+    cells = {name: " / ".join(f"{median(own):.0f}" for own in by_size.values()) for name, by_size in samples.items()}
+    return f"{size:,} / {10 * size:,} {shape.name}", cells
+
+
+def print_table(columns: dict[str, dict[str, str]]) -> None:
+    print("| |", " | ".join(columns), "|")
+    print("|---" * (len(columns) + 1) + "|")
+    names = dict.fromkeys(name for cells in columns.values() for name in cells)
+    # The rows that every shape has come last.
+    for name in sorted(names, key=lambda name: all(name in cells for cells in columns.values())):
+        print(f"| {name} |", " | ".join(cells.get(name, "") for cells in columns.values()), "|", flush=True)
 
 
 def write_to_slow_disks() -> None:
@@ -143,7 +152,10 @@ def write_to_slow_disks() -> None:
 
 if __name__ == "__main__":
     Xcodefs.binary = Path(sys.argv[1]).resolve()
-    compare_sizes(LargeFile(), 2)
-    compare_sizes(ManyFiles("files, 1,000 to a directory", 1000), 100_000)
-    compare_sizes(ManyFiles("files in one directory", 1_000_000), 100_000)
+    columns = [
+        compare_sizes(LargeFile(), 2),
+        compare_sizes(ManyFiles("empty files, 1,000 to a directory", 1000), 100_000),
+        compare_sizes(ManyFiles("empty files in one directory", 1_000_000), 100_000),
+    ]
+    print_table(dict(columns))
     write_to_slow_disks()

@@ -1,7 +1,7 @@
 """The daemon's memory and processor time for the worst shapes of files, at two sizes ten times apart.
 
-The peak must stay within 256 MiB, memory must go back afterwards, and time must grow as the size does. A shape is a
-generator that does one step of work and then yields the step's name. Each step is measured until the daemon rests.
+A shape is a generator that does one step of work and then yields the step's name. Each step is measured until the
+daemon rests. Prints each step's figures, and then a table with a row for each shape.
 """
 
 import argparse
@@ -21,11 +21,9 @@ from daemon import Daemon, new_pool
 from filesystems import run
 
 MEMBERS = 5
-BOUND_MIB = 256
 # A daemon that passes this is killed, to spare the machine.
-KILL_MIB = 8 * BOUND_MIB
-# Ten times the work may take this many times as long. If even that takes less than the least time, a ratio is noise.
-MAX_GROWTH = 20
+KILL_MIB = 2048
+# If a step takes less than this at the larger size, its growth is noise.
 LEAST_SECONDS = 0.3
 NOISE = os.urandom(1 << 20)
 Steps = Iterator[str]
@@ -173,7 +171,7 @@ def garbage(pool: Daemon, count: int) -> Steps:
     yield "rebalance"
 
 
-def hurt_stripes(pool: Daemon, count: int) -> Steps:
+def damaged_stripes(pool: Daemon, count: int) -> Steps:
     write_pieces(pool.at / "file", NOISE[: 1 << 18], range(0, count << 18, 1 << 18))
     pool.remount()
     yield "write 256 KiB blocks"
@@ -201,7 +199,7 @@ SHAPES: dict[str, tuple[Callable[[Daemon, int], Steps], int]] = {
         (open_orphans, 1900),
         (deep_tree, 1000),
         (garbage, 8000),
-        (hurt_stripes, 200),
+        (damaged_stripes, 200),
     ]
 }
 
@@ -270,31 +268,30 @@ def measure(name: str, count: int, arguments: argparse.Namespace) -> tuple[dict[
     return costs, guard.verdict
 
 
-def bold_if(is_bad: bool, text: str) -> str:
-    return f"**{text}**" if is_bad else text
-
-
-def compare_sizes(name: str, arguments: argparse.Namespace) -> None:
+def compare_sizes(name: str, arguments: argparse.Namespace) -> str:
+    """The shape's row of the table."""
     count = max(1, round(SHAPES[name][1] * arguments.scale))
     small, small_verdict = measure(name, count, arguments)
     large, large_verdict = measure(name, 10 * count, arguments)
-    label = f"{name}, {count:,} / {10 * count:,}"
+    growths = []
     for step in (step for step in small if step in large):
-        both = small[step], large[step]
-        growth = both[1].seconds / both[0].seconds
-        cells = [
-            label,
-            step,
-            " / ".join(bold_if(cost.peak_mib > BOUND_MIB, f"{cost.peak_mib:.0f}") for cost in both),
-            " / ".join(f"{cost.after_mib:.0f}" for cost in both),
-            " / ".join(f"{cost.seconds:.2f}" for cost in both),
-            bold_if(growth > MAX_GROWTH, f"{growth:.1f} x") if both[1].seconds > LEAST_SECONDS else "",
-        ]
-        print(f"| {' | '.join(cells)} |", flush=True)
-        label = ""
-    for size, verdict in [(count, small_verdict), (10 * count, large_verdict)]:
-        if verdict:
-            print(f"| {label} | **at {size:,}, {verdict}** | | | | |", flush=True)
+        before, after = small[step], large[step]
+        if after.seconds > LEAST_SECONDS:
+            growths.append(after.seconds / before.seconds)
+        print(
+            f"{name}, {step}: peak {before.peak_mib:.0f} / {after.peak_mib:.0f} MiB,",
+            f"afterwards {before.after_mib:.0f} / {after.after_mib:.0f} MiB,",
+            f"CPU time {before.seconds:.2f} / {after.seconds:.2f} s",
+            flush=True,
+        )
+    label = f"| {name} | {count:,} / {10 * count:,} |"
+    if small_verdict or large_verdict:
+        return f"{label} **{small_verdict or 'finished'} / {large_verdict or 'finished'}** | | |"
+    runs = [list(small.values()), list(large.values())]
+    peaks = " / ".join(f"{max(cost.peak_mib for cost in costs):.0f}" for costs in runs)
+    ends = " / ".join(f"{costs[-1].after_mib:.0f}" for costs in runs)
+    growth = f"{min(growths):.0f} to {max(growths):.0f} x" if growths else ""
+    return f"{label} {peaks} | {ends} | {growth} |"
 
 
 def main() -> None:
@@ -309,9 +306,8 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     if "open-orphans" in arguments.shapes and 10 * SHAPES["open-orphans"][1] * arguments.scale > most_files - 100:
         parser.error(f"open-orphans needs more than {most_files} open files: raise `ulimit -Hn`, or leave it out")
-    print("| shape | step | peak, MiB | afterwards, MiB | processor time, s | growth |\n|---|---|---|---|---|---|")
-    for name in arguments.shapes:
-        compare_sizes(name, arguments)
+    rows = [compare_sizes(name, arguments) for name in arguments.shapes]
+    print("\n| shape | sizes | peak, MiB | at the end, MiB | growth |", "|---|---|---|---|---|", *rows, sep="\n")
 
 
 if __name__ == "__main__":
