@@ -35,10 +35,10 @@ demo: $(BINARY)
 	scripts/demo.sh $(BINARY)
 
 # The binary under test is the one with assertions and overflow checks. The mounts mostly wait, so the tests
-# that need none run beside them.
+# that need none are built and run beside them. Naming one test gives the binary the features that all of them use.
 test:
 	scripts/need.sh build test
-	cargo test --locked --no-run
+	cargo build --locked --bin xcodefs --example spindle --test codes
 	cargo test --locked > target/unit.log 2>&1 & unit=$$!; \
 	$(AS_ROOT) XCODEFS=$(CURDIR)/target/debug/xcodefs pytest -n 3; mounted=$$?; \
 	wait $$unit; unit=$$?; cat target/unit.log; [ $$unit = 0 ] && [ $$mounted = 0 ]
@@ -91,7 +91,7 @@ install: $(BINARY)
 	for helper in $(HELPERS); do ln -sf "$(BINDIR)/xcodefs" "$(DESTDIR)$(HELPERDIR)/$$helper" || exit; done
 	sed 's|@BINDIR@|$(BINDIR)|g' packaging/xcodefs@.service > "$(SYSTEMD)/system/xcodefs@.service"
 	install -D -t "$(SYSTEMD)/system-generators" packaging/xcodefs-generator
-	install -D -m 644 -t "$(SHARE)/doc/xcodefs" README.md LICENSE-*
+	install -D -m 644 -t "$(SHARE)/doc/xcodefs" README.md CONTRIBUTING.md LICENSE-*
 	install -D -m 644 -t "$(SHARE)/doc/xcodefs/docs" docs/*
 	set -e; made=$$(mktemp -d); trap 'rm -r "$$made"' EXIT; \
 	$(BINARY) manual "$$made"; \

@@ -7,7 +7,8 @@ import shlex
 import pytest
 from rig import BINARY, ROOT, run
 
-PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```console" in path.read_text()]
+ALL_PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = [path for path in ALL_PAGES if "```console" in path.read_text()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -27,6 +28,11 @@ def test_the_commands_work(lab, page):
 
 
 def test_every_link_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in ALL_PAGES:
         for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_every_source_path_exists():
+    paths = {path for page in ALL_PAGES for path in re.findall(r"\bsrc/[\w/]+(?:\.rs)?", page.read_text())}
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []
