@@ -22,7 +22,7 @@ pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     drop(bar);
     let mut report = Report::new(&maintenance, None);
     report.complete(&fs);
-    fs.pool().release();
+    fs.release();
     let found = report.last_scrub.take().unwrap_or_default();
     report.metadata_damaged |= !problems.is_empty();
     if report.metadata_damaged {

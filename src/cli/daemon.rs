@@ -16,7 +16,7 @@ use crate::control::mounts::{self, Mount};
 use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Threads};
-use crate::pool::EventKind;
+use crate::pool::{EventKind, Pool};
 use crate::{fuse, text};
 
 /// After a signal, how long programs get to close their files.
@@ -136,6 +136,7 @@ fn run(
     leftovers: &mut Leftovers,
 ) -> Result<(), Failure> {
     let name = text::path(mountpoint);
+    let pool = fs.pool();
     let (end, ending) = mpsc::channel();
     forward_signals(end.clone())?;
     let (hold, released) = mpsc::channel();
@@ -162,11 +163,11 @@ fn run(
         let maintenance = Maintenance::new(fs.clone(), options.scrub_interval);
         leftovers.server =
             Some(Server::start(maintenance.clone(), mount.clone(), connection.clone(), options.settings())?);
-        announce(&maintenance, &name, options);
+        announce(fs, pool, &name, options);
         let threads = Threads::start(&maintenance)?;
-        sources.watch(fs.pool())?;
+        sources.watch(pool)?;
         launch.report_ready()?;
-        log::info!("mounted pool {} at {name}", fs.pool().id());
+        log::info!("mounted pool {} at {name}", pool.id());
         Ok(threads)
     };
     let threads = start();
@@ -190,8 +191,7 @@ fn raise_read_ahead(mount: &Mount) {
 }
 
 /// Tells whoever mounts a pool that is not whole, and the hook too.
-fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
-    let pool = maintenance.fs().pool();
+fn announce(fs: &Fs, pool: &Pool, name: &str, options: &Options) {
     let absent: Vec<_> = pool
         .roster()
         .voters()
@@ -201,7 +201,7 @@ fn announce(maintenance: &Maintenance, name: &str, options: &Options) {
     for &id in &absent {
         pool.health().event(EventKind::MemberLost, Some(id), format!("{} is missing", pool.health().name(id)));
     }
-    if let Err(why) = maintenance.fs().check_writable()
+    if let Err(why) = fs.check_writable()
         && !options.pool.read_only
     {
         log::warn!("{name} is read-only: {why}");

@@ -98,7 +98,7 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
     extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
     sys::syncfs(&root).map_err(|error| failure(error.into()))?;
     extraction.bar.finish_and_clear();
-    fs.pool().release();
+    fs.release();
     if let Some(obstacle @ crate::meta::MetaError::NoLog(_)) = fs.commit_summary().obstacle {
         extraction.leave_out(Path::new("."), &obstacle);
     }

@@ -52,7 +52,7 @@ pub(super) fn read_only() -> PoolOptions {
 
 /// Only a majority is sure to include a member with the newest state.
 fn warn_if_stale(fs: &Fs) {
-    let quorum = fs.pool().readable_quorum();
+    let quorum = fs.readable_quorum();
     if !quorum.is_majority() {
         log::warn!(
             "this is the pool as of {}, from {} of its {} members: the others may have a newer state",

@@ -65,11 +65,11 @@ fn fetch(arguments: &args::Status) -> Result<Report, Failure> {
         }
         Err(error) => return Err(error.into()),
     };
-    let fs = Fs::open(pool.clone(), Tuning::default())?;
+    let fs = Fs::open(pool, Tuning::default())?;
     let mut report = Report::new(&Maintenance::new(fs.clone(), Some(DEFAULT_SCRUB_INTERVAL)), None);
     if arguments.json {
         report.complete(&fs);
     }
-    pool.release();
+    fs.release();
     Ok(report)
 }

@@ -159,7 +159,7 @@ fn ignored_paths(pool: &Pool, members: &[MemberReport]) -> Vec<IgnoredPath> {
 
 /// A pool that is not mounted is always opened read-only. For that, it says why a mount of these members would be.
 fn why_read_only(fs: &Fs, is_mounted: bool) -> Option<ReadOnlyReason> {
-    let quorum = fs.pool().readable_quorum();
+    let quorum = fs.readable_quorum();
     match fs.check_writable() {
         Ok(()) => None,
         Err(MetaError::ReadOnly) if is_mounted => Some(ReadOnlyReason::Requested),

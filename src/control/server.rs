@@ -15,8 +15,10 @@ use super::mounts::{self, Mount};
 use super::protocol::{Identity, MAX_REQUEST_BYTES, Request, Response, receive, send};
 use super::report::Report;
 use super::sockets::{self, peer_uid};
+use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Refusal};
+use crate::pool::Pool;
 use crate::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -24,6 +26,8 @@ const PATHS_IN_A_RESPONSE: usize = 1000;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Server {
+    pool: Arc<Pool>,
+    fs: Arc<Fs>,
     maintenance: Arc<Maintenance>,
     mount: Mount,
     connection: Arc<Connection>,
@@ -41,11 +45,15 @@ impl Server {
         connection: Arc<Connection>,
         settings: BTreeMap<String, String>,
     ) -> io::Result<Arc<Server>> {
+        let fs = maintenance.fs().clone();
+        let pool = fs.pool().clone();
         // The time makes the newest daemon's name the greatest, and the random part keeps others from taking it first.
-        let name = format!("{:016x}-{:016x}", maintenance.fs().now().0, maintenance.fs().pool().random());
+        let name = format!("{:016x}-{:016x}", fs.now().0, pool.random());
         let listener = sockets::listen(&mount.entry.device, &name)?;
         let (second, socket_file) = sockets::listen_at_a_file(&mount.entry.device, &name).unzip();
         let server = Arc::new(Server {
+            pool,
+            fs,
             maintenance,
             mount,
             connection,
@@ -94,7 +102,6 @@ impl Server {
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response, String> {
         let maintenance = &self.maintenance;
-        let fs = maintenance.fs();
         let mountpoint = text::path(&self.mount.entry.path);
         let is_exiting = self.is_exiting.load(Ordering::Acquire) || !self.connection.is_alive();
         if is_exiting && request != Request::Identify {
@@ -104,27 +111,27 @@ impl Server {
         let result = match request {
             Request::Identify => {
                 return Ok(Response::Identity(Identity {
-                    pool: fs.pool().id().to_string(),
+                    pool: self.pool.id().to_string(),
                     mountpoint,
                     is_exiting,
                     device: self.mount.entry.device.clone(),
-                    is_read_only: fs.pool().is_read_only(),
+                    is_read_only: self.pool.is_read_only(),
                     settings: self.settings.clone(),
                 }));
             }
             Request::Status => {
                 // A member that has just been pulled must not be reported as online.
-                fs.pool().poll();
+                self.pool.poll();
                 return Ok(Response::Status(Box::new(Report::new(maintenance, Some(mountpoint)))));
             }
             Request::Probe => {
-                fs.pool().check_devices();
+                self.pool.check_devices();
                 return Ok(Response::Done);
             }
             Request::DamagedFiles => return self.send_damaged_files(stream).map(done),
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
-                fs.pool().poll();
+                self.pool.poll();
                 maintenance.command_scrub(action).map(done).map_err(Refusal::from)
             }
             Request::Add(path) => maintenance.add(self.outside(&path)?).map(Response::Admitted),
@@ -141,7 +148,9 @@ impl Server {
             Request::CollectMappedPages => {
                 return self.connection.collect_mapped_pages().map(done).map_err(|error| error.to_string());
             }
-            Request::Commit | Request::AwaitExit => fs.sync().or_else(|_| fs.commit()).map(done).map_err(Refusal::from),
+            Request::Commit | Request::AwaitExit => {
+                self.fs.sync().or_else(|_| self.fs.commit()).map(done).map_err(Refusal::from)
+            }
         };
         result.map_err(|refusal| refusal.to_string())
     }
@@ -154,7 +163,7 @@ impl Server {
                 sent = send(stream, &Response::Paths(paths));
             }
         };
-        let visited = self.maintenance.fs().visit_damaged_files(|path| {
+        let visited = self.fs.visit_damaged_files(|path| {
             paths.push(text::bytes(&path));
             if paths.len() == PATHS_IN_A_RESPONSE {
                 send_paths(std::mem::take(&mut paths));
@@ -167,7 +176,7 @@ impl Server {
     /// Refuses a new member that is inside the pool, or inside another member, since it would be lost with that.
     fn outside<'a>(&self, path: &'a OsString) -> Result<&'a Path, String> {
         let path = Path::new(path);
-        let handles = self.maintenance.fs().pool().readable_handles();
+        let handles = self.pool.readable_handles();
         let resolved = mounts::resolve(path);
         if resolved.starts_with(&self.mount.entry.path) {
             return Err(format!(

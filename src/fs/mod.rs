@@ -30,7 +30,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::meta::{Meta, MetaError, Single, Summary};
-use crate::pool::Pool;
+use crate::pool::{Pool, Quorum};
 use crate::store::{Store, Usage};
 use crate::tuning::Tuning;
 use admit::Admitter;
@@ -131,8 +131,13 @@ impl Fs {
         self.committer.stop_users();
         self.orphans.forget_all();
         let result = self.write_out();
-        self.pool().release();
+        self.release();
         if self.has_unsynced_changes() { result } else { Ok(()) }
+    }
+
+    /// Lets go of the members, and writes nothing. That is all that a pool needs which was only looked at.
+    pub fn release(&self) {
+        self.pool().release();
     }
 
     fn write_out(&self) -> Result<()> {
@@ -292,6 +297,11 @@ impl Fs {
         self.meta().check_writable()
     }
 
+    /// See [`Pool::readable_quorum`].
+    pub fn readable_quorum(&self) -> Quorum {
+        self.pool().readable_quorum()
+    }
+
     pub fn commit_summary(&self) -> Summary {
         self.meta().summary()
     }
@@ -340,7 +350,7 @@ impl Fs {
     }
 }
 
-/// The parts that the background work is built from.
+/// The parts that the background work and the control socket are built from. Each takes those it needs, once.
 impl Fs {
     pub fn pool(&self) -> &Arc<Pool> {
         &self.layers.pool

@@ -196,7 +196,7 @@ impl Connection {
     /// meanwhile, and an answer from the provisional state would then be kept for a day.
     pub(super) fn lifetime(&self) -> Duration {
         let has_all_members = || {
-            let quorum = self.fs.pool().readable_quorum();
+            let quorum = self.fs.readable_quorum();
             quorum.present == quorum.members
         };
         if self.fs.is_active() {

@@ -14,13 +14,17 @@ use super::progress::{Activity, Job, JobProgress, Wait};
 use super::scheduler::Scheduler;
 use super::stopping::Stopping;
 use super::watcher::Watcher;
-use crate::fs::{Fs, Result};
-use crate::meta::MetaError;
+use crate::fs::{Committer, Fs, Result};
+use crate::meta::{Meta, MetaError};
+use crate::pool::Pool;
 use crate::step::Step;
 use crate::wakeup::Wakeup;
 
 pub struct Maintenance {
     fs: Arc<Fs>,
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    committer: Arc<Committer>,
     progress: Arc<JobProgress>,
     scrubs: Arc<ScrubSchedule>,
     stopping: Arc<Stopping>,
@@ -28,7 +32,8 @@ pub struct Maintenance {
     /// Held for a whole command, so that each decides on the roster that the last one left.
     commanding: Mutex<()>,
     /// Held to change the members, and to reload a provisional mount. A reload lets go of every directory that its
-    /// roster does not name, and so would undo a `replace --force` that is under way.
+    /// roster does not name, and so would undo a `replace --force` that is under way. `commanding` cannot serve for
+    /// this: a remount holds that while it waits for the joiner.
     changing_members: Mutex<()>,
     members: MemberCommands,
     rebalance: RebalanceCommand,
@@ -41,11 +46,12 @@ pub struct Maintenance {
 
 impl Maintenance {
     pub fn new(fs: Arc<Fs>, scrub_interval: Option<Duration>) -> Arc<Maintenance> {
+        let pool = fs.pool().clone();
         let scheduler_wakeup = Arc::new(Wakeup::default());
-        let progress = Arc::new(JobProgress::new(fs.pool()));
-        let stopping = Arc::new(Stopping::new(fs.pool()));
+        let progress = Arc::new(JobProgress::new(&pool));
+        let stopping = Arc::new(Stopping::new(&pool));
         let scrubs = Arc::new(ScrubSchedule::new(&fs, scrub_interval, &scheduler_wakeup));
-        let sweeps = Arc::new(SweepQueue::new(fs.pool()));
+        let sweeps = Arc::new(SweepQueue::new(&pool));
         Arc::new(Maintenance {
             commanding: Mutex::new(()),
             changing_members: Mutex::new(()),
@@ -55,7 +61,10 @@ impl Maintenance {
             flusher: Mutex::new(Flusher::new(&fs)),
             watcher: Watcher::new(&fs),
             joiner: Joiner::new(&fs, &scrubs, &sweeps, &scheduler_wakeup),
+            meta: fs.meta().clone(),
+            committer: fs.committer().clone(),
             fs,
+            pool,
             progress,
             scrubs,
             stopping,
@@ -76,7 +85,7 @@ impl Maintenance {
     }
 
     pub(super) fn flusher_wakeup(&self) -> &Wakeup {
-        self.fs.committer().flusher_wakeup()
+        self.committer.flusher_wakeup()
     }
 
     pub fn flush(&self) -> Result<Step> {
@@ -92,7 +101,7 @@ impl Maintenance {
     }
 
     pub fn join(&self) {
-        if self.fs.is_active() {
+        if self.meta.is_active() {
             self.joiner.step();
         } else if let Some(_changing) = self.changing_members.try_lock() {
             self.joiner.step();
@@ -129,11 +138,11 @@ impl Maintenance {
         if read_only {
             let _scheduler = self.scheduler.lock();
             let _flusher = self.flusher.lock();
-            return Ok(self.fs.committer().make_read_only()?);
+            return Ok(self.committer.make_read_only()?);
         }
-        self.fs.pool().set_read_only(false);
+        self.pool.set_read_only(false);
         // Only the joiner may make a mount active.
-        while self.fs.meta().check_committable() == Err(MetaError::ReadOnly) && !self.stopping.is_set() {
+        while self.meta.check_committable() == Err(MetaError::ReadOnly) && !self.stopping.is_set() {
             std::thread::sleep(Duration::from_millis(20));
         }
         Ok(())
@@ -159,16 +168,15 @@ impl Maintenance {
 
     /// The jobs that are not finished, most urgent first. It waits for no step.
     pub fn activities(&self) -> Vec<Activity> {
-        let roster = self.fs.pool().roster();
+        let mut due = Job::for_roster(&self.pool.roster());
         let scrub = self.scrubs.record();
-        let mut due: Vec<Job> = roster.members.iter().filter_map(|member| Job::for_role(member.role)).collect();
-        if jobs::is_rebalancing(self.fs.meta()) {
-            due.push(Job::Rebalance);
+        if jobs::is_rebalancing(&self.meta) {
+            due.insert(Job::Rebalance);
         }
         if scrub.running.is_some() {
-            due.push(Job::Scrub);
+            due.insert(Job::Scrub);
         }
-        let cannot_commit = self.fs.meta().check_committable().err();
+        let cannot_commit = self.meta.check_committable().err();
         self.progress.activities(due, |job| match job {
             Job::Scrub => scrub.is_paused.then(Wait::paused),
             _ => cannot_commit.as_ref().map(Wait::passing),

@@ -1,6 +1,6 @@
 //! What the long jobs are doing, for `status` and for the commands that wait.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,6 +32,11 @@ impl Job {
             Role::Retired { successor: Some(_) } => Some(Job::Rebuild),
             Role::Leaving | Role::Retired { successor: None } => Some(Job::Remove),
         }
+    }
+
+    /// Those that the retired and leaving members are waiting for.
+    pub(super) fn for_roster(roster: &Roster) -> BTreeSet<Job> {
+        roster.members.iter().filter_map(|member| Job::for_role(member.role)).collect()
     }
 
     /// As in the JSON and the metrics.
@@ -217,13 +222,11 @@ impl JobProgress {
     }
 
     /// The jobs that have reported, and those that are `due`. `held_up` gives any wait that the job cannot know of.
-    pub fn activities(&self, mut due: Vec<Job>, held_up: impl Fn(Job) -> Option<Wait>) -> Vec<Activity> {
+    pub fn activities(&self, mut due: BTreeSet<Job>, held_up: impl Fn(Job) -> Option<Wait>) -> Vec<Activity> {
         let jobs = self.jobs.lock();
         let now = self.pool.uptime();
         let members_version = self.pool.health().members_version();
         due.extend(jobs.keys());
-        due.sort_unstable();
-        due.dedup();
         let not_begun = Progress::default();
         let activity = |job: Job| {
             let progress = jobs.get(&job).unwrap_or(&not_begun);

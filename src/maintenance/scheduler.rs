@@ -13,15 +13,14 @@ use crate::meta::Meta;
 use crate::pool::Pool;
 use crate::step::Step;
 
-/// Its place among the jobs.
-const EVACUATION: usize = 0;
-
 pub(super) struct Scheduler {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     sweeps: Arc<SweepQueue>,
     obstacles: Obstacles,
-    /// The most urgent first, which is the evacuation.
+    /// It comes before all the others.
+    evacuation: Evacuation,
+    /// The most urgent first.
     jobs: Vec<Box<dyn BackgroundJob>>,
     /// It takes turns with the others, since it can take days. It alone runs on a pool that cannot be written to.
     scrub: Scrub,
@@ -40,8 +39,8 @@ impl Scheduler {
             meta: fs.meta().clone(),
             sweeps: sweeps.clone(),
             obstacles: Obstacles::new(0),
+            evacuation: Evacuation::new(fs, progress, sweeps),
             jobs: vec![
-                Box::new(Evacuation::new(fs, progress, sweeps)),
                 Box::new(Sweep::new(fs, sweeps, scrubs)),
                 Box::new(DamageRepair::new(fs)),
                 Box::new(CodeRestoration::new(fs, progress)),
@@ -58,24 +57,24 @@ impl Scheduler {
         self.follow_members();
         self.obstacles.forget_old(self.pool.uptime());
         let mut failure = None;
-        let mut worker = None;
-        for (n, job) in self.jobs.iter_mut().enumerate() {
+        let mut makes_progress = |job: &mut dyn BackgroundJob| {
             if self.meta.check_committable().is_err() {
-                continue;
+                return false;
             }
             match job.step(&mut self.obstacles) {
-                Ok(Step::More) => {
-                    worker = Some(n);
-                    break;
+                Ok(step) => step == Step::More,
+                Err(error) => {
+                    failure = Some(error);
+                    false
                 }
-                Ok(Step::Done) => {}
-                Err(error) => failure = Some(error),
             }
-        }
+        };
+        let has_evacuated = makes_progress(&mut self.evacuation);
+        let has_worked = has_evacuated || self.jobs.iter_mut().any(|job| makes_progress(job.as_mut()));
         // Bringing lost protection back is the one job that the scrub waits for.
-        let is_restoring_protection = worker == Some(EVACUATION) && has_retired_members(&self.pool);
+        let is_restoring_protection = has_evacuated && has_retired_members(&self.pool);
         let has_scrubbed = !is_restoring_protection && self.scrub.step()? == Step::More;
-        if worker.is_some() || has_scrubbed {
+        if has_worked || has_scrubbed {
             return Ok(Step::More);
         }
         failure.map_or(Ok(Step::Done), Err)
@@ -88,6 +87,7 @@ impl Scheduler {
             return;
         }
         self.obstacles = Obstacles::new(members_version);
+        self.evacuation.forget_plans();
         self.jobs.iter_mut().for_each(|job| job.forget_plans());
         // Such a member can join only once its dead columns are gone.
         let handles = self.pool.readable_handles();

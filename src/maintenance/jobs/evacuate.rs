@@ -59,7 +59,7 @@ pub struct Evacuation {
 impl BackgroundJob for Evacuation {
     fn step(&mut self, obstacles: &mut Obstacles) -> Result<Step> {
         let roster = self.pool.roster();
-        let jobs: BTreeSet<Job> = roster.members.iter().filter_map(|member| Job::for_role(member.role)).collect();
+        let jobs = Job::for_roster(&roster);
         for job in [Job::Rebuild, Job::Remove].into_iter().filter(|job| !jobs.contains(job)) {
             self.progress.finish(job);
         }
