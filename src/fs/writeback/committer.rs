@@ -34,7 +34,8 @@ pub struct Committer {
     packer: Arc<Packer>,
     /// Held for a whole commit, so that whoever has waited for it can see whether it still needs one.
     committing: Mutex<()>,
-    /// Users' operations share it. A commit holds it from its last packing until it has taken the changed rows.
+    /// Users' operations share it. A commit holds it from its last packing until it has taken the changed rows, or
+    /// to its end if it changes the roster or ends writing.
     gate: RwLock<()>,
     /// The number of the last operation that a user made.
     last_user_operation: AtomicU64,
