@@ -203,6 +203,16 @@ mod tests {
     }
 
     #[test]
+    fn extents_that_overlap_are_not_saved() {
+        let mut file = File { size: 8, held_bytes: 0, extents: Some(Vec::new()) };
+        let groups = Groups { covered: WHOLE, ..Groups::default() };
+        let new = [extent(0..5, 0), extent(3..8, 100)];
+        let result = groups.splice(&mut Rows::empty(), Inode(2), &mut file, &[WHOLE], &new);
+        assert_eq!(result, Err(MetaError::Malformed("a file's pieces overlap")));
+        assert_eq!(file.extents, Some(Vec::new()));
+    }
+
+    #[test]
     fn groups_are_bounded_and_lie_between_their_fences() {
         for count in [0, 1, 48, 49, 96, 97, 500] {
             let extents: Vec<Extent> = (0..count).map(|n| extent(3 * n..3 * n + 2, 0)).collect();

@@ -334,7 +334,7 @@ impl Rows {
 #[cfg(test)]
 impl Rows {
     /// Empty tables, whose pages stay in memory.
-    pub(in crate::meta) fn empty() -> Rows {
+    pub fn empty() -> Rows {
         use crate::disk::sim::{Machine, World};
 
         let machine = Machine::new(0);
