@@ -106,6 +106,8 @@ fn problems_and_reasons_keep_their_texts() {
     ]));
     use Problem::*;
     assert_eq!(problems, [TooFull, Empty, Unlabelled, Foreign, Former, Busy, NotNamed, Other("why".into())]);
+    let problems = assert_round_trip::<Problem>(json!(["it waits to join until the pool's history can be read"]));
+    assert_eq!(problems, [HistoryUnreadable]);
     let reasons = assert_round_trip::<ReadOnlyReason>(json!(["it is mounted with -o ro", "why"]));
     assert_eq!(reasons, [ReadOnlyReason::Requested, ReadOnlyReason::Other("why".into())]);
 }

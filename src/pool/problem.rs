@@ -18,12 +18,14 @@ pub enum Problem {
     Busy,
     /// The member is in the roster, and nobody watches the path where it was last seen.
     NotNamed,
+    /// The rows that would show whether it was written apart cannot be read, so it may not join.
+    HistoryUnreadable,
     /// One that is only shown. No code depends on its text.
     Other(String),
 }
 
 impl Problem {
-    const NAMED: [Problem; 7] = [
+    const NAMED: [Problem; 8] = [
         Problem::TooFull,
         Problem::Empty,
         Problem::Unlabelled,
@@ -31,6 +33,7 @@ impl Problem {
         Problem::Former,
         Problem::Busy,
         Problem::NotNamed,
+        Problem::HistoryUnreadable,
     ];
 
     pub fn other(text: impl ToString) -> Problem {
@@ -46,6 +49,7 @@ impl Problem {
             Problem::Former => "ignored: it was replaced or removed, and is no longer a member of this pool",
             Problem::Busy => "another process holds its lock",
             Problem::NotNamed => "its last path was not among those given",
+            Problem::HistoryUnreadable => "it waits to join until the pool's history can be read",
             Problem::Other(text) => text,
         }
     }

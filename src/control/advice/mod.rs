@@ -213,6 +213,13 @@ impl Adviser<'_> {
     /// For a pool that is degraded though no member is absent.
     fn for_lost_protection(&self) -> Advice {
         let Adviser { report, at, mount_first } = self;
+        if report.members.iter().any(|member| member.problem == Some(Problem::HistoryUnreadable)) {
+            let words = format!(
+                "A member cannot join while some of the metadata cannot be read. To find out whether that is lost, \
+                 {mount_first}run:"
+            );
+            return Advice::run(words, format!("xcodefs scrub {at}"));
+        }
         if report.members.iter().any(|member| member.state == MemberState::Rebuilding) {
             return Advice::say(format!("None: {mount_first}let it catch up."));
         }

@@ -188,6 +188,14 @@ fn a_degraded_pool_catches_up_or_grows_or_is_scrubbed() {
 }
 
 #[test]
+fn a_member_that_cannot_join_is_not_said_to_be_catching_up() {
+    let put_off = lacking(&[(MemberState::Rebuilding, Some(Problem::HistoryUnreadable))]);
+    let words =
+        "A member cannot join while some of the metadata cannot be read. To find out whether that is lost, run:";
+    assert_advice(&put_off, words, &["xcodefs scrub /pool"]);
+}
+
+#[test]
 fn only_a_mount_that_was_told_not_to_write_must_be_mounted_again() {
     let read_only = |reason| Report { read_only_reason: Some(reason), ..pool(State::Degraded) };
     let words = "To repair what can be repaired, mount without -o ro and run:";

@@ -21,10 +21,9 @@ use crate::disk::{self, Access, Area, BLOCK_BYTES};
 use crate::meta::error::MetaError;
 use crate::meta::pages::{self, ChecksumTree, PAGES, SUMS};
 use crate::meta::{Meta, reserve_file};
-use crate::pool::{Condition, MemberHandle, MemberId, Priority, wait_all};
+use crate::pool::{Condition, MemberHandle, MemberId, Priority, Problem, wait_all};
 
 const WRITTEN_APART: &str = "it was written to apart from this mount, and cannot be merged with it";
-const PUT_OFF: &str = "it waits to join until the pool's history can be read";
 const WENT_AWAY: &str = "it went away";
 
 /// Why a member does not begin to join.
@@ -124,9 +123,9 @@ impl Meta {
             Ok(true) => return Err(NotJoining::Refused(WRITTEN_APART.into())),
             Err(error) => {
                 if !was_put_off {
-                    ::log::warn!("{}: {PUT_OFF}: {error}", handle.name());
+                    ::log::warn!("{}: {}: {error}", handle.name(), Problem::HistoryUnreadable);
                 }
-                handle.note_waiting(PUT_OFF);
+                handle.note_waiting(Problem::HistoryUnreadable);
                 state.retries.put_off(handle.id());
                 return Err(NotJoining::PutOff);
             }
@@ -337,7 +336,7 @@ mod tests {
         wait_and_take_in(&machine, &meta);
         assert_eq!(machine.world().drives[0].writes, writes);
         assert_eq!(first_member(&meta).condition(), Condition::Attached);
-        assert_eq!(first_member(&meta).problem_text().as_deref(), Some(PUT_OFF));
+        assert_eq!(first_member(&meta).problem(), Some(Problem::HistoryUnreadable));
 
         flip_page(&machine, page);
         wait_and_take_in(&machine, &meta);

@@ -104,10 +104,10 @@ impl MemberHandle {
     }
 
     /// Says why an attached member does not begin to join. It is shown until it does.
-    pub fn note_waiting(&self, why: &str) {
+    pub fn note_waiting(&self, why: Problem) {
         let mut standing = self.standing.lock();
         if standing.condition == Condition::Attached {
-            standing.problem = Some(Problem::other(why));
+            standing.problem = Some(why);
         }
     }
 
