@@ -6,7 +6,7 @@ use crate::code::kernel::Kernel;
 use crate::fs::Fs;
 use crate::maintenance::{Job, Maintenance, Pass};
 use crate::meta::MetaError;
-use crate::pool::{Condition, Event, Member, MemberHandle, Pool, Problem, Role};
+use crate::pool::{Condition, Event, HealthRecord, Member, MemberHandle, Pool, Problem, Role};
 use crate::text::{self, Timestamp};
 
 impl Report {
@@ -18,8 +18,9 @@ impl Report {
         let activities = maintenance.activities();
         let scrub = maintenance.scrub_record();
         let is_rebuilding = activities.iter().any(|activity| activity.job == Job::Rebuild && !activity.is_stuck);
+        let health = pool.health().record();
         let members: Vec<MemberReport> =
-            roster.voters().map(|member| member_report(fs, member, is_rebuilding)).collect();
+            roster.voters().map(|member| member_report(fs, member, &health, is_rebuilding)).collect();
         let damage = fs.damage();
         let losses = fs.losses_tolerated();
         let usage = fs.usage().unwrap_or_default();
@@ -92,11 +93,11 @@ impl Report {
 }
 
 /// `is_rebuilding` says whether a rebuild is making progress anywhere in the pool.
-fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport {
+fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding: bool) -> MemberReport {
     let pool = fs.pool();
     let handle = pool.handle(member.id);
     let roster = pool.roster();
-    let predecessors = || roster.members.iter().filter(|other| roster.successor(other.seat) == Some(member.seat));
+    let predecessors = || roster.predecessors(member.seat);
     let is_being_filled = is_rebuilding && predecessors().next().is_some();
     let state = match handle.as_ref().map(|handle| handle.condition()) {
         None | Some(Condition::Gone) => MemberState::Missing,
@@ -122,7 +123,7 @@ fn member_report(fs: &Fs, member: &Member, is_rebuilding: bool) -> MemberReport 
         problem,
         total_bytes: space.map(|space| space.total_bytes),
         free_bytes: space.map(|space| space.free_bytes),
-        errors: pool.health().record().members.get(&member.id).map(|history| history.errors).unwrap_or_default(),
+        errors: health.members.get(&member.id).map(|history| history.errors).unwrap_or_default(),
         path,
     }
 }

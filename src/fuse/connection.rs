@@ -195,10 +195,7 @@ impl Connection {
     /// How long the kernel may keep an answer. Ask before working the answer out: the mount can become active
     /// meanwhile, and an answer from the provisional state would then be kept for a day.
     pub(super) fn lifetime(&self) -> Duration {
-        let has_all_members = || {
-            let quorum = self.fs.readable_quorum();
-            quorum.present == quorum.members
-        };
+        let has_all_members = || self.fs.readable_quorum().is_complete();
         if self.fs.is_active() {
             ACTIVE_LIFETIME
         } else if self.fs.commit_summary().obstacle == Some(MetaError::ReadOnly) && has_all_members() {

@@ -215,8 +215,7 @@ impl Pool {
 
     /// Whether every member is online.
     pub fn is_complete(&self) -> bool {
-        let quorum = self.quorum();
-        quorum.present == quorum.members
+        self.quorum().is_complete()
     }
 
     /// The members that can be read, whether or not they are in service.

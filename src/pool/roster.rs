@@ -87,12 +87,21 @@ impl Roster {
         self.members.iter().find(|member| member.seat == seat)
     }
 
-    /// The member that is taking over from the one in `seat`.
+    /// The seat of the member that is taking over from the one in `seat`.
     pub fn successor(&self, seat: Seat) -> Option<Seat> {
         match self.by_seat(seat)?.role {
             Role::Retired { successor } => successor,
             _ => None,
         }
+    }
+
+    pub fn successor_member(&self, seat: Seat) -> Option<&Member> {
+        self.by_seat(self.successor(seat)?)
+    }
+
+    /// The members that the one in `seat` is taking over from.
+    pub fn predecessors(&self, seat: Seat) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(move |member| self.successor(member.seat) == Some(seat))
     }
 
     /// The configured code, unless its width floats.
@@ -163,6 +172,10 @@ impl Quorum {
     /// Any two majorities share a member, so a commit on one cannot be missed by a later writer.
     pub fn is_majority(&self) -> bool {
         2 * self.present > self.members
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.present == self.members
     }
 
     /// The fewest members with which users may write.

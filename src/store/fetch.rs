@@ -1,6 +1,6 @@
 //! Reads cells of consecutive stripes from all their members at once. Nothing is verified here.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
@@ -157,7 +157,7 @@ fn open(handle: &MemberHandle, name: FileName, reopen: bool) -> io::Result<Optio
     if reopen || handle.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
         handle.close_file(name);
     }
-    match disk::except(ErrorKind::NotFound, handle.file(name, Access::Read))? {
+    match handle.file_if_present(name)? {
         None => handle.confirm_present().map(|()| None),
         file => Ok(file),
     }
@@ -218,11 +218,9 @@ pub(super) fn one_ahead<T>(mut items: impl Iterator<Item = T>) -> impl Iterator<
 /// cannot tell.
 pub(super) fn column_size(pool: &Pool, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
     let Some(handle) = pool.readable_handle(seat) else { return Ok(None) };
-    let task = handle.submit_read(Priority::Foreground, move |handle| {
-        match disk::except(ErrorKind::NotFound, handle.file(id.file(), Access::Read))? {
-            Some(file) => file.size(),
-            None => handle.confirm_present().map(|()| FileSize::default()),
-        }
+    let task = handle.submit_read(Priority::Foreground, move |handle| match handle.file_if_present(id.file())? {
+        Some(file) => file.size(),
+        None => handle.confirm_present().map(|()| FileSize::default()),
     });
     match task.wait() {
         Err(error) if disk::is_shortage(&error) => Err(MetaError::Shortage),

@@ -129,7 +129,7 @@ impl MemberCommands {
 
     fn refusal_for_retired(&self, member: &Member, path: &Path) -> Refusal {
         let roster = self.pool.roster();
-        match roster.successor(member.seat).and_then(|seat| roster.by_seat(seat)) {
+        match roster.successor_member(member.seat) {
             Some(successor) => Refusal::BeingReplaced(text::path(path), self.pool.health().name(successor.id)),
             None => Refusal::GivenUp(text::path(path)),
         }
@@ -212,9 +212,8 @@ impl MemberCommands {
             return self.reinstate(&back, new, force).map(|()| AddOutcome::Reinstated);
         }
         let is_at_new = |member: &Member| pool.readable_handle(member.seat).is_some_and(|handle| handle.path == new);
-        let is_successor =
-            |member: &Member| roster.members.iter().any(|other| roster.successor(other.seat) == Some(member.seat));
-        let successor = roster.successor(old.seat).and_then(|seat| roster.by_seat(seat));
+        let is_successor = |member: &Member| roster.predecessors(member.seat).next().is_some();
+        let successor = roster.successor_member(old.seat);
         // The same command again, while its rebuild is under way.
         if successor.is_some_and(is_at_new) || is_at_new(&old) && is_successor(&old) {
             return Ok(AddOutcome::Started);

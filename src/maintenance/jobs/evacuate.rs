@@ -185,7 +185,7 @@ impl Evacuation {
         for member in
             roster.members.iter().filter(|member| member.role != Role::Regular && !named.contains(&member.seat))
         {
-            let successor = roster.successor(member.seat).and_then(|seat| roster.by_seat(seat));
+            let successor = roster.successor_member(member.seat);
             if let Some(successor) = successor.filter(|successor| !self.pool.is_online(successor.id)) {
                 // As long as the old member is in the roster, the user can go back to it.
                 self.progress.stall(Job::Rebuild, obstacles.members_version(), Wait::not_online(&self.pool, successor));
@@ -203,7 +203,7 @@ impl Evacuation {
         let health = self.pool.health();
         let name = health.name(member.id);
         let handle = self.pool.handle(member.id);
-        let successor = planned.successor(member.seat).and_then(|seat| planned.by_seat(seat));
+        let successor = planned.successor_member(member.seat);
         // An entry in the progress keeps the job listed, and so its command waiting, until all of this is done.
         self.progress.advance(job_of(member), 0);
         self.collector.commit_and_free()?;

@@ -89,8 +89,7 @@ impl Scrub {
 
         let mut pass = before;
         let mut outcome = self.continue_pass(&mut pass)?;
-        let quorum = self.pool.readable_quorum();
-        let has_all = quorum.present == quorum.members;
+        let has_all = self.pool.readable_quorum().is_complete();
         let was_disturbed = self.pool.health().disturbances() != disturbances;
         // Metadata that seems lost may be on a member that is away.
         if pass.has_lost_metadata

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::record::{COMMIT, CommitRecord, FIRST_CLAIM_SLOT, MAX_COUNTER, Position, SLOT_BYTES, SLOTS, unseal};
-use crate::disk::{self, Access, Buffer, DiskFile, Route};
+use crate::disk::{Buffer, Route};
 use crate::meta::pages::{PAGES, SUMS};
 use crate::pool::{FileName, MemberHandle, MemberId, PoolId, Priority, Task};
 
@@ -30,7 +30,7 @@ impl MemberCommitState {
             // The files may have been deleted or swapped since they were opened.
             handle.close_files();
             let mut slots = Buffer::zeroed(SLOTS * SLOT_BYTES);
-            if let Some(file) = open_if_present(handle, COMMIT)? {
+            if let Some(file) = handle.file_if_present(COMMIT)? {
                 file.read(&mut slots, 0, Route::Device)?;
             }
             let mut state = MemberCommitState::from_slots(handle.label.pool, &slots);
@@ -100,13 +100,9 @@ impl MemberCommitState {
     }
 }
 
-fn open_if_present(handle: &MemberHandle, name: FileName) -> io::Result<Option<Arc<dyn DiskFile>>> {
-    disk::except(io::ErrorKind::NotFound, handle.file(name, Access::Read))
-}
-
 /// 0 for a file that is absent.
 fn file_len(handle: &MemberHandle, name: FileName) -> io::Result<u64> {
-    match open_if_present(handle, name)? {
+    match handle.file_if_present(name)? {
         Some(file) => Ok(file.size()?.len),
         None => Ok(0),
     }

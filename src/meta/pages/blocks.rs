@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::checksum_tree::{self, Blocks, PAGE_BYTES};
-use crate::disk::{self, Access, Buffer, Route};
+use crate::disk::{Access, Buffer, Route};
 use crate::meta::error::MetaError;
 use crate::meta::reserve_file;
 use crate::pool::{FileName, MemberHandle, Priority, Task};
@@ -18,7 +18,7 @@ pub const SUMS: FileName = FileName::Meta("sums");
 pub fn read_blocks(handle: &Arc<MemberHandle>, name: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
     handle.submit_read(Priority::Foreground, move |handle| {
         let mut blocks = Buffer::dirty(count * PAGE_BYTES);
-        let len = match disk::except(io::ErrorKind::NotFound, handle.file(name, Access::Read))? {
+        let len = match handle.file_if_present(name)? {
             Some(file) => file.read(&mut blocks, first * PAGE_BYTES as u64, route)?,
             None => 0,
         };

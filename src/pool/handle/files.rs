@@ -36,6 +36,11 @@ impl MemberHandle {
         opened.inspect(|file| self.open_files.insert(name, access, file.clone()))
     }
 
+    /// For reading. `None` if there is no such file.
+    pub fn file_if_present(&self, name: FileName) -> io::Result<Option<Arc<dyn DiskFile>>> {
+        disk::except(ErrorKind::NotFound, self.file(name, Access::Read))
+    }
+
     /// Makes the next use open the file by name again, and so notice if it was deleted or swapped.
     pub fn close_file(&self, name: FileName) {
         self.open_files.close(name);

@@ -1,7 +1,7 @@
 //! Queues what has died, and frees it on the members when that is safe.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -260,7 +260,7 @@ impl Reclaimer {
 fn free_part(handle: &MemberHandle, dead: &DeadPart) -> io::Result<()> {
     let name = dead.segment.file();
     // Opening for writing would create it.
-    let open_if_there = || match disk::except(ErrorKind::NotFound, handle.file(name, Access::Read))? {
+    let open_if_there = || match handle.file_if_present(name)? {
         Some(_read_only) => handle.file(name, Access::Write).map(Some),
         None => Ok(None),
     };
