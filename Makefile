@@ -78,8 +78,9 @@ lint:
 bench: $(RELEASE)
 	scripts/need.sh bench
 	cargo build --release --locked --example spindle
-	cargo bench --locked --bench kernels --bench spinning
+	cargo bench --locked --bench kernels
 	$(AS_ROOT) python3 benches/compare.py $(RELEASE)
+	$(AS_ROOT) python3 benches/spinning.py $(RELEASE)
 	$(AS_ROOT) python3 benches/calls.py $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)
 	$(AS_ROOT) python3 benches/shapes.py $(RELEASE)

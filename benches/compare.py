@@ -4,10 +4,8 @@ import argparse
 import json
 import os
 import shutil
-import statistics
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +13,7 @@ from typing import TypeVar
 
 from chart import draw
 from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
+from samples import Results, Samples, in_turn, seconds
 
 PEERS: list[type[Plain]] = [Xcodefs, Zfs, Btrfs, Mergerfs, Plain]
 # With its unit. In seconds, less is better.
@@ -30,16 +29,25 @@ WORKLOADS = {
     "untar /usr/include": "s",
     "read that tree": "s",
     "delete that tree": "s",
+    "CPU time for a GB written": "s",
+    "CPU time for a GB read": "s",
 }
 Peer = TypeVar("Peer", bound=Plain)
-Results = Iterator[tuple[str, float]]
 
 
-def seconds(*steps: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    for step in steps:
-        step()
-    return time.perf_counter() - start
+def processor_seconds() -> float:
+    """Of the whole machine, so that a peer's work in the kernel counts. It is the time that no core was idle."""
+    fields = Path("/proc/stat").read_text().split()
+    idle_seconds = (int(fields[4]) + int(fields[5])) / os.sysconf("SC_CLK_TCK")
+    return time.monotonic() * (os.cpu_count() or 1) - idle_seconds
+
+
+def stream(verb: str, past: str, gigabytes: float, step: Callable[[], object]) -> Results:
+    before = processor_seconds()
+    speed = 1e3 * gigabytes / seconds(step)
+    spent = processor_seconds() - before
+    yield f"sequential {verb}", speed
+    yield f"CPU time for a GB {past}", spent / gigabytes
 
 
 def write_large(fs: Plain, noise: bytes) -> None:
@@ -83,9 +91,9 @@ def fresh(peer: type[Peer], backing: Path) -> Iterator[Peer]:
 
 def large_file(peer: type[Plain], backing: Path, noise: bytes) -> Results:
     with fresh(peer, backing) as fs:
-        yield "sequential write", len(noise) / 1e6 / seconds(lambda: write_large(fs, noise))
+        yield from stream("write", "written", len(noise) / 1e9, lambda: write_large(fs, noise))
         fs.remount()
-        yield "sequential read", len(noise) / 1e6 / seconds(lambda: read_large(fs))
+        yield from stream("read", "read", len(noise) / 1e9, lambda: read_large(fs))
         fs.remount()
         yield "random 4 KiB reads", fio(fs, "large", "--rw=randread")
         if fs.is_redundant:
@@ -111,48 +119,6 @@ def small_files(peer: type[Plain], backing: Path, archive: Path) -> Results:
         yield "delete that tree", seconds(lambda: run("rm", "-r", fs.at / "include"), fs.make_durable)
 
 
-def print_ratios(speeds: dict[str, dict[str, float]]) -> None:
-    """xcodefs's speed over each peer's, in bold where it is the slower."""
-
-    def cell(speed: dict[str, float], name: str) -> str:
-        if name not in speed:
-            return ""
-        ratio = round(speed["xcodefs"] / speed[name], 2)
-        return f"**{ratio:.2f} x**" if ratio < 1 else f"{ratio:.2f} x"
-
-    names = [peer.name for peer in PEERS if peer not in (Xcodefs, Plain)]
-    measured = {workload: speed for workload, speed in speeds.items() if "xcodefs" in speed}
-    print("\n| workload |", " | ".join(f"against {name}" for name in names), "|")
-    print("|---" * (len(names) + 1) + "|")
-    for workload, speed in measured.items():
-        print(f"| {workload} |", " | ".join(cell(speed, name) for name in names), "|")
-    if degraded := measured.get("the same, two members gone"):
-        ratio = degraded["xcodefs"] / measured["sequential read"]["xcodefs"]
-        print(f"\nWith two members gone, xcodefs reads at {ratio:.2f} x its healthy speed.")
-
-
-def report(samples: dict[str, dict[str, list[float]]], chart: Path) -> None:
-    def cell(values: list[float]) -> str:
-        digits = 2 if values and max(values) < 50 else 0
-        return (
-            f"{statistics.median(values):,.{digits}f} ({min(values):,.{digits}f}-{max(values):,.{digits}f})"
-            if values
-            else ""
-        )
-
-    print("| workload |", " | ".join(peer.name for peer in PEERS), "|")
-    print("|---" * (len(PEERS) + 1) + "|")
-    speeds: dict[str, dict[str, float]] = {}
-    for workload, unit in WORKLOADS.items():
-        medians = {name: statistics.median(values) for name, values in samples[workload].items()}
-        speed = speeds[workload] = {name: 1 / value if unit == "s" else value for name, value in medians.items()}
-        if "xcodefs" not in speed:
-            continue
-        print(f"| {workload}, {unit} |", " | ".join(cell(samples[workload].get(p.name, [])) for p in PEERS), "|")
-    print_ratios(speeds)
-    chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
@@ -165,20 +131,22 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, default=Path("docs/performance.svg"))
     arguments = parser.parse_args()
     Xcodefs.binary, noise = arguments.binary.resolve(), os.urandom(arguments.mebibytes << 20)
-    samples: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    samples = Samples(WORKLOADS, [peer.name for peer in PEERS])
     with tempfile.NamedTemporaryFile(dir="/dev/shm") as archive:
         run("tar", "-cf", archive.name, "-C", "/usr", *(f"include/{part}" for part in arguments.headers))
         peers = [peer for peer in PEERS if peer.name in arguments.peers]
-        for turn in range(arguments.rounds):
-            for peer in peers[turn % len(peers) :] + peers[: turn % len(peers)]:
-                groups = {
-                    "large": large_file(peer, arguments.backing, noise),
-                    "small": small_files(peer, arguments.backing, Path(archive.name)),
-                }
-                for workload, value in (r for name, g in groups.items() if arguments.only in (None, name) for r in g):
-                    samples[workload][peer.name].append(value)
-                    print(f"round {turn + 1}, {peer.name}, {workload}: {value:.2f}", flush=True)
-    report(samples, arguments.chart)
+        for peer in in_turn(peers, arguments.rounds):
+            if arguments.only != "small":
+                samples.add(peer.name, large_file(peer, arguments.backing, noise))
+            if arguments.only != "large":
+                samples.add(peer.name, small_files(peer, arguments.backing, Path(archive.name)))
+    samples.print_medians()
+    samples.print_ratios([peer.name for peer in PEERS[1:-1]])
+    speeds = samples.speeds()
+    if degraded := speeds.get("the same, two members gone"):
+        ratio = degraded["xcodefs"] / speeds["sequential read"]["xcodefs"]
+        print(f"\nWith two members gone, xcodefs reads at {ratio:.2f} x its healthy speed.")
+    arguments.chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""xcodefs and its peers behind one interface. Each keeps seven stores in a directory of its own."""
+"""xcodefs and its peers behind one interface. Each has seven stores: disks, or else names in one directory."""
 
 import os
 import subprocess
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 STORES = 7
@@ -20,10 +21,19 @@ class Plain:
 
     name = "backing directory"
     is_redundant = False
+    # Otherwise its stores are directories.
+    takes_devices = False
 
-    def __init__(self, top: Path) -> None:
+    def __init__(self, top: Path, disks: Sequence[Path] = ()) -> None:
+        """The `disks` are devices if it takes those, and otherwise where their filesystems are mounted."""
         self.top, self.at = top, top / "mount"
+        self.disks = disks
         self.stores = [top / f"store{n}" for n in range(STORES)]
+        if disks and self.takes_devices:
+            for store, disk in zip(self.stores, disks, strict=True):
+                store.symlink_to(disk)
+        elif disks:
+            self.stores = [disk / "store" for disk in disks]
         self.at.mkdir(parents=True)
 
     def create(self) -> None:
@@ -48,12 +58,17 @@ class Plain:
 
     def make_durable(self) -> None:
         """Makes all that was written durable, in the cheapest way that does."""
-        run("sync", "-f", self.top)
+        self.sync_stores()
+
+    def sync_stores(self) -> None:
+        places = self.disks if self.disks and not self.takes_devices else [self.top]
+        for process in [subprocess.Popen(["sync", "-f", place]) for place in places]:
+            process.wait()
 
     def remount(self, missing: int = 0) -> None:
         """Empties the caches too, those of the backing files included."""
         self.unmount()
-        run("sync", "-f", self.top)
+        self.sync_stores()
         Path("/proc/sys/vm/drop_caches").write_text("3")
         self.mount(missing)
 
@@ -68,7 +83,9 @@ class Mergerfs(Plain):
 
     def mount(self, missing: int = 0) -> None:
         caches = "cache.files=auto-full,cache.attr=3600,cache.entry=3600,cache.negative_entry=3600,cache.readdir=true"
-        run("mergerfs", "-o", f"{caches},cache.symlinks=true,minfreespace=1G", ":".join(map(str, self.stores)), self.at)
+        # By default it would put a whole tree on one disk.
+        options = f"{caches},cache.symlinks=true,minfreespace=1G" + ",category.create=mfs" * bool(self.disks)
+        run("mergerfs", "-o", options, ":".join(map(str, self.stores)), self.at)
 
     def unmount(self) -> None:
         run("umount", self.at)
@@ -103,24 +120,28 @@ class Xcodefs(Plain):
 
 
 def make_image(path: Path) -> Path:
-    with open(path, "wb") as image:
-        image.truncate(4 << 30)
+    if not path.is_block_device():
+        with open(path, "wb") as image:
+            image.truncate(4 << 30)
     return path
 
 
 class Btrfs(Plain):
     name = "btrfs"
     is_redundant = True
+    takes_devices = True
     loops: list[str]
 
     def attach(self, image: Path) -> str:
-        self.loops.append(run("losetup", "--find", "--show", image).strip())
+        self.loops.append(str(image.resolve()) if self.disks else run("losetup", "--find", "--show", image).strip())
         return self.loops[-1]
 
     def detach(self) -> None:
         while self.loops:
-            run("btrfs", "device", "scan", "--forget", self.loops[-1], check=False)
-            run("losetup", "--detach", self.loops.pop())
+            loop = self.loops.pop()
+            run("btrfs", "device", "scan", "--forget", loop, check=False)
+            if not self.disks:
+                run("losetup", "--detach", loop)
 
     def create(self) -> None:
         self.loops = []
@@ -131,6 +152,8 @@ class Btrfs(Plain):
         options = [f"device={self.attach(store)}" for store in self.stores[missing:]] + ["degraded"] * bool(missing)
         if missing > 1:
             options.append("ro")
+        if self.disks:
+            options += ["noatime", "nossd"]
         run("mount", "-t", "btrfs", "-o", ",".join(options), self.loops[0], self.at)
 
     def unmount(self) -> None:
@@ -154,6 +177,7 @@ class Btrfs(Plain):
 class Zfs(Plain):
     name = "zfs-fuse"
     is_redundant = True
+    takes_devices = True
     daemon: subprocess.Popen[bytes]
 
     def start(self) -> None:
@@ -189,7 +213,7 @@ class Zfs(Plain):
         (self.top / "away").mkdir(exist_ok=True)
         for n, store in enumerate(self.stores):
             here, away = store, self.top / "away" / store.name
-            (here if here.exists() else away).rename(away if n < missing else here)
+            (here if os.path.lexists(here) else away).rename(away if n < missing else here)
         run("zpool", "import", "-o", "cachefile=none", "-d", self.top, "bench")
 
     def unmount(self) -> None:

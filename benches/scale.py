@@ -11,8 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
-from compare import fresh, read_large, seconds
+from compare import fresh, read_large
 from filesystems import Xcodefs, run
+from samples import seconds
 
 BACKING = Path("/var/tmp")
 CHUNK = os.urandom(1 << 20)
