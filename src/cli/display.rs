@@ -75,6 +75,8 @@ fn member_row(member: &MemberReport) -> Vec<String> {
         [member.errors.read, member.errors.write, member.errors.checksum, member.errors.repaired]
             .map(|count| count.to_string()),
     );
+    let latency = member.latency_seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    row.push(latency.map_or_else(|| "-".into(), text::latency));
     row.push(match &member.problem {
         Some(problem) => problem.to_string(),
         None if member.leaving => "being removed".into(),
@@ -127,11 +129,11 @@ pub(super) fn render(report: &Report) -> String {
             .map(|activity| field("running", format!("{}: {}", activity.job.name(), progress(activity)))),
     );
     lines.extend(damaged_files(report));
-    let heading = ["MEMBER", "ID", "STATE", "SIZE", "FREE", "READ ERR", "WRITE ERR", "CORRUPT", "REPAIRED"]
+    let heading = ["MEMBER", "ID", "STATE", "SIZE", "FREE", "READ ERR", "WRITE ERR", "CORRUPT", "REPAIRED", "LATENCY"]
         .map(|name| style(name).dim().to_string());
     let rows: Vec<Vec<String>> = [heading.to_vec()].into_iter().chain(report.members.iter().map(member_row)).collect();
     lines.push(String::new());
-    lines.extend(table(&rows, 3..9).into_iter().map(|row| format!("  {row}")));
+    lines.extend(table(&rows, 3..10).into_iter().map(|row| format!("  {row}")));
     lines.extend(report.ignored_paths.iter().map(|ignored| format!("  {}: {}", ignored.path, ignored.reason)));
     let recent = &report.events[report.events.len().saturating_sub(EVENTS_SHOWN)..];
     if !recent.is_empty() {

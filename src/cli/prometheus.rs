@@ -86,5 +86,9 @@ pub(super) fn render(report: &Report) -> String {
     metrics.by_member("member_repairs_total", "Cells and metadata blocks written back.", |member| {
         Some(member.errors.repaired)
     });
+    let latencies = report.members.iter().filter_map(|member| Some((labels_of(member), member.latency_seconds?)));
+    metrics.add("member_latency_seconds", "The median time of a member's last few reads.", latencies);
+    metrics
+        .by_member("member_slow", "1 if a member is much slower than the others.", |member| Some(member.slow.into()));
     metrics.lines.join("\n")
 }

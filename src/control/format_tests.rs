@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::report::ReadOnlyReason;
-use super::{MemberState, Report, Request, Response, State};
+use super::{MemberReport, MemberState, Report, Request, Response, State};
 use crate::code::kernel::Kernel;
 use crate::maintenance::Job;
 use crate::pool::{EventKind, Problem};
@@ -57,6 +57,7 @@ fn the_report_keeps_its_names() {
     let member = json!({
         "id": "1", "path": "/a", "state": "online", "leaving": true, "replaces": "/b", "problem": "why",
         "total_bytes": 1, "free_bytes": 2, "errors": {"read": 1, "write": 2, "checksum": 3, "repaired": 4},
+        "latency_seconds": 0.25, "slow": true,
     });
     let report = json!({
         "pool": "p", "mountpoint": "/m", "state": "healthy", "meaning": "m", "action": "a", "commands": ["c"],
@@ -69,6 +70,14 @@ fn the_report_keeps_its_names() {
     });
     assert_round_trip::<Report>(json!([report]));
     assert_round_trip::<Response>(json!([{"Status": report}]));
+}
+
+#[test]
+fn a_member_in_the_words_of_the_first_release_is_understood() {
+    let errors = json!({"read": 0, "write": 0, "checksum": 0, "repaired": 0});
+    let member = json!({"id": "1", "path": "/a", "state": "online", "leaving": false, "errors": errors});
+    let member: MemberReport = serde_json::from_value(member).unwrap();
+    assert_eq!((member.latency_seconds, member.slow), (None, false));
 }
 
 #[test]
@@ -85,6 +94,7 @@ fn states_events_jobs_and_kernels_keep_their_names() {
         "low_space",
         "remove_finished",
         "rebalance_finished",
+        "member_slow",
     ]));
     let names = ["rebuild", "remove", "restore", "rebalance", "scrub"];
     assert!(assert_round_trip::<Job>(json!(names)).into_iter().map(Job::name).eq(names));

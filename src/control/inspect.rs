@@ -65,7 +65,7 @@ impl Report {
             last_scrub: scrub.last.map(scrub_result),
             next_scrub: maintenance.next_scrub().map(Timestamp),
             scrub_paused: scrub.is_paused,
-            events: pool.health().record().events.iter().map(event).collect(),
+            events: pool.health().events().iter().map(event).collect(),
             mountpoint,
         };
         report.advise();
@@ -107,12 +107,14 @@ fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding:
             if is_catching_up || is_being_filled { MemberState::Rebuilding } else { MemberState::Online }
         }
     };
-    let space = handle.as_ref().filter(|handle| handle.is_readable()).map(|handle| handle.space());
+    let readable = handle.as_ref().filter(|handle| handle.is_readable());
+    let space = readable.map(|handle| handle.space());
     let path = pool.health().name(member.id);
     let sound_predecessor = predecessors().filter_map(|old| pool.readable_handle(old.seat)).find(|old| old.is_sound());
     let replaces = sound_predecessor.map(|old| old.name());
-    let problem = match handle {
-        Some(handle) => handle.problem().or_else(|| silence(&handle)),
+    let slowness = readable.and_then(|handle| handle.slowness());
+    let problem = match &handle {
+        Some(handle) => handle.problem().or_else(|| silence(handle)).or(slowness.map(Problem::other)),
         None => why_missing(pool, &path),
     };
     MemberReport {
@@ -124,6 +126,8 @@ fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding:
         total_bytes: space.map(|space| space.total_bytes),
         free_bytes: space.map(|space| space.free_bytes),
         errors: health.members.get(&member.id).map(|history| history.errors).unwrap_or_default(),
+        latency_seconds: readable.and_then(|handle| handle.latency()).map(|latency| latency.as_secs_f64()),
+        slow: slowness.is_some(),
         path,
     }
 }

@@ -28,7 +28,7 @@ pub enum MemberState {
     Rebuilding,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MemberReport {
     pub id: String,
     /// Where it is, or was last seen.
@@ -42,6 +42,12 @@ pub struct MemberReport {
     pub total_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     pub errors: Errors,
+    /// The median of its last few reads. `None` until it has been read.
+    #[serde(default)]
+    pub latency_seconds: Option<f64>,
+    /// Whether it is so much slower than the others that it may be failing.
+    #[serde(default)]
+    pub slow: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

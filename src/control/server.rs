@@ -184,7 +184,7 @@ impl Server {
                 text::path(path)
             ));
         }
-        let members = handles.iter().filter(|handle| !handle.is_slow()).map(|handle| mounts::resolve(&handle.path));
+        let members = handles.iter().filter(|handle| !handle.is_stuck()).map(|handle| mounts::resolve(&handle.path));
         match members.into_iter().find(|member| resolved.starts_with(member) && resolved != *member) {
             Some(member) => Err(format!("{} is inside the member {}", text::path(path), text::path(&member))),
             None => Ok(path),

@@ -11,7 +11,8 @@ use std::time::Duration;
 use super::error::{FsError, Result};
 use super::gc::{Mover, Orphans, RoomMaker};
 use super::layers::Layers;
-use super::writeback::{Committer, Packer};
+use super::rows::Inode;
+use super::writeback::{Backlog, Committer, Packer, WritePermit};
 use crate::disk::BLOCK_BYTES;
 use crate::meta::{Floor, Meta, Rows, padded_len};
 use crate::pool::Pool;
@@ -33,10 +34,10 @@ pub enum Need {
     Edit,
     /// Adds rows.
     Rows,
-    /// Adds rows, and this many bytes of data.
-    Data(u64),
+    /// Adds rows, and this many bytes of data to a file.
+    Data(Inode, u64),
     /// Likewise, for a mapped page. It may use half the mover's headroom, and is held even while the pool is read-only.
-    Mapped(u64),
+    Mapped(Inode, u64),
 }
 
 impl Need {
@@ -45,11 +46,18 @@ impl Need {
     }
 }
 
+/// Is kept until the data is in the rows.
+struct RoomForData<'a> {
+    _stripes: WriteReservation<'a>,
+    _permit: Option<WritePermit<'a>>,
+}
+
 pub struct Admitter {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     store: Arc<Store>,
     orphans: Arc<Orphans>,
+    backlog: Arc<Backlog>,
     packer: Arc<Packer>,
     committer: Arc<Committer>,
     mover: Arc<Mover>,
@@ -62,6 +70,7 @@ impl Admitter {
     pub fn new(
         layers: &Layers,
         orphans: &Arc<Orphans>,
+        backlog: &Arc<Backlog>,
         packer: &Arc<Packer>,
         committer: &Arc<Committer>,
         mover: &Arc<Mover>,
@@ -72,6 +81,7 @@ impl Admitter {
             meta: layers.meta.clone(),
             store: layers.store.clone(),
             orphans: orphans.clone(),
+            backlog: backlog.clone(),
             packer: packer.clone(),
             committer: committer.clone(),
             mover: mover.clone(),
@@ -80,17 +90,18 @@ impl Admitter {
         }
     }
 
-    /// Admits one operation, and runs it. A crash keeps all of its changes or none.
-    pub fn modify<T>(&self, need: Need, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
+    /// Admits one operation, and runs it. A crash keeps all of its changes or none. See [`Meta::with_rows`] for
+    /// what it must not do.
+    pub fn modify<T>(&self, need: Need, operation: impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
         let _reservation = self.admit(need)?;
         self.committer.run_for_user(operation)
     }
 
-    fn admit(&self, need: Need) -> Result<Option<WriteReservation<'_>>> {
+    fn admit(&self, need: Need) -> Result<Option<RoomForData<'_>>> {
         if let Err(error) = self.meta.check_writable() {
             let can_hold =
                 self.meta.is_active() && self.meta.rows().inline_bytes() < 2 * self.meta.tuning().dirty_bytes;
-            return if matches!(need, Need::Mapped(_)) && can_hold { Ok(None) } else { Err(error.into()) };
+            return if matches!(need, Need::Mapped(..)) && can_hold { Ok(None) } else { Err(error.into()) };
         }
         if need == Need::Deletion {
             // With no room for a larger commit, small ones make do with the pages that the last one freed. One that
@@ -131,14 +142,14 @@ impl Admitter {
         if is_needless() { Ok(()) } else { self.committer.commit_unless(is_needless) }
     }
 
-    fn try_admit(&self, need: Need) -> Result<Option<WriteReservation<'_>>> {
+    fn try_admit(&self, need: Need) -> Result<Option<RoomForData<'_>>> {
         self.commit_unless(|| !self.committer.has_too_many_changes())?;
         let reservation = match need {
             Need::Deletion | Need::Shrinking => return self.reserve_for_rows(Floor::Moving).map(|()| None),
             Need::Edit => return self.reserve_for_rows(Floor::Editing).map(|()| None),
             Need::Rows => None,
-            Need::Data(bytes) => self.reserve_for_data(bytes, Headroom::Leave)?,
-            Need::Mapped(bytes) => self.reserve_for_data(bytes, Headroom::TakeHalf)?,
+            Need::Data(inode, bytes) => self.reserve_for_data(inode, bytes, Headroom::Leave)?,
+            Need::Mapped(inode, bytes) => self.reserve_for_data(inode, bytes, Headroom::TakeHalf)?,
         };
         self.reserve_for_rows(Floor::Adding)?;
         self.check_headroom(need)?;
@@ -149,12 +160,20 @@ impl Admitter {
         if self.meta.reserve_for_commit(0, floor) { Ok(()) } else { Err(FsError::FULL) }
     }
 
-    fn reserve_for_data(&self, bytes: u64, headroom: Headroom) -> Result<Option<WriteReservation<'_>>> {
+    fn reserve_for_data(&self, inode: Inode, bytes: u64, headroom: Headroom) -> Result<Option<RoomForData<'_>>> {
         if bytes == 0 {
             return Ok(None);
         }
-        self.wait_for_the_disks(bytes)?;
-        Ok(Some(self.store.allocator().reserve(padded_len(bytes), headroom)?))
+        let permit = self.wait_for_the_disks(inode, bytes)?;
+        if self.buffered_bytes() > self.least_limit_bytes()
+            && self.store.allocator().allocate_for_losses(bytes).is_err()
+        {
+            self.packer.pack_all()?;
+        }
+        Ok(Some(RoomForData {
+            _stripes: self.store.allocator().reserve(padded_len(bytes), headroom)?,
+            _permit: permit,
+        }))
     }
 
     /// If the metadata grew into the mover's headroom, the garbage could never be won back. So once that is low, rows
@@ -164,40 +183,63 @@ impl Admitter {
         if self.headroom_checked_at.load(Ordering::Acquire) == resizings {
             return Ok(());
         }
-        if !matches!(need, Need::Mapped(_)) && self.store.allocator().is_headroom_low()? {
+        if !matches!(need, Need::Mapped(..)) && self.store.allocator().is_headroom_low()? {
             return if self.meta.has_free_pages() { Ok(()) } else { Err(FsError::FULL) };
         }
         self.headroom_checked_at.store(resizings, Ordering::Release);
         Ok(())
     }
 
-    /// Holds back a writer that is faster than the disks, by having it pack.
-    fn wait_for_the_disks(&self, bytes: u64) -> Result<()> {
-        let buffered_bytes = || self.meta.rows().inline_bytes();
-        let least_bytes = self.meta.tuning().reserve_bytes / 4;
-        if buffered_bytes() <= least_bytes {
-            return Ok(());
-        }
-        // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
-        let most_bytes = (self.store.space().least_free_bytes() / 4).max(least_bytes).min(self.memory_for_writes());
-        while buffered_bytes() > most_bytes {
-            if self.packer.pack_beyond(most_bytes)? == 0 {
-                break;
+    /// Holds back a writer that is faster than the disks, by having it pack. `None` for a write that may pass.
+    fn wait_for_the_disks(&self, inode: Inode, bytes: u64) -> Result<Option<WritePermit<'_>>> {
+        let mut permit = self.backlog.try_permit();
+        loop {
+            let exceeded = self.exceeded_limit_bytes();
+            if permit.is_some() && exceeded.is_none() {
+                return Ok(permit);
+            }
+            drop(permit);
+            if self.backlog.try_pass(inode, bytes) {
+                return Ok(None);
+            }
+            // If nothing can be packed, what is buffered is less than a stripe. Or somebody else has packed it.
+            let cannot_pack = exceeded.map(|limit_bytes| self.packer.pack_beyond(limit_bytes)).transpose()? == Some(0);
+            permit = Some(self.backlog.permit());
+            if cannot_pack {
+                return Ok(permit);
             }
         }
-        if self.store.allocator().allocate_for_losses(bytes).is_err() {
-            self.packer.pack_all()?;
-        }
-        Ok(())
     }
 
-    /// Buffered writes make way for the mover's batch and for a large commit, so that the sum stays bounded too.
+    fn buffered_bytes(&self) -> u64 {
+        self.meta.rows().inline_bytes()
+    }
+
+    fn least_limit_bytes(&self) -> u64 {
+        self.meta.tuning().reserve_bytes / 4
+    }
+
+    /// The limit on buffered writes, if there are more.
+    fn exceeded_limit_bytes(&self) -> Option<u64> {
+        let buffered_bytes = self.buffered_bytes();
+        if buffered_bytes <= self.least_limit_bytes() {
+            return None;
+        }
+        // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
+        let on_disks_bytes = (self.store.space().least_free_bytes() / 4).max(self.least_limit_bytes());
+        let limit_bytes = on_disks_bytes.min(self.memory_for_writes()).min(self.backlog.limit_bytes());
+        (buffered_bytes > limit_bytes).then_some(limit_bytes)
+    }
+
+    /// Buffered writes make way for the mover's batch, a large commit and what read-ahead has borrowed, so that the sum
+    /// stays bounded too.
     fn memory_for_writes(&self) -> u64 {
         let tuning = self.meta.tuning();
         let mover_bytes = if self.mover.is_busy() { tuning.batch_bytes * 3 / 2 } else { 0 };
+        let lent_bytes = self.store.reader().ahead().memory_bytes().saturating_sub(tuning.cache_bytes);
         let rows = self.meta.rows();
         // A row is in memory as a change, and in pages that are half full.
         let commit_bytes = 3 * rows.footprint().bytes() + (rows.footprint().pages() * BLOCK_BYTES) as u64;
-        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes).max(tuning.dirty_bytes / 4)
+        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes + lent_bytes).max(tuning.dirty_bytes / 4)
     }
 }

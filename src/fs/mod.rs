@@ -29,22 +29,24 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::meta::{Meta, MetaError, Single, Summary};
+use crate::meta::{Meta, MetaError, Single, Summary, Table};
 use crate::pool::{Pool, Quorum};
 use crate::store::{Store, Usage};
 use crate::tuning::Tuning;
 use admit::Admitter;
 use check::{Damage, DamageFinder};
 pub use data::{Allocation, Seek, Source};
-use data::{Cloner, FileEditor, FileReader};
+use data::{Cloner, FileEditor, FileReader, Streams};
 pub use error::{FsError, Result};
-pub use gc::{Collector, CompactionOptions, Compactor, Move, Mover, Reliever, ScatterSearch};
+pub use gc::{Collector, CompactionOptions, Compactor, Move, Mover, Reliever, ScatterSearch, UntidyFiles};
 use gc::{Orphans, RoomMaker};
 use layers::Layers;
+pub use map::WrittenBytes;
 pub use rows::{Attributes, Caller, DirectoryEntry, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
 use rows::{Body, InodeCounts, Node};
 use tree::{AttributeEditor, Namespace, Xattrs};
 pub use tree::{Changes, Rename, Template, XattrMode};
+use writeback::Backlog;
 pub use writeback::{Committer, Packer};
 
 /// Puts the parts together, and passes each call on to the one whose job it is. It has no state of its own.
@@ -57,6 +59,7 @@ pub struct Fs {
     mover: Arc<Mover>,
     compactor: Arc<Compactor>,
     reliever: Arc<Reliever>,
+    untidy: Arc<UntidyFiles>,
     reader: Arc<FileReader>,
     editor: Arc<FileEditor>,
     cloner: Cloner,
@@ -83,16 +86,18 @@ impl Fs {
         let layers = Layers { pool, meta, store };
 
         let orphans = Arc::new(Orphans::default());
-        let packer = Arc::new(Packer::new(&layers));
-        let committer = Arc::new(Committer::new(&layers, &packer));
+        let backlog = Arc::new(Backlog::new(&layers));
+        let packer = Arc::new(Packer::new(&layers, &backlog));
+        let committer = Arc::new(Committer::new(&layers, &packer, &backlog));
         let collector = Arc::new(Collector::new(&layers, &orphans, &committer));
         let mover = Arc::new(Mover::new(&layers, &committer, &collector));
         let compactor = Arc::new(Compactor::new(&layers, &collector, &mover));
         let reliever = Arc::new(Reliever::new(&layers, &collector, &mover));
         let room_maker = RoomMaker::new(&layers, &committer, &collector, &mover, &compactor, &reliever);
-        let admitter = Arc::new(Admitter::new(&layers, &orphans, &packer, &committer, &mover, room_maker));
-        let reader = Arc::new(FileReader::new(&layers));
-        let editor = Arc::new(FileEditor::new(&layers, &admitter, &committer));
+        let admitter = Arc::new(Admitter::new(&layers, &orphans, &backlog, &packer, &committer, &mover, room_maker));
+        let untidy = Arc::new(UntidyFiles::new(&layers));
+        let reader = Arc::new(FileReader::new(&layers, Streams::new(&layers, &backlog, &mover, &untidy)));
+        let editor = Arc::new(FileEditor::new(&layers, &admitter, &committer, &untidy));
         Ok(Arc::new(Fs {
             cloner: Cloner::new(&layers, &packer, &reader, &editor),
             namespace: Namespace::new(&layers, &admitter, &orphans),
@@ -107,6 +112,7 @@ impl Fs {
             mover,
             compactor,
             reliever,
+            untidy,
             reader,
             editor,
         }))
@@ -170,13 +176,18 @@ impl Fs {
 
     /// What a name leads to, without holding it.
     pub fn find(&self, parent: Inode, name: &[u8]) -> Option<Inode> {
-        let named = rows::find_name(&self.meta().rows(), parent, name).ok()??;
+        let named = self.meta().read(|rows| rows::find_name(rows, parent, name)).ok()??;
         Some(named.inode)
     }
 
     /// Up to `limit` entries after position `after`, each with its own. `.` and `..` are the first two.
     pub fn list(&self, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
-        tree::list(&self.meta().rows(), inode, after, limit)
+        self.meta().read(|rows| tree::list(rows, inode, after, limit))
+    }
+
+    /// Speeds up looking at these inodes next.
+    pub fn fetch_inodes(&self, inodes: impl Iterator<Item = Inode>) {
+        self.meta().fetch_ahead(inodes.map(|inode| inode.key(Table::Inodes)));
     }
 
     /// Without a name, the inode is an orphan from the start.
@@ -198,7 +209,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>> {
-        Node::load(&self.meta().rows(), inode)?.into_link_target()
+        self.meta().read(|rows| Node::load(rows, inode))?.into_link_target()
     }
 
     pub fn forget(&self, inode: Inode, count: u64) {
@@ -215,7 +226,7 @@ impl Fs {
     }
 
     pub fn attributes(&self, inode: Inode) -> Result<Attributes> {
-        Ok(Node::load(&self.meta().rows(), inode)?.attributes(inode))
+        Ok(self.meta().read(|rows| Node::load(rows, inode))?.attributes(inode))
     }
 
     pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
@@ -253,6 +264,10 @@ impl Fs {
     }
 
     pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {
+        self.write_owned(inode, offset, data.into(), source)
+    }
+
+    pub fn write_owned(&self, inode: Inode, offset: u64, data: WrittenBytes, source: Source) -> Result<()> {
         self.editor.write(inode, offset, data, source)
     }
 
@@ -319,7 +334,7 @@ impl Fs {
 
     /// The number of files, directories and other inodes.
     pub fn inodes(&self) -> Result<u64> {
-        Ok(InodeCounts::load(&self.meta().rows())?.inodes)
+        Ok(self.meta().read(InodeCounts::load)?.inodes)
     }
 
     /// What the mover has written since the mount.
@@ -343,6 +358,10 @@ impl Fs {
     /// Describes what is wrong with the tables. A sound pool gives nothing. Nothing may change meanwhile.
     pub fn check_consistency(&self) -> Vec<String> {
         check::check_consistency(self.pool(), self.meta())
+    }
+
+    pub fn is_scattered(&self, inode: Inode, range: &Range<u64>) -> Result<bool> {
+        gc::is_range_scattered(self.meta(), inode, range)
     }
 
     pub fn find_scattered(&self, from: Inode) -> Result<ScatterSearch> {
@@ -382,6 +401,10 @@ impl Fs {
 
     pub fn compactor(&self) -> &Arc<Compactor> {
         &self.compactor
+    }
+
+    pub fn untidy_files(&self) -> &Arc<UntidyFiles> {
+        &self.untidy
     }
 
     pub fn reliever(&self) -> &Arc<Reliever> {

@@ -11,18 +11,17 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::SUBTYPE;
+use super::dispatch::LISTENERS;
 use super::loop_device::LoopDevice;
 use super::options::KernelOptions;
 use super::requests::Requests;
 
-/// Enough that readers still get through while several callers wait in `fsync`.
-const THREADS: usize = 8;
 /// Linux 6.18, the first to pass `sync` on to a `fuseblk` mount.
 const PASSES_SYNC_ON: u32 = 45;
 
 pub(super) fn attach(requests: Requests, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session<Requests>> {
     let mut config = Config::default();
-    config.n_threads = Some(THREADS);
+    config.n_threads = Some(LISTENERS);
     let device = File::options().read(true).write(true).open("/dev/fuse")?;
     let is_block = options.syncfs && try_block_mount(&device, mountpoint, options);
     let mounted = if is_block { Ok(()) } else { mount(&device, None, mountpoint, options) };
@@ -37,7 +36,7 @@ pub(super) fn attach(requests: Requests, mountpoint: &Path, options: &KernelOpti
     }
     // Where the kernel keeps others out, fuser would only turn away their `sync`.
     let acl = if options.acl() == SessionACL::Owner { SessionACL::All } else { options.acl() };
-    let connection = requests.0.clone();
+    let connection = requests.connection.clone();
     let session = Session::from_fd(requests, device.into(), acl, config).inspect_err(|_| undo(mountpoint))?;
     if is_block && connection.protocol() < PASSES_SYNC_ON {
         log::warn!("-o syncfs: `umount` waits, but `sync` needs Linux 6.18. Until then use `sync MOUNTPOINT`");

@@ -3,7 +3,7 @@
 //! | part | subject |
 //! |---|---|
 //! | `options`, `attach`, `loop_device`, `watchdog` | making the mount, and cutting it if the daemon is killed |
-//! | `requests` | a handler for each request |
+//! | `requests`, `dispatch` | a handler for each request, and the thread on which it runs |
 //! | `connection`, `collect` | the state that handlers share, and what the daemon asks of it |
 //! | `cache` | keeping the kernel's pages, attributes and names true. Read its header before changing a handler |
 //! | `convert`, `process` | our types as fuser's, and what /proc says of a caller |
@@ -13,6 +13,7 @@ mod cache;
 mod collect;
 mod connection;
 mod convert;
+mod dispatch;
 mod loop_device;
 mod options;
 mod process;
@@ -42,7 +43,7 @@ pub fn mount(
     on_end: impl FnOnce() + Send + 'static,
 ) -> io::Result<Arc<Connection>> {
     let connection = Connection::new(fs, options);
-    let session = attach::attach(requests::Requests(connection.clone()), mountpoint, options)?;
+    let session = attach::attach(requests::Requests::new(&connection), mountpoint, options)?;
     let serve = || {
         connection.connect(session.notifier(), session.as_fd(), mountpoint)?;
         let connection = connection.clone();

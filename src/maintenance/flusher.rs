@@ -69,6 +69,10 @@ impl Flusher {
         let is_time = now >= dirty_since + self.meta.tuning().commit_interval;
         if is_time || self.committer.is_commit_large() || self.meta.members_changed_since_commit() {
             self.committer.commit()?;
+            // Otherwise the next operation would ask every member for its reserve, and wait if one of them hangs.
+            if self.store.space().least_free_bytes() > 4 * self.meta.tuning().reserve_bytes {
+                self.meta.restore_reserve();
+            }
             // What came in during the commit is already that old.
             self.dirty_since = self.committer.has_unsynced_changes().then_some(now);
         }

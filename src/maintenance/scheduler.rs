@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::jobs::{
     BackgroundJob, CodeRestoration, Compaction, DamageRepair, Evacuation, Obstacles, Rebalance, Relief, Scrub,
-    ScrubSchedule, Sweep, SweepQueue, has_retired_members,
+    ScrubSchedule, Sweep, SweepQueue, Tidying, has_retired_members,
 };
 use super::progress::JobProgress;
 use super::stopping::Stopping;
@@ -46,6 +46,7 @@ impl Scheduler {
                 Box::new(CodeRestoration::new(fs, progress)),
                 Box::new(Relief::new(fs)),
                 Box::new(Rebalance::new(fs, progress, stopping)),
+                Box::new(Tidying::new(fs, stopping)),
                 Box::new(Compaction::new(fs)),
             ],
             scrub: Scrub::new(fs, progress, stopping, scrubs),

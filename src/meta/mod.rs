@@ -23,15 +23,17 @@ mod tables;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::pool::{Pool, Seat};
 use crate::tuning::Tuning;
 use commit::{CommitReserve, CommitState, FreePages};
-pub use commit::{Floor, Logged};
+pub use commit::{Committed, Floor, Logged};
 #[cfg(feature = "internals")]
 pub use commit::{log, record};
 pub use error::MetaError;
+use pages::misses;
 #[cfg(test)]
 pub use tables::assert_stored_as;
 pub use tables::{Key, LEAST_PIECE_BYTES, Row, Rows, Single, Table, padded_len};
@@ -56,8 +58,8 @@ pub struct Meta {
     /// Guards all that is known of the commits, and is thereby the right to write metadata to the members. It is held
     /// across the disk I/O of a commit, of a log append, and of healing one leaf.
     commit_state: Mutex<CommitState>,
-    /// Guards the rows. It is held for a whole operation, and so while that reads pages from disk. A commit or a log
-    /// append takes it only for moments.
+    /// Guards the rows. It is held for a whole operation, which starts again if it has to wait for a page. A commit or
+    /// a log append takes it only for moments.
     rows: Mutex<Rows>,
     /// Guards a copy of a few facts from `commit_state`. No other lock is taken under it.
     summary: Mutex<Summary>,
@@ -96,16 +98,44 @@ impl Meta {
         &self.tuning
     }
 
-    /// The rows, for reading.
+    /// The rows, for what they keep in memory. Reading a committed one through this can keep everybody waiting.
     pub fn rows(&self) -> MutexGuard<'_, Rows> {
         let mut rows = self.rows.lock();
         rows.reopen_if_broken();
         rows
     }
 
-    /// Runs one operation. A crash keeps all of its changes or none.
-    pub fn change<T, E>(&self, operation: impl FnOnce(&mut Rows) -> Result<T, E>) -> Result<T, E> {
-        self.rows().atomically(operation)
+    /// Runs `work` under the rows' lock, but does not hold that while a page is read from disk: `work` is abandoned
+    /// then, and run again. So until it has read its last row, it must change nothing but rows.
+    pub fn with_rows<T>(&self, work: impl Fn(&mut Rows) -> T) -> T {
+        misses::with_lock(|| self.rows(), |rows| work(rows))
+    }
+
+    /// [`Meta::with_rows`], for reading.
+    pub fn read<T>(&self, work: impl Fn(&Rows) -> T) -> T {
+        self.with_rows(|rows| work(rows))
+    }
+
+    /// [`Meta::with_rows`], for one operation. A crash keeps all of its changes or none.
+    pub fn change<T, E>(&self, operation: impl Fn(&mut Rows) -> Result<T, E>) -> Result<T, E> {
+        self.with_rows(|rows| rows.atomically(&operation))
+    }
+
+    /// Gets rows into memory that are about to be read one by one. Their pages come from all the members at once.
+    pub fn fetch_ahead(&self, keys: impl IntoIterator<Item = Key>) {
+        /// Each gets every row one page or one checksum further.
+        const MAX_ROUNDS: usize = 8;
+        let mut keys: Vec<Key> = keys.into_iter().collect();
+        for _ in 0..MAX_ROUNDS {
+            let rows = self.rows();
+            let mut missed = Vec::new();
+            keys.retain(|key| misses::attempt(|| rows.get::<()>(key)).map_err(|miss| missed.push(miss)).is_err());
+            drop(rows);
+            if missed.is_empty() {
+                return;
+            }
+            misses::fetch_all(&missed);
+        }
     }
 
     /// Visits the rows that start with `prefix`, holding the lock only to fetch a few at a time.
@@ -114,20 +144,9 @@ impl Meta {
         prefix: &Key,
         mut visit: impl FnMut(&Key, R) -> Result<(), E>,
     ) -> Result<(), E> {
-        const ROWS_AT_ONCE: usize = 256;
-        const BYTES_AT_ONCE: usize = 1 << 20;
         let mut from = prefix.clone();
         loop {
-            let mut batch = Vec::new();
-            let mut batch_bytes = 0;
-            for row in self.rows().scan_from(prefix, &from)?.take(ROWS_AT_ONCE) {
-                let (key, bytes) = row?;
-                batch_bytes += bytes.len();
-                batch.push((key, bytes));
-                if batch_bytes >= BYTES_AT_ONCE {
-                    break;
-                }
-            }
+            let batch = self.read(|rows| next_batch(rows, prefix, &from))?;
             let Some((last, _)) = batch.last() else { return Ok(()) };
             from = last.clone().successor();
             for (key, bytes) in batch {
@@ -205,4 +224,21 @@ impl Meta {
         summary.copies = current_voters.map(|member| member.seat).collect();
         summary.log_holders = if state.log_offset == Some(0) { Vec::new() } else { record.holders.clone() };
     }
+}
+
+/// The next few rows of a walk.
+fn next_batch(rows: &Rows, prefix: &Key, from: &Key) -> Result<Vec<(Key, Bytes)>, MetaError> {
+    const ROWS_AT_ONCE: usize = 256;
+    const BYTES_AT_ONCE: usize = 1 << 20;
+    let mut batch = Vec::new();
+    let mut batch_bytes = 0;
+    for row in rows.scan_from(prefix, from)?.take(ROWS_AT_ONCE) {
+        let (key, bytes) = row?;
+        batch_bytes += bytes.len();
+        batch.push((key, bytes));
+        if batch_bytes >= BYTES_AT_ONCE {
+            break;
+        }
+    }
+    Ok(batch)
 }

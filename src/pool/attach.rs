@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Pool;
 use super::handle::{Condition, MemberHandle, Task};
+use super::health::EventKind;
 use super::io::{Priority, columns_allowed};
 use super::label::Label;
 use super::probe::Found;
@@ -41,7 +42,21 @@ impl Pool {
         self.share_descriptors();
         // A caller that waits for a task notices when it hangs. This is for the tasks that nobody waits for.
         self.readable_handles().iter().for_each(|handle| handle.check_deadline());
+        self.name_slow_members();
         self.watched.poll(self);
+    }
+
+    fn name_slow_members(&self) {
+        let handles = self.readable_handles();
+        for handle in &handles {
+            if let Some(slowness) = handle.compare_with(&handles) {
+                self.health().event(
+                    EventKind::MemberSlow,
+                    Some(handle.id()),
+                    format!("{} is {slowness}", handle.name()),
+                );
+            }
+        }
     }
 
     /// Watches `path`, where `member` has been found, and waits a moment for it to be attached.
@@ -60,7 +75,7 @@ impl Pool {
     /// Reads a block from each member's disk, which wakes it, and takes those that are dead out of service.
     pub fn check_devices(&self) {
         let deadline = Instant::now() + DEVICE_WAITS;
-        let answering = self.readable_handles().into_iter().filter(|handle| !handle.is_slow());
+        let answering = self.readable_handles().into_iter().filter(|handle| !handle.is_stuck());
         let tasks: Vec<Task<()>> =
             answering.map(|handle| handle.submit_read(Priority::Check, MemberHandle::check_device)).collect();
         tasks.iter().for_each(|task| drop(task.wait_until(deadline)));

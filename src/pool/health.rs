@@ -17,6 +17,8 @@ use crate::text;
 const MAX_EVENTS: usize = 32;
 /// A failing disk can need thousands of repairs. They make one event in this many seconds.
 const REPEAT_SECONDS: u64 = 60;
+/// A member that keeps turning slow makes one event in this many seconds.
+const SLOW_REPEAT_SECONDS: u64 = 3600;
 /// A member that left less than this long ago may be away for only a moment, as when its cable is loose.
 const MOMENT: Duration = Duration::from_secs(60);
 
@@ -47,6 +49,8 @@ pub enum EventKind {
     LowSpace,
     RemoveFinished,
     RebalanceFinished,
+    /// It is never saved, since earlier releases could not read it.
+    MemberSlow,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,6 +75,33 @@ struct Records {
     saved: HealthRecord,
     /// What this mount has seen.
     own: HealthRecord,
+    /// The last time that each member turned slow.
+    slow: BTreeMap<MemberId, Event>,
+}
+
+impl Records {
+    fn add_unless_repeated(&mut self, event: &Event) -> bool {
+        let repeat_seconds = match event.kind {
+            EventKind::CorruptionRepaired | EventKind::DataLost => REPEAT_SECONDS,
+            EventKind::MemberSlow => SLOW_REPEAT_SECONDS,
+            _ => 0,
+        };
+        let is_repeat = |old: &Event| {
+            (old.kind, old.member) == (event.kind, event.member) && event.time.abs_diff(old.time) < repeat_seconds
+        };
+        if self.saved.events.iter().chain(&self.own.events).chain(self.slow.values()).any(is_repeat) {
+            return false;
+        }
+        if event.kind == EventKind::MemberSlow {
+            self.slow.extend(event.member.map(|id| (id, event.clone())));
+            return true;
+        }
+        if self.own.events.len() >= MAX_EVENTS {
+            self.own.events.pop_front();
+        }
+        self.own.events.push_back(event.clone());
+        true
+    }
 }
 
 impl HealthRecord {
@@ -169,6 +200,17 @@ impl Health {
         self.host.now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs())
     }
 
+    /// The oldest first, and also those that are not saved.
+    pub fn events(&self) -> Vec<Event> {
+        let mut events = Vec::from(self.record().events);
+        for slow in self.records.lock().slow.values() {
+            let before = events.iter().rposition(|event| event.time <= slow.time);
+            events.insert(before.map_or(0, |at| at + 1), slow.clone());
+        }
+        events
+    }
+
+    /// What is saved.
     pub fn record(&self) -> HealthRecord {
         let records = self.records.lock();
         let mut record = records.own.clone();
@@ -189,6 +231,7 @@ impl Health {
         let mut records = self.records.lock();
         records.saved.members.remove(&id);
         records.own.members.remove(&id);
+        records.slow.remove(&id);
     }
 
     /// The member's last path as text, or its id if none is known.
@@ -209,21 +252,14 @@ impl Health {
 
     pub fn event(&self, kind: EventKind, member: Option<MemberId>, message: String) {
         let event = Event { time: self.seconds(), kind, member, message };
-        let mut records = self.records.lock();
-        let is_repeat =
-            |old: &Event| (old.kind, old.member) == (kind, member) && event.time.abs_diff(old.time) < REPEAT_SECONDS;
-        let mut earlier = records.saved.events.iter().chain(&records.own.events);
-        if matches!(kind, EventKind::CorruptionRepaired | EventKind::DataLost) && earlier.any(is_repeat) {
+        if !self.records.lock().add_unless_repeated(&event) {
             return;
         }
-        if records.own.events.len() >= MAX_EVENTS {
-            records.own.events.pop_front();
-        }
-        records.own.events.push_back(event.clone());
-        drop(records);
         let level = match kind {
             EventKind::DataLost => log::Level::Error,
-            EventKind::MemberLost | EventKind::CorruptionRepaired | EventKind::LowSpace => log::Level::Warn,
+            EventKind::MemberLost | EventKind::CorruptionRepaired | EventKind::LowSpace | EventKind::MemberSlow => {
+                log::Level::Warn
+            }
             _ => log::Level::Info,
         };
         log::log!(level, "{}", event.message);

@@ -45,7 +45,7 @@ pub use code_choice::choose_code;
 pub use enlist::Candidate;
 pub use error::PoolError;
 use handle::Shared;
-pub use handle::{Condition, MemberHandle, SLOW_READ_AFTER, Task, wait_all};
+pub use handle::{Condition, FileRange, MemberHandle, ReadSize, SLOW_READ_AFTER, Task, wait_all};
 #[cfg(test)]
 pub use health::History;
 pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};

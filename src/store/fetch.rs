@@ -3,17 +3,20 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::geometry::{Geometry, StripeRef};
 use super::rows::{SegmentId, StripeId};
 use crate::code::CellSet;
 use crate::disk::{self, Access, Buffer, DiskFile, FileSize, Route};
 use crate::meta::MetaError;
-use crate::pool::{FileName, MemberHandle, Pool, Priority, Seat, Task};
+use crate::pool::{FileName, FileRange, MemberHandle, Pool, Priority, ReadSize, Seat, Task};
 
 /// Stands in for bytes that a member could not supply, so that their checksum fails like any other's.
 const FILLER: u8 = 0xdb;
+
+/// A column that is this late, or twice as late as a large read usually takes, is decoded from those that have come.
+const LEAST_PATIENCE: Duration = Duration::from_millis(4);
 
 enum Column {
     Unasked,
@@ -92,13 +95,15 @@ impl Fetch {
         let base = self.geometry.file_offset(self.first.index);
         let cell_bytes = self.geometry.cell_bytes;
         let mut buffer = Buffer::dirty(self.stripes * self.geometry.stride_bytes());
-        self.asked_bytes += spans.iter().map(|span| span.len() as u64).sum::<u64>();
+        let len = spans.iter().map(Range::len).sum();
+        self.asked_bytes += len as u64;
         let mut is_cached =
             |span: &Range<usize>| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
         if options.route == Route::Cached && spans.iter().all(&mut is_cached) {
             return Column::Ready(buffer);
         }
-        Column::Pending(handle.submit_read(options.priority, move |handle| {
+        let range = FileRange { file: name, offset: base + spans[0].start as u64, len };
+        Column::Pending(handle.submit_timed_read(options.priority, range, move |handle| {
             let file = open(handle, name, options.reopen)?;
             for span in spans {
                 let offset = base + span.start as u64;
@@ -124,6 +129,50 @@ impl Fetch {
         }
         let Column::Ready(buffer) = state else { return None };
         Some(&buffer[n * self.geometry.stride_bytes()..][..self.geometry.column_bytes()])
+    }
+
+    /// Waits for the columns until `deadline`, but hardly at all for the last ones if the others can decode them.
+    pub fn await_enough(&mut self, pool: &Pool, deadline: Instant) {
+        let mut decodable_since = None;
+        loop {
+            let pending = self.collect_arrived();
+            let Some(&(waited_for, _)) = pending.iter().min_by_key(|(_, handle)| handle.is_behind()) else { return };
+            let now = Instant::now();
+            let lacking = (0..self.columns.len()).filter(|&column| !matches!(self.columns[column], Column::Ready(_)));
+            let is_late = self.geometry.survives(&self.geometry.code.cells_of(lacking)) && {
+                let is_hopeless = pending.iter().all(|(_, handle)| handle.is_behind());
+                is_hopeless || now > *decodable_since.get_or_insert(now) + self.patience(pool)
+            };
+            if is_late || now >= deadline {
+                for (column, handle) in pending {
+                    handle.note_overtaken();
+                    self.columns[column] = Column::Absent(None);
+                }
+                return;
+            }
+            self.collect(waited_for, now + LEAST_PATIENCE / 2);
+        }
+    }
+
+    /// Returns the columns that are still on their way.
+    fn collect_arrived(&mut self) -> Vec<(usize, Arc<MemberHandle>)> {
+        let now = Instant::now();
+        (0..self.columns.len()).filter_map(|column| Some((column, self.collect(column, now)?))).collect()
+    }
+
+    /// Takes a column's result if it comes by `deadline`. Returns its member if it is still on its way.
+    fn collect(&mut self, column: usize, deadline: Instant) -> Option<Arc<MemberHandle>> {
+        let Column::Pending(task) = &self.columns[column] else { return None };
+        let Some(result) = task.wait_until(deadline) else { return Some(task.handle.clone()) };
+        self.columns[column] = result.map_or(Column::Absent(None), Column::Ready);
+        None
+    }
+
+    fn patience(&self, pool: &Pool) -> Duration {
+        let arrived =
+            self.columns.iter().zip(&self.geometry.seats).filter(|(column, _)| matches!(column, Column::Ready(_)));
+        let usual = arrived.filter_map(|(_, &seat)| pool.readable_handle(seat)?.usual_read(ReadSize::Large));
+        (2 * usual.max().unwrap_or_default()).max(LEAST_PATIENCE)
     }
 
     /// Waits for every column, and returns the cells of those that did not come.

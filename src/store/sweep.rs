@@ -56,7 +56,7 @@ impl ColumnSweeper {
     pub fn sweep(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
         let tuning = self.meta.tuning();
         let roster = self.pool.roster();
-        let segment = ledger::find_segment(&self.meta.rows(), id)?;
+        let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
         // A member that was given up is never written to, so that it can still be gone back to.
         if !roster.by_seat(seat).is_some_and(Member::votes) && !tuning.has_planted(Bug::SweepFreesSuccessor) {
             return Ok(());
@@ -134,21 +134,20 @@ impl ColumnSweeper {
         let geometry = Geometry::of(&segment.layout)?;
         let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
         let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
-        let rows = self.meta.rows();
-        let Some((key, ())) = rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1)?.pop() else {
-            return Ok(false);
-        };
+        let mut later =
+            self.meta.read(|rows| rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1))?;
+        let Some((key, ())) = later.pop() else { return Ok(false) };
         let stripe = StripeId::from_key(&key)?;
         // It may have been written since the file was measured. If it is listed as damaged, it is counted already.
         Ok(geometry.seats.contains(&seat)
             && stripe.index < segment.end
-            && rows.get_bytes(&stripe.key(Table::BadCells))?.is_none())
+            && self.meta.read(|rows| rows.get_bytes(&stripe.key(Table::BadCells)))?.is_none())
     }
 
     /// Whether some column file that was found short still is. Those that have been filled in are forgotten.
     pub fn has_short_columns(&self) -> Result<bool, MetaError> {
         while let Some((seat, id)) = self.redundancy.first_short_column() {
-            let segment = ledger::find_segment(&self.meta.rows(), id)?;
+            let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
             let size = column_size(&self.pool, seat, id)?;
             if let (Some(segment), Some(size)) = (segment, size)
                 && self.is_short(seat, id, &segment, size)?

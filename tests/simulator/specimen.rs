@@ -77,7 +77,7 @@ pub type FileEdit = (u8, u8, u32, Vec<u8>);
 
 pub fn edit_rows(edits: Vec<RowEdit>) {
     let fs = open(&machine()).unwrap();
-    let _ = fs.meta().change(|rows| {
+    let _ = fs.meta().rows().atomically(|rows| {
         let mut all = Vec::new();
         for prefix in Table::ALL.map(Table::key) {
             all.extend(rows.scan_from(&prefix, &prefix)?.flatten());

@@ -72,7 +72,10 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
         return Some(adviser.for_lost_protection());
     }
     let is_nearly_full = report.available_bytes * 9 < report.used_bytes;
-    is_nearly_full.then(|| adviser.for_nearly_full_pool())
+    if is_nearly_full {
+        return Some(adviser.for_nearly_full_pool());
+    }
+    report.members.iter().find(|member| member.slow).map(|member| adviser.for_slow_member(member))
 }
 
 fn absent_members(report: &Report) -> Vec<&MemberReport> {
@@ -104,6 +107,15 @@ impl Adviser<'_> {
     /// Whether some data still lies on members that were replaced or removed.
     fn has_old_disks(&self) -> bool {
         self.report.activities.iter().any(|activity| matches!(activity.job, Job::Rebuild | Job::Remove))
+    }
+
+    fn for_slow_member(&self, member: &MemberReport) -> Advice {
+        let words = format!(
+            "{} is much slower than the others. Reads go around it, but writes wait for it. Check its cable, its SMART \
+             data and what else uses it. If it stays slow, {}replace it:",
+            member.path, self.mount_first
+        );
+        Advice::run(words, format!("xcodefs replace {} {} NEW_DIRECTORY", self.at, shell_word(&member.path)))
     }
 
     fn add_command(&self) -> String {

@@ -17,6 +17,8 @@ fn pool(state: State) -> Report {
         problem: None,
         total_bytes: None,
         free_bytes: None,
+        latency_seconds: None,
+        slow: false,
         errors: Default::default(),
     };
     Report {

@@ -87,7 +87,8 @@ impl DamageFinder {
         ancestors.insert(Inode::ROOT);
         self.walk_entries(&files, |mut directory, _, _| {
             while ancestors.insert(directory)
-                && let Some(Node { body: Body::Directory(found), .. }) = Node::find(&self.meta.rows(), directory)?
+                && let Some(Node { body: Body::Directory(found), .. }) =
+                    self.meta.read(|rows| Node::find(rows, directory))?
             {
                 directory = found.parent;
             }
@@ -113,9 +114,10 @@ impl DamageFinder {
     fn damaged_inodes(&self) -> Result<InodeSet> {
         let mut inodes = InodeSet::default();
         self.store.redundancy().visit_lost(|id, ranges| {
-            let rows = self.meta.rows();
-            let Some(stripe) = ledger::find_stripe(&rows, id)? else { return Ok(()) };
-            let live = live_owners(&rows, &stripe)?;
+            let live = self.meta.read(|rows| match ledger::find_stripe(rows, id)? {
+                Some(stripe) => live_owners(rows, &stripe),
+                None => Ok(Vec::new()),
+            })?;
             for part in live.iter().filter(|part| ranges.iter().any(|range| part.within_stripe(range).is_some())) {
                 inodes.insert(Inode(part.inode));
             }
@@ -141,7 +143,8 @@ impl DamageFinder {
         let mut names = Vec::new();
         let upwards = std::iter::successors(places.get(&directory), |(parent, _)| places.get(parent));
         for &(parent, position) in upwards.take(MAX_DEPTH.min(places.len())) {
-            let entry: Option<DirectoryEntry> = self.meta.rows().get(&parent.key(Table::Entries).number(position))?;
+            let entry: Option<DirectoryEntry> =
+                self.meta.read(|rows| rows.get(&parent.key(Table::Entries).number(position)))?;
             names.extend(entry.map(|entry| entry.name));
         }
         Ok(names.iter().rev().flat_map(|name| name.iter().chain(b"/")).copied().collect())

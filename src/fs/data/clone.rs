@@ -59,7 +59,7 @@ impl Cloner {
     pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
         let from = Position { inode: from.0, offset: from.1 };
         let to = Position { inode: to.0, offset: to.1 };
-        let source_size = Node::load(&self.meta.rows(), from.inode)?.attributes(from.inode).size;
+        let source_size = self.meta.read(|rows| Node::load(rows, from.inode))?.attributes(from.inode).size;
         let len = len.min(MAX_COPY_BYTES).min(source_size.saturating_sub(from.offset));
         span(to.offset, len)?;
         span(from.offset, len)?;
@@ -84,7 +84,7 @@ impl Cloner {
         if len > tuning.extents_in_step as u64 * tuning.cell_bytes as u64 {
             Budget::prepare(&self.meta);
         }
-        let edit = Edit::new(to.inode, Need::Data(self.inline_bytes(from, len)), privileges);
+        let edit = Edit::new(to.inode, Need::Data(to.inode, self.inline_bytes(from, len)), privileges);
         let shared = self.editor.edit(edit, |rows, target| self.share_within_budget(rows, from, target, to, len))?;
         if shared.unshareable_bytes == 0 {
             return Ok(shared.bytes);
@@ -106,7 +106,7 @@ impl Cloner {
     fn copy_bytes(&self, from: Position, to: Position, len: u64, privileges: Privileges) -> Result<u64> {
         let mut bytes = vec![0; len as usize];
         let count = self.reader.read(from.inode, from.offset, &mut bytes)?;
-        self.editor.write(to.inode, to.offset, &bytes[..count], Source::Call(privileges))?;
+        self.editor.write(to.inode, to.offset, bytes[..count].into(), Source::Call(privileges))?;
         Ok(count as u64)
     }
 

@@ -3,14 +3,16 @@
 //! An edit of very many extents goes in steps, each an operation of its own, so a crash can leave it partly done. A
 //! truncation works back from the end, and leaves a file that is shorter. A write or a hole works forward.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::fs::admit::{Admitter, Need};
 use crate::fs::budget::Budget;
 use crate::fs::error::Result;
+use crate::fs::gc::UntidyFiles;
 use crate::fs::layers::Layers;
-use crate::fs::map::{FileMap, Piece, span};
+use crate::fs::map::{FileMap, WrittenBytes, span};
 use crate::fs::rows::{Inode, Node, Privileges};
 use crate::fs::writeback::Committer;
 use crate::meta::{Meta, Rows};
@@ -58,37 +60,48 @@ pub struct FileEditor {
     meta: Arc<Meta>,
     admitter: Arc<Admitter>,
     committer: Arc<Committer>,
+    untidy: Arc<UntidyFiles>,
 }
 
 impl FileEditor {
-    pub fn new(layers: &Layers, admitter: &Arc<Admitter>, committer: &Arc<Committer>) -> FileEditor {
+    pub fn new(
+        layers: &Layers,
+        admitter: &Arc<Admitter>,
+        committer: &Arc<Committer>,
+        untidy: &Arc<UntidyFiles>,
+    ) -> FileEditor {
         FileEditor {
             pool: layers.pool.clone(),
             meta: layers.meta.clone(),
             admitter: admitter.clone(),
             committer: committer.clone(),
+            untidy: untidy.clone(),
         }
     }
 
     /// The bytes become inline rows. The packer takes them from there.
-    pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {
-        let range = span(offset, data.len() as u64)?;
-        if data.is_empty() {
+    pub fn write(&self, inode: Inode, offset: u64, data: WrittenBytes, source: Source) -> Result<()> {
+        let piece = data.at(inode, offset);
+        let range = span(offset, piece.len())?;
+        if range.is_empty() {
             return Ok(());
         }
-        let piece = Piece::copy_of(inode, offset, data);
-        let mapped = Edit::new(inode, Need::Mapped(piece.len()), Privileges::Keep);
+        let mapped = Edit::new(inode, Need::Mapped(inode, piece.len()), Privileges::Keep);
         let edit = match source {
-            Source::Call(privileges) => Edit::new(inode, Need::Data(piece.len()), privileges),
+            Source::Call(privileges) => Edit::new(inode, Need::Data(inode, piece.len()), privileges),
             Source::Mapping => mapped,
             Source::DatedMapping => Edit { keeps_time: true, ..mapped },
         };
+        let held_bytes = Cell::new(0);
         self.replace_range(edit, range, |rows, map, part| {
             if let Some(piece) = piece.within(part) {
                 map.add_inline(rows, piece);
             }
             map.grow_to(part.end);
-        })
+            held_bytes.set(map.held_bytes());
+        })?;
+        self.untidy.note_write(inode, piece.len(), held_bytes.get());
+        Ok(())
     }
 
     /// Nothing is overwritten in place, so nothing can be set aside: this only makes a hole, or changes the size.
@@ -110,16 +123,15 @@ impl FileEditor {
     }
 
     pub fn shorten_in_steps(&self, inode: Inode, size: u64, privileges: Privileges) -> Result<()> {
-        let mut window = u64::MAX;
         let edit = Edit::new(inode, Need::to_truncate(size), privileges);
-        self.edit_in_steps(edit, |rows, map, limit| map.shorten(rows, size, limit, &mut window))
+        self.edit_in_steps(edit, u64::MAX, |rows, map, limit, window| map.shorten(rows, size, limit, window))
     }
 
     /// Makes `range` a hole and lets `fill` put something there. That goes part by part if it has many extents.
     fn replace_range(
         &self,
         edit: Edit,
-        mut range: Range<u64>,
+        range: Range<u64>,
         fill: impl Fn(&mut Rows, &mut FileMap<'_>, &Range<u64>),
     ) -> Result<()> {
         let at_once = self.admitter.modify(edit.need, |rows| {
@@ -135,35 +147,37 @@ impl FileEditor {
         if at_once == Step::Done {
             return Ok(());
         }
-        self.edit_in_steps(edit, |rows, map, limit| {
-            let part = range.start..map.end_of_extents(rows, &range, limit)?;
+        self.edit_in_steps(edit, range.start, |rows, map, limit, start| {
+            let part = *start..map.end_of_extents(rows, &(*start..range.end), limit)?;
             map.punch(rows, &part)?;
             fill(rows, map, &part);
-            range.start = part.end;
-            Ok(Step::more_if(!range.is_empty()))
+            *start = part.end;
+            Ok(Step::more_if(part.end < range.end))
         })
     }
 
-    /// Calls `change` until it is done, each time with the number of extents that it may touch.
+    /// Calls `change` until it is done, each time with the number of extents that it may touch, and with its `progress`.
+    /// That advances only with an operation that succeeds.
     fn edit_in_steps(
         &self,
         edit: Edit,
-        mut change: impl FnMut(&mut Rows, &mut FileMap<'_>, usize) -> Result<Step>,
+        mut progress: u64,
+        change: impl Fn(&mut Rows, &mut FileMap<'_>, usize, &mut u64) -> Result<Step>,
     ) -> Result<()> {
         loop {
             Budget::prepare(&self.meta);
-            let step = self.edit(edit, |rows, map| {
+            let left_at = self.edit(edit, |rows, map| {
                 let budget = Budget::new(&self.meta, rows);
-                loop {
-                    let step = change(rows, map, budget.extents_left(rows))?;
-                    if step == Step::Done || budget.is_spent(rows) {
-                        return Ok(step);
+                let mut progress = progress;
+                while change(rows, map, budget.extents_left(rows), &mut progress)? == Step::More {
+                    if budget.is_spent(rows) {
+                        return Ok(Some(progress));
                     }
                 }
+                Ok(None)
             })?;
-            if step == Step::Done {
-                return Ok(());
-            }
+            let Some(left_at) = left_at else { return Ok(()) };
+            progress = left_at;
             // Without a commit, the next step would have to look past all the rows that this one has deleted. If it
             // fails, that step is refused, unless it is for a mapped page, which is taken all the same.
             let _ = self.committer.commit();
@@ -171,11 +185,7 @@ impl FileEditor {
     }
 
     /// Runs `change` as one operation.
-    pub(super) fn edit<T>(
-        &self,
-        edit: Edit,
-        change: impl FnOnce(&mut Rows, &mut FileMap<'_>) -> Result<T>,
-    ) -> Result<T> {
+    pub(super) fn edit<T>(&self, edit: Edit, change: impl Fn(&mut Rows, &mut FileMap<'_>) -> Result<T>) -> Result<T> {
         self.admitter.modify(edit.need, |rows| {
             let mut node = Node::load(rows, edit.inode)?;
             let result = change(rows, &mut FileMap::of(edit.inode, &mut node)?)?;

@@ -10,3 +10,4 @@ pub(super) use editor::FileEditor;
 pub use editor::{Allocation, Source};
 pub(super) use reader::FileReader;
 pub use reader::Seek;
+pub(super) use streams::Streams;

@@ -7,10 +7,10 @@ use super::streams::Streams;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, Piece};
-use crate::fs::rows::{Inode, Node};
-use crate::meta::Meta;
+use crate::fs::rows::{Inode, LocatedExtent, Node};
+use crate::meta::{Meta, Rows};
 use crate::step::Step;
-use crate::store::Store;
+use crate::store::{Pin, Store};
 
 /// A read or a search looks at this many extents before it lets others have the rows' lock.
 const EXTENTS_AT_ONCE: usize = 256;
@@ -21,6 +21,17 @@ pub enum Seek {
     Hole,
 }
 
+/// Where the front of what a read wants is.
+struct Located<'a> {
+    range: Range<u64>,
+    extents: Vec<LocatedExtent>,
+    pieces: Vec<Piece>,
+    _pin: Pin<'a>,
+    file_size: u64,
+    /// Whether the read goes on after `range`.
+    step: Step,
+}
+
 pub struct FileReader {
     meta: Arc<Meta>,
     store: Arc<Store>,
@@ -28,8 +39,8 @@ pub struct FileReader {
 }
 
 impl FileReader {
-    pub fn new(layers: &Layers) -> FileReader {
-        FileReader { meta: layers.meta.clone(), store: layers.store.clone(), streams: Streams::new(layers) }
+    pub fn new(layers: &Layers, streams: Streams) -> FileReader {
+        FileReader { meta: layers.meta.clone(), store: layers.store.clone(), streams }
     }
 
     pub fn read(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
@@ -43,45 +54,55 @@ impl FileReader {
         }
     }
 
-    /// Looks the bytes up under the rows' lock, and reads them without. It stops early in a range of very many extents.
-    fn read_part(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Step)> {
-        let rows = self.meta.rows();
-        let mut node = Node::load(&rows, inode)?;
+    /// It stops early in a range of very many extents.
+    fn locate(&self, rows: &Rows, inode: Inode, wanted: Range<u64>) -> Result<Located<'_>> {
+        let mut node = Node::load(rows, inode)?;
         let map = FileMap::of(inode, &mut node)?;
-        let mut range = offset.min(map.size())..offset.saturating_add(out.len() as u64).min(map.size());
-        let mut extents = map.extents_in(&rows, &range, EXTENTS_AT_ONCE + 1)?;
+        let mut range = wanted.start.min(map.size())..wanted.end.min(map.size());
+        let mut extents = map.extents_in(rows, &range, EXTENTS_AT_ONCE + 1)?;
         let mut step = Step::Done;
         if let Some(next) = extents.get(EXTENTS_AT_ONCE) {
             range.end = next.offset;
             extents.pop();
             step = Step::More;
         }
-        let _pin = self.store.pin(&rows);
-        let pieces: Vec<Piece> = map.pieces_in(&rows, &range).collect();
-        let located = extents.iter().map(|extent| extent.locate(&rows)).collect::<std::result::Result<Vec<_>, _>>()?;
-        drop(rows);
-        self.streams.note_read(inode, &range, map.size());
+        Ok(Located {
+            pieces: map.pieces_in(rows, &range).collect(),
+            extents: extents.iter().map(|extent| extent.locate(rows)).collect::<std::result::Result<_, _>>()?,
+            _pin: self.store.pin(rows),
+            file_size: map.size(),
+            range,
+            step,
+        })
+    }
+
+    /// Looks the bytes up under the rows' lock, and reads them without.
+    fn read_part(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Step)> {
+        let wanted = offset..offset.saturating_add(out.len() as u64);
+        let located = self.meta.read(|rows| self.locate(rows, inode, wanted.clone()))?;
+        let Located { range, extents, pieces, .. } = &located;
+        self.streams.note_read(inode, range, located.file_size);
 
         let out = &mut out[..(range.end - range.start) as usize];
         let in_out = |part: Range<u64>| (part.start - range.start) as usize..(part.end - range.start) as usize;
-        let held_bytes: u64 = extents.iter().map(|extent| extent.len).chain(pieces.iter().map(Piece::len)).sum();
+        let held = extents.iter().map(LocatedExtent::range).chain(pieces.iter().map(Piece::range));
+        let held_bytes: u64 = held.map(|part| part.end - part.start).sum();
         if held_bytes != out.len() as u64 {
             out.fill(0);
         }
-        for extent in &located {
+        for extent in extents {
             extent.read(self.store.reader(), &mut out[in_out(extent.range())])?;
         }
-        for piece in &pieces {
+        for piece in pieces {
             out[in_out(piece.range())].copy_from_slice(&piece.bytes);
         }
-        Ok((out.len(), step))
+        Ok((out.len(), located.step))
     }
 
     /// The first few parts of `range` that are no holes, in order.
     fn next_held(&self, inode: Inode, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
-        let rows = self.meta.rows();
-        let mut node = Node::load(&rows, inode)?;
-        FileMap::of(inode, &mut node)?.held_ranges(&rows, range, EXTENTS_AT_ONCE)
+        self.meta
+            .read(|rows| FileMap::of(inode, &mut Node::load(rows, inode)?)?.held_ranges(rows, range, EXTENTS_AT_ONCE))
     }
 
     /// Whether at least `bytes` of `range` are no holes.
@@ -96,7 +117,7 @@ impl FileReader {
     }
 
     pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {
-        let size = Node::load(&self.meta.rows(), inode)?.file()?.size;
+        let size = self.meta.read(|rows| Node::load(rows, inode))?.file()?.size;
         if offset >= size {
             return Err(FsError::PastEnd);
         }

@@ -1,20 +1,29 @@
 //! Notices sequential readers, and has the store fetch ahead of them.
+//!
+//! A lone stream is topped up at each read. Several would make the disks seek between them for every megabyte, so each
+//! waits until it has nearly used up what it has, and then gets one long run. That takes more memory, which is
+//! borrowed from the writers while they need none.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::fs::error::Result;
+use crate::fs::gc::{Mover, UntidyFiles, is_scattered};
 use crate::fs::layers::Layers;
 use crate::fs::map::FileMap;
 use crate::fs::rows::{Inode, Node};
+use crate::fs::writeback::Backlog;
 use crate::meta::Meta;
+use crate::pool::Pool;
 use crate::store::Store;
 
 const MAX_STREAMS: usize = 32;
 /// The kernel's own read-ahead arrives a little out of order.
 const MAX_DISORDER_BYTES: u64 = 8 << 20;
+const IDLE_AFTER: Duration = Duration::from_secs(1);
 const MAX_EXTENTS_AHEAD: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -26,6 +35,10 @@ struct Stream {
     run_bytes: u64,
     /// All before this offset has been asked for.
     ahead: u64,
+    /// Where its current run ends. That is beyond `ahead` if memory has run out.
+    goal: u64,
+    /// When it last read, unless that was at the end of the file.
+    read_at: Option<Duration>,
 }
 
 /// The most recently used comes last.
@@ -34,7 +47,7 @@ struct Recent(Vec<Stream>);
 
 impl Recent {
     /// Returns the stream that the read belongs to, unless it looks random.
-    fn note(&mut self, inode: Inode, read: &Range<u64>) -> Option<Stream> {
+    fn note(&mut self, inode: Inode, read: &Range<u64>, read_at: Option<Duration>) -> Option<Stream> {
         let continues = |stream: &Stream| {
             stream.inode == inode && stream.next.abs_diff(read.start) < stream.run_bytes.min(MAX_DISORDER_BYTES)
         };
@@ -46,70 +59,116 @@ impl Recent {
             let older_half = &self.0[..MAX_STREAMS / 2];
             self.0.remove(older_half.iter().position(|stream| stream.ahead == 0).unwrap_or(0));
         }
-        let mut stream = known.unwrap_or(Stream { inode, next: 0, run_bytes: 0, ahead: 0 });
+        let mut stream = known.unwrap_or(Stream { inode, next: 0, run_bytes: 0, ahead: 0, goal: 0, read_at });
+        stream.read_at = read_at;
         stream.next = stream.next.max(read.end);
         stream.run_bytes += read.end - read.start;
         self.0.push(stream);
         (known.is_some() || is_at_start).then_some(stream)
     }
 
+    /// The streams that are being fetched for.
+    fn count_active(&self, now: Duration) -> u64 {
+        let is_active = |stream: &&Stream| stream.goal > 0 && stream.read_at.is_some_and(|at| now < at + IDLE_AFTER);
+        self.0.iter().filter(is_active).count() as u64
+    }
+
     /// `stream` is a copy from before the fetch, and may have read on since.
-    fn set_ahead(&mut self, stream: &Stream, ahead: u64) {
+    fn set_ahead(&mut self, stream: &Stream, ahead: u64, goal: u64) {
         let is_same = |other: &&mut Stream| {
             other.inode == stream.inode && other.ahead == stream.ahead && other.next >= stream.next
         };
         if let Some(current) = self.0.iter_mut().rev().find(is_same) {
             current.ahead = ahead;
+            current.goal = goal;
         }
     }
 }
 
-pub(super) struct Streams {
+pub struct Streams {
+    pool: Arc<Pool>,
     meta: Arc<Meta>,
     store: Arc<Store>,
+    backlog: Arc<Backlog>,
+    mover: Arc<Mover>,
+    untidy: Arc<UntidyFiles>,
     /// No other lock is taken under it.
     recent: Mutex<Recent>,
 }
 
 impl Streams {
-    pub fn new(layers: &Layers) -> Streams {
-        Streams { meta: layers.meta.clone(), store: layers.store.clone(), recent: Mutex::default() }
+    pub fn new(layers: &Layers, backlog: &Arc<Backlog>, mover: &Arc<Mover>, untidy: &Arc<UntidyFiles>) -> Streams {
+        Streams {
+            pool: layers.pool.clone(),
+            meta: layers.meta.clone(),
+            store: layers.store.clone(),
+            backlog: backlog.clone(),
+            mover: mover.clone(),
+            untidy: untidy.clone(),
+            recent: Mutex::default(),
+        }
     }
 
     /// The longer a stream has been going, the further ahead of it is fetched.
-    pub fn note_read(&self, inode: Inode, read: &Range<u64>, file_size: u64) {
+    pub(super) fn note_read(&self, inode: Inode, read: &Range<u64>, file_size: u64) {
         let tuning = self.meta.tuning();
         let least_bytes = tuning.transfer_bytes as u64 / 8;
         if file_size < 4 * least_bytes {
             return;
         }
-        let stream = self.recent.lock().note(inode, read);
+        let now = self.pool.uptime();
+        let mut recent = self.recent.lock();
+        let stream = recent.note(inode, read, (read.end < file_size).then_some(now));
+        let streams = recent.count_active(now).max(1);
+        drop(recent);
         let Some(stream) = stream.filter(|stream| stream.run_bytes >= least_bytes) else { return };
-        let depth_bytes = (4 * stream.run_bytes).min(tuning.cache_bytes / 2);
-        let wanted = stream.ahead.max(read.start)..(read.end + depth_bytes).min(file_size);
+
+        let memory_bytes = self.memory_bytes(streams);
+        // The rest of its share is for parity, and for the windows that it is in the middle of.
+        let depth_bytes = (4 * stream.run_bytes).min(memory_bytes / streams / 2);
+        let margin_bytes = match streams {
+            1 => depth_bytes,
+            2 => depth_bytes / 4,
+            _ => 2 * least_bytes,
+        };
+        let goal = if read.end + margin_bytes >= stream.ahead { read.end + depth_bytes } else { stream.goal };
+        let wanted = stream.ahead.max(read.start)..goal.min(file_size);
         // An error here is met again by the read that needs the bytes.
         if !wanted.is_empty()
-            && let Ok(ahead) = self.fetch_ahead(inode, &wanted, depth_bytes)
+            && let Ok(ahead) = self.fetch_ahead(&stream, &wanted, depth_bytes, memory_bytes)
         {
-            self.recent.lock().set_ahead(&stream, ahead);
+            self.recent.lock().set_ahead(&stream, ahead, goal);
+        }
+    }
+
+    fn memory_bytes(&self, streams: u64) -> u64 {
+        let tuning = self.meta.tuning();
+        let may_borrow = streams > 1 && !self.mover.is_busy() && !self.backlog.is_in_use();
+        if may_borrow {
+            (streams * tuning.cache_bytes).min(tuning.cache_bytes + tuning.dirty_bytes)
+        } else {
+            tuning.cache_bytes
         }
     }
 
     /// Returns the offset up to which the file is on its way.
-    fn fetch_ahead(&self, inode: Inode, wanted: &Range<u64>, depth_bytes: u64) -> Result<u64> {
+    fn fetch_ahead(&self, stream: &Stream, wanted: &Range<u64>, depth_bytes: u64, memory_bytes: u64) -> Result<u64> {
+        let inode = stream.inode;
         // The extents are listed beyond what is wanted, so that the last fetch can be a whole transfer.
         let reach = wanted.start..wanted.end + depth_bytes;
-        let rows = self.meta.rows();
-        let mut node = Node::load(&rows, inode)?;
-        let extents = FileMap::of(inode, &mut node)?.extents_in(&rows, &reach, MAX_EXTENTS_AHEAD)?;
-        drop(rows);
+        let extents = self.meta.read(|rows| {
+            FileMap::of(inode, &mut Node::load(rows, inode)?)?.extents_in(rows, &reach, MAX_EXTENTS_AHEAD)
+        })?;
+        if is_scattered(&extents, self.meta.tuning().transfer_bytes as u64) {
+            self.untidy.note_scattered_read(inode, stream.run_bytes);
+        }
         let mut ahead = wanted.end;
         for extent in extents.iter().take_while(|extent| extent.offset < wanted.end) {
-            let geometry = extent.geometry(&self.meta.rows())?;
+            let geometry = self.meta.read(|rows| extent.geometry(rows))?;
             // Whole stripes are fetched, which a short extent is not worth.
             if extent.len >= geometry.stripe_bytes() / 2 {
                 let wanted_bytes = (wanted.end - extent.offset).min(extent.len);
-                let started_bytes = extent.read_ahead(self.store.reader(), &geometry, wanted_bytes);
+                let started_bytes = extent.read_ahead(self.store.reader(), &geometry, wanted_bytes, memory_bytes);
                 if started_bytes < wanted_bytes {
                     return Ok(extent.offset + started_bytes);
                 }

@@ -113,7 +113,11 @@ impl Collector {
     }
 
     fn delete_orphans(&self) -> Result<Step> {
-        let mut rows = self.meta.rows();
+        self.meta.with_rows(|rows| self.delete_some_orphans(rows))
+    }
+
+    /// Wherever it is cut short, it leaves the list of orphans in step with the rows.
+    fn delete_some_orphans(&self, rows: &mut Rows) -> Result<Step> {
         let unread_from = self.orphans.unread_from();
         if let Some(from) = unread_from {
             let listed = rows.list::<()>(&Table::Orphans.key(), &from.key(Table::Orphans), ORPHANS_AT_ONCE)?;
@@ -121,13 +125,13 @@ impl Collector {
             self.orphans.add_from_table(&inodes);
         }
         let inodes = self.orphans.next_to_delete(ORPHANS_AT_ONCE);
-        let budget = Budget::new(&self.meta, &rows);
+        let budget = Budget::new(&self.meta, rows);
         for &inode in &inodes {
             if rows.atomically(|rows| delete(rows, inode, budget.extents_left(rows)))? == Step::More {
                 break;
             }
             self.orphans.remove(inode);
-            if budget.is_spent(&rows) {
+            if budget.is_spent(rows) {
                 break;
             }
         }

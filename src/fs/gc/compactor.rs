@@ -160,7 +160,7 @@ impl Compactor {
     /// Tries the ranking that it remembers, and then a fresh one. A round has to win at least one stripe.
     fn choose_victims(&self, options: CompactionOptions, budget_bytes: u64, stripe_bytes: u64) -> Result<Vec<Victim>> {
         let mut ranking = self.ranking.lock();
-        let totals = ledger::totals(&self.meta.rows())?;
+        let totals = self.meta.read(ledger::totals)?;
         let search = Search { options, totals, members_version: self.pool.health().members_version() };
         if ranking.fruitless == Some(search) {
             return Ok(Vec::new());
@@ -242,7 +242,7 @@ impl Compactor {
 
     /// `stripe_bytes` is the size of the new stripes.
     fn victims_in(&self, id: SegmentId, options: CompactionOptions, stripe_bytes: u64) -> Result<Vec<Victim>> {
-        let Some(segment) = ledger::find_segment(&self.meta.rows(), id)? else { return Ok(Vec::new()) };
+        let Some(segment) = self.meta.read(|rows| ledger::find_segment(rows, id))? else { return Ok(Vec::new()) };
         let geometry = Geometry::of(&segment.layout)?;
         if self.waste(id, &segment, &geometry, options).is_none() {
             return Ok(Vec::new());

@@ -7,8 +7,8 @@
 //! 3. A stripe that is partly alive keeps all its space. The [`Compactor`] picks the emptiest of those.
 //! 4. The [`Mover`] copies their live bytes into new stripes, which leaves the old ones wholly dead.
 //!
-//! The mover also serves the [`Reliever`], and the jobs that take data off a member or give it another code. A writer
-//! who finds the pool full runs all of this itself, through the [`RoomMaker`].
+//! The mover also serves the [`Reliever`], and the jobs that take data off a member or give it another code, or put
+//! [`UntidyFiles`] in order. A writer who finds the pool full runs steps 2 to 4 itself, through the [`RoomMaker`].
 
 mod chunk;
 mod collector;
@@ -19,6 +19,7 @@ mod orphans;
 mod reliever;
 mod room;
 mod scatter;
+mod untidy;
 
 pub use collector::Collector;
 pub use compactor::{CompactionOptions, Compactor};
@@ -27,4 +28,5 @@ pub(super) use orphans::Orphans;
 pub use reliever::Reliever;
 pub(super) use room::RoomMaker;
 pub use scatter::ScatterSearch;
-pub(super) use scatter::find_scattered;
+pub(super) use scatter::{find_scattered, is_range_scattered, is_scattered};
+pub use untidy::UntidyFiles;

@@ -83,7 +83,7 @@ impl Mover {
     }
 
     fn may_salvage(&self) -> Result<bool> {
-        let stored_bytes = ledger::totals(&self.meta.rows())?.stored_bytes;
+        let stored_bytes = self.meta.read(ledger::totals)?.stored_bytes;
         Ok(self.store.allocator().room_for_users()? * (SALVAGE_WHILE_FREE - 1) >= stored_bytes)
     }
 
@@ -159,9 +159,12 @@ impl Move<'_> {
             if pieces >= MAX_QUEUED_PIECES {
                 break;
             }
-            let rows = meta.rows();
-            if let Some(stripe) = ledger::find_stripe(&rows, id)? {
-                let mut found = clusters(&live_owners(&rows, &stripe)?);
+            let with_owners = meta.read(|rows| {
+                let stripe = ledger::find_stripe(rows, id)?;
+                stripe.map(|stripe| live_owners(rows, &stripe).map(|owners| (stripe, owners))).transpose()
+            });
+            if let Some((stripe, owners)) = with_owners? {
+                let mut found = clusters(&owners);
                 let is_whole = found.len() as u64 <= MAX_QUEUED_PIECES;
                 found.truncate(MAX_QUEUED_PIECES as usize);
                 pieces += found.iter().map(|cluster| cluster.owners).sum::<u64>();
@@ -234,16 +237,16 @@ impl Move<'_> {
         carry_on: &dyn Fn() -> bool,
     ) -> Result<u64> {
         let meta = &self.mover.meta;
-        let rows = meta.rows();
-        let Some(mut node) = Node::find(&rows, inode)? else { return Ok(range.end) };
-        let extents = FileMap::of(inode, &mut node)?.extents_in(&rows, range, MAX_QUEUED_PIECES as usize + 1)?;
-        drop(rows);
+        let extents = meta.read(|rows| match Node::find(rows, inode)? {
+            Some(mut node) => FileMap::of(inode, &mut node)?.extents_in(rows, range, MAX_QUEUED_PIECES as usize + 1),
+            None => Ok(Vec::new()),
+        })?;
         for (n, extent) in extents.iter().enumerate() {
             if n > 0 && (n as u64 == MAX_QUEUED_PIECES || !carry_on()) {
                 return Ok(extent.offset);
             }
             // The file may have been overwritten since, and the segment be gone.
-            let Ok(geometry) = extent.geometry(&meta.rows()) else { continue };
+            let Ok(geometry) = meta.read(|rows| extent.geometry(rows)) else { continue };
             for (id, span) in extent.owners(inode, &geometry) {
                 self.take_part(id, &Cluster { span, owners: 1 }, sound)?;
             }
@@ -254,12 +257,12 @@ impl Move<'_> {
     /// The pin lasts for one read. A longer one would keep everything that dies meanwhile from being freed.
     fn take_part(&mut self, id: StripeId, part: &Cluster, sound: &mut BTreeSet<StripeId>) -> Result<()> {
         let Mover { meta, store, .. } = self.mover;
-        let rows = meta.rows();
-        let _pin = store.pin(&rows);
-        let Some(source) = ledger::find_stripe(&rows, id)? else { return Ok(()) };
-        drop(rows);
+        let _pin = store.pin(&meta.rows());
+        let Some(source) = meta.read(|rows| ledger::find_stripe(rows, id))? else { return Ok(()) };
         let mut bytes = vec![0; part.span.len as usize];
-        if sound.contains(&id) && store.reader().read(&source, part.span.in_stripe(), &mut bytes).is_ok() {
+        if sound.contains(&id)
+            && store.reader().try_read_in_turn(&source, part.span.in_stripe(), &mut bytes, self.priority)
+        {
             self.enqueue(&source, part, bytes);
             return Ok(());
         }

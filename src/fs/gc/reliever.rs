@@ -74,15 +74,15 @@ impl Reliever {
     /// About `bytes` of the stripes that have a column on one of `seats`, from one segment, and not before `from`.
     fn stripes_on(&self, seats: &[Seat], mut from: StripeId, bytes: u64, room_bytes: u64) -> Result<Vec<StripeId>> {
         loop {
-            let rows = self.meta.rows();
-            let Some((id, segment)) = ledger::next_segment(&rows, from.segment)? else { return Ok(Vec::new()) };
+            let next = self.meta.read(|rows| ledger::next_segment(rows, from.segment))?;
+            let Some((id, segment)) = next else { return Ok(Vec::new()) };
             // Without holes, nothing is won until all of it has gone.
             let can_free = self.pool.can_punch() || segment.live_bytes < room_bytes / 2;
             if can_free
                 && segment.layout.seats.iter().any(|seat| seats.contains(seat))
                 && self.store.redundancy().is_decodable(&*Geometry::of(&segment.layout)?)
             {
-                let stripes = ledger::stripes_from(&rows, from.max(id.stripe(0)), bytes)?;
+                let stripes = self.meta.read(|rows| ledger::stripes_from(rows, from.max(id.stripe(0)), bytes))?;
                 if !stripes.is_empty() {
                     return Ok(stripes.iter().map(|stripe| stripe.id).collect());
                 }

@@ -1,4 +1,6 @@
-//! Finds the files whose bytes lie in needlessly short runs, for `rebalance` to put in order.
+//! Finds the files whose bytes lie in needlessly short runs.
+
+use std::ops::Range;
 
 use crate::fs::error::Result;
 use crate::fs::map::{FileMap, WHOLE};
@@ -17,18 +19,25 @@ pub enum ScatterSearch {
 }
 
 /// Whether the file breaks off, holes aside, more than about once in a transfer.
-fn is_scattered(extents: &[Extent], transfer_bytes: u64) -> bool {
+pub fn is_scattered(extents: &[Extent], transfer_bytes: u64) -> bool {
     let breaks = extents.windows(2).filter(|pair| pair[0].range().end == pair[1].offset).count() as u64;
     breaks > 2 + extents.iter().map(|extent| extent.len).sum::<u64>() / transfer_bytes
 }
 
+/// Judges by the first extents of `range`.
+pub fn is_range_scattered(meta: &Meta, inode: Inode, range: &Range<u64>) -> Result<bool> {
+    let extents =
+        meta.read(|rows| FileMap::of(inode, &mut Node::load(rows, inode)?)?.extents_in(rows, range, SAMPLE_EXTENTS))?;
+    Ok(is_scattered(&extents, meta.tuning().transfer_bytes as u64))
+}
+
 pub fn find_scattered(meta: &Meta, from: Inode) -> Result<ScatterSearch> {
-    let rows = meta.rows();
+    let nodes = meta.read(|rows| rows.list::<Node>(&Table::Inodes.key(), &from.key(Table::Inodes), INODES_AT_ONCE))?;
     let mut next = None;
-    for (key, mut node) in rows.list::<Node>(&Table::Inodes.key(), &from.key(Table::Inodes), INODES_AT_ONCE)? {
+    for (key, mut node) in nodes {
         let inode = Inode::of_key(&key)?;
         if let Ok(map) = FileMap::of(inode, &mut node) {
-            let extents = map.extents_in(&rows, &WHOLE, SAMPLE_EXTENTS)?;
+            let extents = meta.read(|rows| map.extents_in(rows, &WHOLE, SAMPLE_EXTENTS))?;
             if is_scattered(&extents, meta.tuning().transfer_bytes as u64) {
                 return Ok(ScatterSearch::Found { inode, size: map.size() });
             }

@@ -48,6 +48,11 @@ impl<'a> FileMap<'a> {
         self.file.size
     }
 
+    /// Its size without the holes.
+    pub fn held_bytes(&self) -> u64 {
+        self.file.held_bytes
+    }
+
     /// The stored parts of `range`, in order: all of them, or the first `limit`.
     pub fn extents_in(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<Vec<Extent>> {
         Ok(groups::extents_in(rows, self.inode, self.file, range, limit)?)

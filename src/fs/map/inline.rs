@@ -23,14 +23,33 @@ pub struct Piece {
     pub bytes: Bytes,
 }
 
-impl Piece {
-    pub fn copy_of(inode: Inode, offset: u64, data: &[u8]) -> Piece {
+/// A copy of what a program has written, in memory that nothing else points to. See [`Piece::still_has`].
+pub struct WrittenBytes(Bytes);
+
+impl From<&[u8]> for WrittenBytes {
+    fn from(data: &[u8]) -> WrittenBytes {
         if data.len() < RECYCLED_FROM_BYTES {
-            return Piece { inode, offset, bytes: Bytes::copy_from_slice(data) };
+            return WrittenBytes(Bytes::copy_from_slice(data));
         }
         let mut buffer = Buffer::dirty(data.len());
         buffer.copy_from_slice(data);
-        Piece { inode, offset, bytes: Bytes::from_owner(buffer) }
+        WrittenBytes(Bytes::from_owner(buffer))
+    }
+}
+
+impl WrittenBytes {
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(in crate::fs) fn at(self, inode: Inode, offset: u64) -> Piece {
+        Piece { inode, offset, bytes: self.0 }
+    }
+}
+
+impl Piece {
+    pub fn copy_of(inode: Inode, offset: u64, data: &[u8]) -> Piece {
+        WrittenBytes::from(data).at(inode, offset)
     }
 
     /// `None` for a row that no file could have.

@@ -10,5 +10,6 @@ mod live;
 
 pub use file_map::{FileMap, span};
 pub use groups::WHOLE;
+pub use inline::WrittenBytes;
 pub use inline::{Piece, cut_for_commit, pieces_after, pieces_in};
 pub use live::{live_owners, live_parts};

@@ -103,9 +103,9 @@ impl Extent {
     }
 
     /// Has its first `wanted_bytes` of the file fetched. Returns how many bytes of the file are on their way.
-    pub fn read_ahead(&self, reader: &Reader, geometry: &Arc<Geometry>, wanted_bytes: u64) -> u64 {
+    pub fn read_ahead(&self, reader: &Reader, geometry: &Arc<Geometry>, wanted_bytes: u64, memory_bytes: u64) -> u64 {
         let Encoding::Plain = self.encoding;
-        reader.ahead().start(geometry, self.address, self.len, wanted_bytes)
+        reader.ahead().start(geometry, self.address, self.len, wanted_bytes, memory_bytes)
     }
 
     /// Whether an extent from disk is within the bounds that the arithmetic here relies on.

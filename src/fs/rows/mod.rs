@@ -11,7 +11,7 @@ mod xattrs;
 
 pub use entry::{DirectoryEntry, MAX_NAME_BYTES};
 pub(super) use entry::{Named, find_name};
-pub(super) use extent::Extent;
+pub(super) use extent::{Extent, LocatedExtent};
 pub(super) use inode::InodeCounts;
 pub use inode::{Inode, Kind};
 pub use node::{Attributes, Caller};

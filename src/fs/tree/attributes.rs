@@ -44,7 +44,7 @@ impl AttributeEditor {
     pub fn set(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
         let mut need = Need::Edit;
         if let Some(size) = changes.size
-            && size < Node::load(&self.meta.rows(), inode)?.attributes(inode).size
+            && size < self.meta.read(|rows| Node::load(rows, inode))?.attributes(inode).size
         {
             need = Need::to_truncate(size);
         }

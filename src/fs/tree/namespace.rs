@@ -34,24 +34,26 @@ impl Namespace {
         }
     }
 
-    /// The rows' lock is what keeps the inode from being deleted first, so this asks to see it.
+    /// The rows' lock is what keeps the inode from being deleted first, so this asks to see it. It comes last, since an
+    /// operation that reads another row may be run again.
     fn hold(&self, _locked: &Rows, inode: Inode, node: &Node) -> Attributes {
         self.orphans.hold(inode);
         node.attributes(inode)
     }
 
     pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes> {
-        let rows = self.meta.rows();
-        let inode = match name {
-            b"." => parent,
-            b".." => Node::load(&rows, parent)?.directory()?.parent,
-            _ => find_name(&rows, parent, name)?.ok_or(FsError::NotFound)?.inode,
-        };
-        let node = Node::load(&rows, inode)?;
-        if node.links == 0 && !self.orphans.is_held(inode) {
-            return Err(FsError::Stale);
-        }
-        Ok(self.hold(&rows, inode, &node))
+        self.meta.read(|rows| {
+            let inode = match name {
+                b"." => parent,
+                b".." => Node::load(rows, parent)?.directory()?.parent,
+                _ => find_name(rows, parent, name)?.ok_or(FsError::NotFound)?.inode,
+            };
+            let node = Node::load(rows, inode)?;
+            if node.links == 0 && !self.orphans.is_held(inode) {
+                return Err(FsError::Stale);
+            }
+            Ok(self.hold(rows, inode, &node))
+        })
     }
 
     pub fn make(&self, parent: Inode, name: Option<&[u8]>, template: &Template<'_>) -> Result<Attributes> {
@@ -136,13 +138,13 @@ impl Namespace {
             let Some(Renamed { replaced, old_position }) = rename::rename(rows, from, to, how, now)? else {
                 return Ok(());
             };
-            if let Some((inode, mut node)) = replaced {
-                self.drop_link(rows, inode, &mut node, now);
-            }
             if let Some(owner) = how.whiteout {
                 let template = Template { owner, ..Template::new(Kind::CharDevice, 0) };
                 let (inode, node) = template.instantiate(rows, &Parent::load(rows, from.0)?, self.meta.epoch(), now)?;
                 rename::place(rows, from, inode, node, Some(old_position), now)?;
+            }
+            if let Some((inode, mut node)) = replaced {
+                self.drop_link(rows, inode, &mut node, now);
             }
             Ok(())
         })

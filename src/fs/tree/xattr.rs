@@ -46,13 +46,11 @@ impl Xattrs {
 
     pub fn get(&self, inode: Inode, name: &[u8]) -> Result<Bytes> {
         check_name(name)?;
-        let rows = self.meta.rows();
-        Node::load(&rows, inode)?.xattr(&rows, inode, name)?.ok_or(FsError::NoAttribute)
+        self.meta.read(|rows| Node::load(rows, inode)?.xattr(rows, inode, name)?.ok_or(FsError::NoAttribute))
     }
 
     pub fn names(&self, inode: Inode) -> Result<Vec<Vec<u8>>> {
-        let rows = self.meta.rows();
-        Node::load(&rows, inode)?.xattr_names(&rows, inode)
+        self.meta.read(|rows| Node::load(rows, inode)?.xattr_names(rows, inode))
     }
 
     pub fn set(&self, inode: Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<()> {

@@ -1,19 +1,21 @@
 //! Makes users' operations durable: `fsync`, commits, and the end of a mount.
 //!
 //! What is still inline at a commit is copied to every member, which costs several times what a stripe does. So a
-//! commit first packs what it can, and holds users' operations back at the *gate* while it packs the last of it.
+//! commit first packs what it can, while the [`Backlog`] holds the bulk writers. Only if too much is left after that, or
+//! the roster changes, does it stop all operations at the *gate*.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
+use super::backlog::Backlog;
 use super::packer::Packer;
 use crate::disk::Buffer;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
 use crate::fs::map;
-use crate::meta::{Floor, Logged, Meta, MetaError, Rows};
+use crate::meta::{Committed, Floor, Logged, Meta, MetaError, Rows};
 use crate::pool::{Pool, Roster};
 use crate::store::Store;
 use crate::wakeup::Wakeup;
@@ -32,10 +34,13 @@ pub struct Committer {
     meta: Arc<Meta>,
     store: Arc<Store>,
     packer: Arc<Packer>,
+    backlog: Arc<Backlog>,
+    /// Held for a whole `fsync`. Those that wait for it are all served by the next, and hold no writers meanwhile.
+    syncing: Mutex<()>,
     /// Held for a whole commit, so that whoever has waited for it can see whether it still needs one.
     committing: Mutex<()>,
-    /// Users' operations share it. A commit holds it from its last packing until it has taken the changed rows, or
-    /// to its end if it changes the roster or ends writing.
+    /// Users' operations share it. A commit that needs it holds it from its last packing until it has taken the changed
+    /// rows, or to its end if it changes the roster or ends writing.
     gate: RwLock<()>,
     /// The number of the last operation that a user made.
     last_user_operation: AtomicU64,
@@ -44,12 +49,14 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub(in crate::fs) fn new(layers: &Layers, packer: &Arc<Packer>) -> Committer {
+    pub(in crate::fs) fn new(layers: &Layers, packer: &Arc<Packer>, backlog: &Arc<Backlog>) -> Committer {
         Committer {
             pool: layers.pool.clone(),
             meta: layers.meta.clone(),
             store: layers.store.clone(),
             packer: packer.clone(),
+            backlog: backlog.clone(),
+            syncing: Mutex::new(()),
             committing: Mutex::new(()),
             gate: RwLock::new(()),
             last_user_operation: AtomicU64::new(0),
@@ -64,16 +71,17 @@ impl Committer {
     }
 
     /// Runs an operation that has been admitted. The next `fsync` makes it durable.
-    pub(in crate::fs) fn run_for_user<T>(&self, operation: impl FnOnce(&mut Rows) -> Result<T>) -> Result<T> {
+    pub(in crate::fs) fn run_for_user<T>(&self, operation: impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
         let _gate = self.gate.read();
         if self.is_closed.load(Ordering::Acquire) {
             return Err(MetaError::ReadOnly.into());
         }
-        let mut rows = self.meta.rows();
-        let result = rows.atomically(operation)?;
-        self.last_user_operation.store(rows.operations(), Ordering::Release);
-        let has_work = rows.inline_bytes() >= self.packer.threshold_bytes() || self.exceeds_limits(&rows, 1);
-        drop(rows);
+        let (result, has_work) = self.meta.with_rows(|rows| {
+            let result = rows.atomically(&operation)?;
+            self.last_user_operation.store(rows.operations(), Ordering::Release);
+            let has_work = rows.inline_bytes() >= self.packer.threshold_bytes() || self.exceeds_limits(rows, 1);
+            Ok::<_, FsError>((result, has_work))
+        })?;
         if has_work {
             self.flusher.wake();
         }
@@ -111,8 +119,15 @@ impl Committer {
             return Ok(());
         }
         self.meta.check_writable()?;
+        let _syncing = self.syncing.lock();
+        // The log is closed during a commit, and that may do the work.
+        drop(self.committing.lock());
+        if is_durable() {
+            return Ok(());
+        }
+        let hold = self.backlog.hold();
         self.pack_before_logging();
-        if self.meta.log(operations)? == Logged::NeedsCommit {
+        if self.meta.log(operations, || drop(hold))? == Logged::NeedsCommit {
             self.commit_unless(is_durable)?;
         }
         if is_durable() { Ok(()) } else { Err(self.too_few_members()) }
@@ -147,12 +162,18 @@ impl Committer {
             return Ok(());
         }
         self.meta.check_committable()?;
-        let gate = self.drain()?;
+        let mut hold = Some(self.backlog.hold());
+        let is_packed = self.packer.pack_all().is_ok();
         let is_large = self.is_commit_large();
         if is_large {
             Buffer::release_spare();
         }
-        self.meta.commit(|| drop(gate))?;
+        let stripe_bytes = self.store.space().expected_geometry().map_or(0, |geometry| geometry.stripe_bytes());
+        let is_ready = |rows: &mut Rows| self.cut_if_it_fits(rows, stripe_bytes);
+        if !is_packed || self.meta.commit_if(is_ready, || hold = None)? == Committed::No {
+            let gate = self.shut_gate()?;
+            self.meta.commit_if(|_| true, || drop((gate, hold)))?;
+        }
         if is_large {
             trim_heap();
         }
@@ -165,10 +186,24 @@ impl Committer {
         trim_heap();
     }
 
-    /// Shuts the gate, with no more left inline than fills a stripe, or than the commit reserve can take.
+    /// Readies the inline rows for a commit, unless the writes that passed the hold have left too many.
+    fn cut_if_it_fits(&self, rows: &mut Rows, stripe_bytes: u64) -> bool {
+        let fits = rows.inline_bytes() < stripe_bytes || self.meta.has_reserve_for_inline(rows);
+        if fits {
+            map::cut_for_commit(rows);
+        }
+        fits
+    }
+
     fn drain(&self) -> Result<RwLockWriteGuard<'_, ()>> {
-        // Most of it is packed while the writers still run.
+        // Most of it is packed while small changes go on.
+        let _hold = self.backlog.hold();
         let _ = self.packer.pack_all();
+        self.shut_gate()
+    }
+
+    /// Shuts the gate, with no more left inline than fills a stripe, or than the commit reserve can take.
+    fn shut_gate(&self) -> Result<RwLockWriteGuard<'_, ()>> {
         let gate = self.gate.write();
         if self.packer.pack_all().is_err() {
             let inline_bytes = self.meta.rows().inline_bytes();
@@ -178,7 +213,7 @@ impl Committer {
                 return Err(FsError::FULL);
             }
         }
-        self.meta.change(|rows| {
+        self.meta.rows().atomically(|rows| {
             map::cut_for_commit(rows);
             Ok(gate)
         })

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::backlog::Backlog;
 use super::padded::{Padded, Split, room_bytes};
 use super::stripe_writer::{Payload, Placed, StripeWriter, retry_on_other_members};
 use crate::fs::error::Result;
@@ -55,23 +56,25 @@ pub struct Packer {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     store: Arc<Store>,
+    backlog: Arc<Backlog>,
     /// Held for a whole batch, so that no bytes are packed twice.
     packing: Mutex<()>,
 }
 
 impl Packer {
-    pub(in crate::fs) fn new(layers: &Layers) -> Packer {
+    pub(in crate::fs) fn new(layers: &Layers, backlog: &Arc<Backlog>) -> Packer {
         Packer {
             pool: layers.pool.clone(),
             meta: layers.meta.clone(),
             store: layers.store.clone(),
+            backlog: backlog.clone(),
             packing: Mutex::new(()),
         }
     }
 
     /// Less than this waits for the next commit, so that concurrent streams each land in long runs.
     pub(super) fn threshold_bytes(&self) -> u64 {
-        self.meta.tuning().batch_bytes / 4
+        (self.meta.tuning().batch_bytes / 4).min(self.backlog.limit_bytes() / 2)
     }
 
     /// Packs one batch, if enough is buffered to be worth it.
@@ -111,7 +114,10 @@ impl Packer {
     /// A sync costs a spinning disk two seeks. So a batch takes in what arrives while it is being written, until
     /// it holds nearly all that may be buffered. The rest gets the next one started.
     fn pack_batch(&self) -> Result<u64> {
-        let most_bytes = self.meta.tuning().dirty_bytes.saturating_sub(self.threshold_bytes());
+        let began_at = self.pool.uptime();
+        // Under a low limit, it still takes all that is there.
+        let buffered_bytes = self.meta.rows().inline_bytes();
+        let most_bytes = self.backlog.limit_bytes().max(buffered_bytes).min(self.most_batch_bytes());
         let mut writer = StripeWriter::new(&self.store, Priority::Stream);
         let mut taken_bytes = 0;
         while taken_bytes < most_bytes && !writer.has_failed() {
@@ -126,6 +132,13 @@ impl Packer {
         }
         // What is not entered is still inline, and is packed again.
         writer.finish(|stripe| self.meta.change(|rows| stripe.enter(rows))).map_err(|unentered| unentered.error)?;
+        if taken_bytes > 0 {
+            self.backlog.note_batch(taken_bytes, began_at);
+        }
         Ok(taken_bytes)
+    }
+
+    fn most_batch_bytes(&self) -> u64 {
+        self.meta.tuning().dirty_bytes - self.meta.tuning().batch_bytes / 4
     }
 }

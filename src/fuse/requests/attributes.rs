@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use fuser::{INodeNo, ReplyAttr, Request};
+use fuser::{INodeNo, ReplyAttr, RequestId};
 
 use super::replies::send_attributes;
 use super::{changes, mapped};
@@ -17,7 +17,7 @@ use crate::fuse::process;
 
 pub(super) fn set(
     connection: &Arc<Connection>,
-    request: &Request,
+    (request, pid): (RequestId, u32),
     (node, handle): (Inode, Option<Handle>),
     asked: Changes,
     drop_set_id: bool,
@@ -27,7 +27,6 @@ pub(super) fn set(
     // mode before the contents change. Anybody's `chown(-1, -1)` looks the same, hence the test for a writer.
     let drop_set_id = drop_set_id || asked == Changes::default() && connection.writers.is_open(node);
     let drops_privileges = drop_set_id || asked.size.is_some() || asked.uid.is_some() || asked.gid.is_some();
-    let pid = request.pid();
     let own = connection.clone();
     let set = move || {
         let change = |privileges| own.fs.set_attributes(node, &Changes { privileges, ..asked });
@@ -58,7 +57,7 @@ pub(super) fn set(
             send(answer);
         }
         (Some(size), _) => changes::answer_for_bytes(connection, (node, size..u64::MAX), set(), send),
-        (None, Some(_)) => mapped::set_time(connection, node, (request.request_id(), pid), set, send),
+        (None, Some(_)) => mapped::set_time(connection, node, (request, pid), set, send),
         (None, None) => send(set()),
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use fuser::{Errno, INodeNo, OpenFlags, ReplyEmpty, ReplyWrite};
+use fuser::{Errno, FileHandle, INodeNo, OpenFlags, ReplyEmpty, ReplyWrite};
 
 use super::replies::{send_done, send_written};
 use super::{changes, mapped};
-use crate::fs::{Allocation, Inode, Privileges, Result, Seek, Source};
+use crate::fs::{Allocation, Inode, Privileges, Result, Seek, Source, WrittenBytes};
 use crate::fuse::cache::Handle;
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, guard};
@@ -18,6 +18,12 @@ pub(super) struct Position {
     pub inode: Inode,
     pub handle: Handle,
     pub offset: u64,
+}
+
+impl Position {
+    pub fn new(connection: &Connection, node: INodeNo, handle: FileHandle, offset: u64) -> Position {
+        Position { inode: connection.inode(node), handle: handle.into(), offset }
+    }
 }
 
 /// `is_cached` says that the bytes are for the kernel's cache, and not for a direct read.
@@ -38,24 +44,25 @@ pub(super) fn read(connection: &Connection, at: Position, buffer: &mut [u8], is_
 pub(super) fn write(
     connection: &Connection,
     (inode, offset): (Inode, u64),
-    data: &[u8],
+    data: WrittenBytes,
     open_flags: OpenFlags,
     drop_set_id: bool,
     pid: u32,
     reply: ReplyWrite,
 ) {
-    let range = offset..offset.saturating_add(data.len() as u64);
+    let len = data.size() as u64;
+    let range = offset..offset.saturating_add(len);
     let write = |privileges| {
         if open_flags.0 & libc::O_APPEND != 0 {
             changes::check_append(connection, inode, offset)?;
         }
-        connection.fs.write(inode, offset, data, Source::Call(privileges))
+        connection.fs.write_owned(inode, offset, data, Source::Call(privileges))
     };
     let written = guard(|| changes::dropping_privileges(connection, (inode, pid), || drop_set_id, write));
     if written.is_ok() {
         connection.unstored.note_settled(inode, range.clone());
     }
-    let written = written.map(|()| data.len() as u64);
+    let written = written.map(|()| len);
     changes::answer_for_write(connection, (inode, range), written, |written| send_written(reply, written));
 }
 

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use fuser::RequestId;
 
-use crate::fs::{Changes, Inode, Source};
+use crate::fs::{Changes, Inode, Source, WrittenBytes};
 use crate::fuse::cache::Reader;
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, Description, guard};
@@ -91,13 +91,19 @@ pub(super) fn set_time(
 }
 
 /// Takes pages that the kernel writes back. After a refusal it keeps them, and takes them for clean.
-pub(super) fn write(connection: &Connection, request: RequestId, inode: Inode, offset: u64, data: &[u8]) -> Answer<()> {
-    let bytes = data.len().next_multiple_of(rustix::param::page_size()) as u64;
+pub(super) fn write(
+    connection: &Connection,
+    request: RequestId,
+    inode: Inode,
+    offset: u64,
+    data: WrittenBytes,
+) -> Answer<()> {
+    let bytes = data.size().next_multiple_of(rustix::param::page_size()) as u64;
     let is_dated = connection.writers.if_mappable(inode, |file| file.stores.write_back(request, bytes));
     let source = if is_dated == Some(true) { Source::DatedMapping } else { Source::Mapping };
-    let range = offset..offset.saturating_add(data.len() as u64);
+    let range = offset..offset.saturating_add(data.size() as u64);
     connection.cache().late.note_written_back(inode, range.clone());
-    let written = guard(|| connection.fs.write(inode, offset, data, source));
+    let written = guard(|| connection.fs.write_owned(inode, offset, data, source));
     match written {
         Ok(()) => connection.unstored.note_settled(inode, range),
         Err(_) => connection.unstored.note_refused(inode, range),

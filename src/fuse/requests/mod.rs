@@ -22,8 +22,9 @@ use fuser::*;
 use super::cache::Handle;
 use super::connection::Connection;
 use super::convert::{self, caller, guard, inode};
+use super::dispatch::{Dispatcher, Lane};
 use crate::disk::{BLOCK_BYTES, Buffer};
-use crate::fs::{Changes, Kind, MAX_NAME_BYTES, Rename, Seek, Template};
+use crate::fs::{Changes, Kind, MAX_NAME_BYTES, Rename, Seek, Template, WrittenBytes};
 use data::Position;
 use names::template;
 use replies::{send_attributes, send_done, send_entry, send_written, send_xattr};
@@ -41,7 +42,10 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_MAX_PAGES,
 ];
 
-pub(super) struct Requests(pub Arc<Connection>);
+pub(super) struct Requests {
+    pub connection: Arc<Connection>,
+    dispatcher: Dispatcher,
+}
 
 /// Sends the error, or else what `ok` makes of the value.
 macro_rules! answer {
@@ -54,15 +58,22 @@ macro_rules! answer {
 }
 
 impl Requests {
-    fn position(&self, node: INodeNo, handle: FileHandle, offset: u64) -> Position {
-        Position { inode: self.0.inode(node), handle: handle.into(), offset }
+    pub fn new(connection: &Arc<Connection>) -> Requests {
+        Requests { connection: connection.clone(), dispatcher: Dispatcher::default() }
+    }
+
+    /// Whatever can wait for a disk goes through here, and reading a row can.
+    fn serve(&self, lane: Lane, handler: impl FnOnce(&Arc<Connection>) + Send + 'static) {
+        let connection = self.connection.clone();
+        self.dispatcher.run(lane, move || handler(&connection));
     }
 }
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.0.set_protocol(config.kernel_abi().1);
-        for capability in WANTED.into_iter().chain(self.0.allows_others.then_some(InitFlags::FUSE_ALLOW_IDMAP)) {
+        self.connection.set_protocol(config.kernel_abi().1);
+        for capability in WANTED.into_iter().chain(self.connection.allows_others.then_some(InitFlags::FUSE_ALLOW_IDMAP))
+        {
             if config.add_capabilities(capability).is_err() {
                 log::debug!("the kernel lacks {capability:?}");
             }
@@ -73,7 +84,7 @@ impl Filesystem for Requests {
     }
 
     fn destroy(&self) {
-        self.0.end();
+        self.connection.end();
     }
 
     /// Every request ends by itself, and "not implemented" makes the kernel stop asking.
@@ -82,29 +93,41 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        names::lookup(&self.0, parent, name, reply);
+        let name = name.to_owned();
+        self.serve(Lane::Query, move |connection| {
+            names::lookup(connection, parent, &name, reply);
+        });
     }
 
     fn forget(&self, _: &Request, node: INodeNo, count: u64) {
-        self.0.forget(inode(node), count);
+        self.connection.forget(inode(node), count);
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        match handle {
-            // A read or a seek, which wants only the size.
-            Some(_) => send_attributes(reply, guard(|| self.0.describe(|| self.0.fs.attributes(self.0.inode(node))))),
-            None => mapped::stat(&self.0, self.0.inode(node), request.pid(), |answer| {
-                send_attributes(reply, answer.map(|(found, _)| found))
-            }),
-        }
+        let pid = request.pid();
+        self.serve(Lane::Query, move |connection| {
+            match handle {
+                // A read or a seek, which wants only the size.
+                Some(_) => send_attributes(
+                    reply,
+                    guard(|| connection.describe(|| connection.fs.attributes(connection.inode(node)))),
+                ),
+                None => mapped::stat(connection, connection.inode(node), pid, |answer| {
+                    send_attributes(reply, answer.map(|(found, _)| found))
+                }),
+            }
+        });
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        mapped::stat(&self.0, self.0.inode(node), request.pid(), |answer| match answer {
-            Ok((found, born)) => {
-                reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
-            }
-            Err(errno) => reply.error(errno),
+        let pid = request.pid();
+        self.serve(Lane::Query, move |connection| {
+            mapped::stat(connection, connection.inode(node), pid, |answer| match answer {
+                Ok((found, born)) => {
+                    reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
+                }
+                Err(errno) => reply.error(errno),
+            });
         });
     }
 
@@ -127,17 +150,23 @@ impl Filesystem for Requests {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let node = self.0.inode(node);
-        let now = self.0.fs.now();
-        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
-        let accessed = accessed.map(time);
-        let modified = modified.map(time);
-        let asked = Changes { permissions, uid, gid, size, accessed, modified, ..Changes::default() };
-        attributes::set(&self.0, request, (node, handle.map(Handle::from)), asked, drop_set_id, reply);
+        let id = request.request_id();
+        let pid = request.pid();
+        self.serve(Lane::Change, move |connection| {
+            let node = connection.inode(node);
+            let now = connection.fs.now();
+            let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+            let accessed = accessed.map(time);
+            let modified = modified.map(time);
+            let asked = Changes { permissions, uid, gid, size, accessed, modified, ..Changes::default() };
+            attributes::set(connection, (id, pid), (node, handle.map(Handle::from)), asked, drop_set_id, reply);
+        });
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        answer!(reply, self.0.fs.read_link(self.0.inode(node)), |target| reply.data(&target))
+        self.serve(Lane::Query, move |connection| {
+            answer!(reply, connection.fs.read_link(connection.inode(node)), |target| reply.data(&target))
+        });
     }
 
     fn mknod(
@@ -151,9 +180,12 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let template = |kind| Template { device, ..template(kind, mode, umask, owner) };
-        let kind = guard(|| convert::kind_of_mode(mode));
-        send_entry(reply, kind.and_then(|kind| names::make(&self.0, parent, Some(name), &template(kind))));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            let template = |kind| Template { device, ..template(kind, mode, umask, owner) };
+            let kind = guard(|| convert::kind_of_mode(mode));
+            send_entry(reply, kind.and_then(|kind| names::make(connection, parent, Some(&name), &template(kind))));
+        });
     }
 
     fn mkdir(
@@ -166,12 +198,23 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        send_entry(reply, names::make(&self.0, parent, Some(name), &template(Kind::Directory, mode, umask, owner)));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_entry(
+                reply,
+                names::make(connection, parent, Some(&name), &template(Kind::Directory, mode, umask, owner)),
+            );
+        });
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let template = Template { target: target.as_os_str().as_bytes(), ..template(Kind::Symlink, 0o777, 0, owner) };
-        send_entry(reply, names::make(&self.0, parent, Some(name), &template));
+        let name = name.to_owned();
+        let target = target.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            let template =
+                Template { target: target.as_os_str().as_bytes(), ..template(Kind::Symlink, 0o777, 0, owner) };
+            send_entry(reply, names::make(connection, parent, Some(&name), &template));
+        });
     }
 
     fn create(
@@ -186,8 +229,12 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = names::make(&self.0, parent, Some(name), &template(Kind::File, mode, umask, owner));
-        names::open_new(&self.0, made, flags, request.pid(), reply);
+        let pid = request.pid();
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            let made = names::make(connection, parent, Some(&name), &template(Kind::File, mode, umask, owner));
+            names::open_new(connection, made, flags, pid, reply);
+        });
     }
 
     fn tmpfile(
@@ -201,20 +248,32 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let made = names::make(&self.0, parent, None, &template(Kind::File, mode, umask, owner));
-        names::open_new(&self.0, made, flags, request.pid(), reply);
+        let pid = request.pid();
+        self.serve(Lane::Change, move |connection| {
+            let made = names::make(connection, parent, None, &template(Kind::File, mode, umask, owner));
+            names::open_new(connection, made, flags, pid, reply);
+        });
     }
 
     fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        send_entry(reply, names::link(&self.0, node, parent, name));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_entry(reply, names::link(connection, node, parent, &name));
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_done(reply, names::remove(&self.0, parent, name, false));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_done(reply, names::remove(connection, parent, &name, false));
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_done(reply, names::remove(&self.0, parent, name, true));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_done(reply, names::remove(connection, parent, &name, true));
+        });
     }
 
     fn rename(
@@ -228,21 +287,28 @@ impl Filesystem for Requests {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let from = (self.0.inode(parent), name);
-        let to = (self.0.inode(new_parent), new_name);
-        let how = Rename {
-            no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
-            exchange: flags.contains(RenameFlags::RENAME_EXCHANGE),
-            whiteout: owner.map(caller),
-        };
-        send_done(reply, names::rename(&self.0, from, to, how));
+        let name = name.to_owned();
+        let new_name = new_name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            let from = (connection.inode(parent), &*name);
+            let to = (connection.inode(new_parent), &*new_name);
+            let how = Rename {
+                no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
+                exchange: flags.contains(RenameFlags::RENAME_EXCHANGE),
+                whiteout: owner.map(caller),
+            };
+            send_done(reply, names::rename(connection, from, to, how));
+        });
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let node = self.0.inode(node);
-        answer!(reply, self.0.open(node, Handle::new(flags), request.pid()), |(handle, flags)| {
-            self.0.writers.after_drop(node, move || reply.opened(handle.into(), flags))
-        })
+        let pid = request.pid();
+        self.serve(Lane::Query, move |connection| {
+            let node = connection.inode(node);
+            answer!(reply, connection.open(node, Handle::new(flags), pid), |(handle, flags)| {
+                connection.writers.after_drop(node, move || reply.opened(handle.into(), flags))
+            })
+        });
     }
 
     fn release(
@@ -255,7 +321,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.release(inode(node), handle.into());
+        self.connection.release(inode(node), handle.into());
         reply.ok();
     }
 
@@ -279,11 +345,13 @@ impl Filesystem for Requests {
         direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let at = self.position(node, handle, offset);
-        let mut buffer = Buffer::dirty(size as usize);
-        // The open flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
-        let is_cached = direct_reader.is_none();
-        answer!(reply, data::read(&self.0, at, &mut buffer, is_cached), |len| reply.data(&buffer[..len]))
+        self.serve(Lane::Read, move |connection| {
+            let at = Position::new(connection, node, handle, offset);
+            let mut buffer = Buffer::dirty(size as usize);
+            // The open flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
+            let is_cached = direct_reader.is_none();
+            answer!(reply, data::read(connection, at, &mut buffer, is_cached), |len| reply.data(&buffer[..len]))
+        });
     }
 
     fn write(
@@ -298,21 +366,30 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let node = self.0.inode(node);
-        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            let written = mapped::write(&self.0, request.request_id(), node, offset, bytes);
-            return send_written(reply, written.map(|()| bytes.len() as u64));
-        }
-        let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        data::write(&self.0, (node, offset), bytes, open_flags, drop_set_id, request.pid(), reply);
+        let data = WrittenBytes::from(bytes);
+        let id = request.request_id();
+        let pid = request.pid();
+        let connection = self.connection.clone();
+        self.dispatcher.run_write(data.size(), move || {
+            let node = connection.inode(node);
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                let len = data.size() as u64;
+                return send_written(reply, mapped::write(&connection, id, node, offset, data).map(|()| len));
+            }
+            let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            data::write(&connection, (node, offset), data, open_flags, drop_set_id, pid, reply);
+        });
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_done(reply, data::fsync(&self.0, inode(node), request.pid()));
+        let pid = request.pid();
+        self.serve(Lane::Sync, move |connection| {
+            send_done(reply, data::fsync(connection, inode(node), pid));
+        });
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        data::syncfs(self.0.clone(), reply);
+        data::syncfs(self.connection.clone(), reply);
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, datasync: bool, reply: ReplyEmpty) {
@@ -320,31 +397,37 @@ impl Filesystem for Requests {
     }
 
     fn readdir(&self, _: &Request, node: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectory) {
-        names::readdir(&self.0, node, after, reply);
+        self.serve(Lane::Query, move |connection| {
+            names::readdir(connection, node, after, reply);
+        });
     }
 
     fn readdirplus(&self, _: &Request, node: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectoryPlus) {
-        names::readdirplus(&self.0, node, after, reply);
+        self.serve(Lane::Query, move |connection| {
+            names::readdirplus(connection, node, after, reply);
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        const BYTES_PER_INODE: u64 = 512;
-        answer!(reply, Ok((self.0.fs.usage()?, self.0.fs.inodes()?)), |(usage, inodes)| {
-            let used = usage.used_bytes.div_ceil(BLOCK_BYTES as u64);
-            let free = usage.available_bytes / BLOCK_BYTES as u64;
-            let free_inodes = usage.available_bytes / BYTES_PER_INODE;
-            let block = BLOCK_BYTES as u32;
-            reply.statfs(
-                used + free,
-                free,
-                free,
-                inodes + free_inodes,
-                free_inodes,
-                block,
-                MAX_NAME_BYTES as u32,
-                block,
-            );
-        })
+        self.serve(Lane::Query, move |connection| {
+            const BYTES_PER_INODE: u64 = 512;
+            answer!(reply, Ok((connection.fs.usage()?, connection.fs.inodes()?)), |(usage, inodes)| {
+                let used = usage.used_bytes.div_ceil(BLOCK_BYTES as u64);
+                let free = usage.available_bytes / BLOCK_BYTES as u64;
+                let free_inodes = usage.available_bytes / BYTES_PER_INODE;
+                let block = BLOCK_BYTES as u32;
+                reply.statfs(
+                    used + free,
+                    free,
+                    free,
+                    inodes + free_inodes,
+                    free_inodes,
+                    block,
+                    MAX_NAME_BYTES as u32,
+                    block,
+                );
+            })
+        });
     }
 
     fn setxattr(
@@ -357,22 +440,36 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        send_done(reply, attributes::set_xattr(&self.0, node, name, value, flags, request.pid()));
+        let pid = request.pid();
+        let name = name.to_owned();
+        let value = value.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_done(reply, attributes::set_xattr(connection, node, &name, &value, flags, pid));
+        });
     }
 
     fn removexattr(&self, _: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_done(reply, attributes::remove_xattr(&self.0, node, name));
+        let name = name.to_owned();
+        self.serve(Lane::Change, move |connection| {
+            send_done(reply, attributes::remove_xattr(connection, node, &name));
+        });
     }
 
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        answer!(reply, self.0.fs.xattr(self.0.inode(node), name.as_bytes()), |value| send_xattr(reply, &value, room))
+        let name = name.to_owned();
+        self.serve(Lane::Query, move |connection| {
+            answer!(reply, connection.fs.xattr(connection.inode(node), name.as_bytes()), |value| send_xattr(
+                reply, &value, room
+            ))
+        });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        match attributes::list_xattrs(&self.0, node, request.pid()) {
+        let pid = request.pid();
+        self.serve(Lane::Query, move |connection| match attributes::list_xattrs(connection, node, pid) {
             Ok(list) => send_xattr(reply, &list, room),
             Err(errno) => reply.error(errno),
-        }
+        });
     }
 
     fn fallocate(
@@ -385,17 +482,22 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        data::fallocate(&self.0, (node, handle.into()), offset, len, mode, request.pid(), reply);
+        let pid = request.pid();
+        self.serve(Lane::Change, move |connection| {
+            data::fallocate(connection, (node, handle.into()), offset, len, mode, pid, reply);
+        });
     }
 
     fn lseek(&self, _: &Request, node: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let to = match whence {
-            libc::SEEK_DATA => Seek::Data,
-            libc::SEEK_HOLE => Seek::Hole,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        let at = self.position(node, handle, offset as u64);
-        answer!(reply, data::seek(&self.0, at, to), |found| reply.offset(found as i64))
+        self.serve(Lane::Query, move |connection| {
+            let to = match whence {
+                libc::SEEK_DATA => Seek::Data,
+                libc::SEEK_HOLE => Seek::Hole,
+                _ => return reply.error(Errno::EINVAL),
+            };
+            let at = Position::new(connection, node, handle, offset as u64);
+            answer!(reply, data::seek(connection, at, to), |found| reply.offset(found as i64))
+        });
     }
 
     fn copy_file_range(
@@ -411,8 +513,11 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let from = self.position(from, from_handle, from_offset);
-        let to = self.position(to, handle, to_offset);
-        data::copy(&self.0, from, to, len, request.pid(), reply);
+        let pid = request.pid();
+        self.serve(Lane::Change, move |connection| {
+            let from = Position::new(connection, from, from_handle, from_offset);
+            let to = Position::new(connection, to, handle, to_offset);
+            data::copy(connection, from, to, len, pid, reply);
+        });
     }
 }

@@ -81,15 +81,18 @@ pub(super) fn rename(connection: &Connection, from: (Inode, &OsStr), to: (Inode,
     changes::of_names(connection, &[from, to], rename).map(drop)
 }
 
-/// Offers the entries to `add`, each with its position, until it breaks off because the reply is full.
+/// Offers the entries to `add`, each with its position, until it breaks off because the reply is full. `prepare`
+/// sees each batch first.
 fn list(
     connection: &Connection,
     directory: INodeNo,
     mut after: u64,
+    prepare: impl Fn(&[(u64, DirectoryEntry)]),
     mut add: impl FnMut(u64, &DirectoryEntry) -> Result<ControlFlow<()>, FsError>,
 ) -> Result<(), FsError> {
     loop {
         let entries = connection.fs.list(connection.inode(directory), after, ENTRIES_AT_ONCE)?;
+        prepare(&entries);
         for (position, entry) in &entries {
             if add(*position, entry)?.is_break() {
                 return Ok(());
@@ -112,13 +115,16 @@ pub(super) fn readdir(connection: &Connection, directory: INodeNo, after: u64, m
         let is_full = reply.add(INodeNo(entry.inode.0), position, convert::file_type(entry.kind), name);
         Ok(break_if(is_full))
     };
-    match guard(|| list(connection, directory, after, add)) {
+    match guard(|| list(connection, directory, after, |_| (), add)) {
         Ok(()) => reply.ok(),
         Err(errno) => reply.error(errno),
     }
 }
 
 pub(super) fn readdirplus(connection: &Connection, directory: INodeNo, after: u64, mut reply: ReplyDirectoryPlus) {
+    let fetch = |entries: &[(u64, DirectoryEntry)]| {
+        connection.fs.fetch_inodes(entries.iter().map(|(_, entry)| entry.inode));
+    };
     let mut count = 0;
     let add = |position, entry: &DirectoryEntry| {
         let name = OsStr::from_bytes(&entry.name);
@@ -135,7 +141,7 @@ pub(super) fn readdirplus(connection: &Connection, directory: INodeNo, after: u6
         Ok(break_if(is_full))
     };
     // Entries whose look-ups have been counted must reach the kernel, so a later error is not reported.
-    match guard(|| list(connection, directory, after, add)) {
+    match guard(|| list(connection, directory, after, fetch, add)) {
         Err(errno) if count == 0 => reply.error(errno),
         _ => reply.ok(),
     }

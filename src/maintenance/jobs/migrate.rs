@@ -106,7 +106,7 @@ impl Migration {
 
     fn fullness(&self) -> Fullness {
         let room_bytes = self.store.allocator().room_for_mover();
-        let live_bytes = ledger::totals(&self.meta.rows()).map_or(0, |totals| totals.live_bytes);
+        let live_bytes = self.meta.read(ledger::totals).map_or(0, |totals| totals.live_bytes);
         Fullness { at: self.pool.uptime(), live_bytes, room_bytes }
     }
 
@@ -177,7 +177,7 @@ impl Migration {
             let is_stuck = !plan.has_moved || plan.unreadable.contains(&id);
             if is_stuck
                 && !self.store.is_open(id)
-                && let Some(segment) = ledger::find_segment(&self.meta.rows(), id)?
+                && let Some(segment) = self.meta.read(|rows| ledger::find_segment(rows, id))?
                 && !obstacles.is_out_of_reach(id)
             {
                 obstacles.note_unreadable(id, &segment);
@@ -202,11 +202,12 @@ impl Migration {
                 return Ok(Some(at));
             }
             // A segment that has been begun is finished, wanted or not.
-            let segment = ledger::find_segment(&self.meta.rows(), id)?;
+            let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
             let mut stripes = Vec::new();
             if segment.is_some_and(|segment| at.stripe > 0 || wanted(id, &segment)) {
-                stripes =
-                    ledger::stripes_from(&self.meta.rows(), id.stripe(at.stripe), batch_bytes - moving.queued_bytes())?;
+                stripes = self.meta.read(|rows| {
+                    ledger::stripes_from(rows, id.stripe(at.stripe), batch_bytes - moving.queued_bytes())
+                })?;
             }
             let ids: Vec<StripeId> = stripes.iter().map(|stripe| stripe.id).collect();
             let finished = moving.take_stripes(&ids)?;

@@ -8,6 +8,7 @@
 //! | [`CodeRestoration`] | gives the configured code to data that was written while too few members were online |
 //! | [`Relief`] | moves columns off a member that lacks room for the metadata |
 //! | [`Rebalance`] | carries out `xcodefs rebalance` |
+//! | [`Tidying`] | puts scattered files in order, once they are no longer being written |
 //! | [`Compaction`] | wins back the garbage in stripes that are partly alive |
 //! | [`Scrub`] | reads everything, and repairs what is corrupt |
 
@@ -24,9 +25,11 @@ mod rebuild;
 mod relieve;
 mod repair;
 mod restore;
+mod rewrite;
 mod scrub;
 mod scrub_schedule;
 mod sweep;
+mod tidy;
 
 pub(super) use compact::Compaction;
 pub(super) use evacuate::{Evacuation, has_retired_members};
@@ -41,3 +44,4 @@ pub(super) use scrub::Scrub;
 pub(super) use scrub_schedule::ScrubSchedule;
 pub use scrub_schedule::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction, ScrubRecord};
 pub(super) use sweep::{Sweep, SweepQueue};
+pub(super) use tidy::Tidying;

@@ -71,7 +71,8 @@ impl DamageRepair {
         if passes.next.is_none() && self.pool.uptime() < passes.rests_until {
             return Ok(Vec::new());
         }
-        let ids = ledger::damaged_stripes(&self.meta.rows(), passes.next.unwrap_or_default(), STRIPES_IN_A_STEP)?;
+        let ids =
+            self.meta.read(|rows| ledger::damaged_stripes(rows, passes.next.unwrap_or_default(), STRIPES_IN_A_STEP))?;
         passes.next = ids.last().map(|last| last.next());
         if passes.next.is_none() {
             passes.rest(self.pool.uptime());
@@ -85,10 +86,8 @@ impl BackgroundJob for DamageRepair {
         let ids = self.next_stripes()?;
         let mut beyond_repair = Vec::new();
         for &id in &ids {
-            let rows = self.meta.rows();
-            let _pin = self.store.pin(&rows);
-            let Some(stripe) = ledger::find_stripe(&rows, id)? else { continue };
-            drop(rows);
+            let _pin = self.store.pin(&self.meta.rows());
+            let Some(stripe) = self.meta.read(|rows| ledger::find_stripe(rows, id))? else { continue };
             let outcome = self.store.repairer().check_and_repair(&[stripe], Priority::Background, |_| ())?;
             let is_still_damaged =
                 outcome.findings.unrepairable > 0 || outcome.findings.repaired < outcome.findings.corrupt;

@@ -200,14 +200,13 @@ impl Scrub {
     }
 
     fn scrub_stripes(&mut self, pass: &mut Pass, from: StripeId, last: SegmentId) -> Result<Outcome> {
-        let rows = self.meta.rows();
-        let Some(next) = ledger::next_stripe(&rows, from)?.filter(|next| next.segment <= last) else {
-            return Ok(Outcome::Over);
-        };
-        let stripes = ledger::stripes_from(&rows, next, 2 * self.meta.tuning().batch_bytes)?;
-        let _pin = self.store.pin(&rows);
-        let left_bytes = ledger::totals(&rows)?.stored_bytes.saturating_sub(pass.data_bytes);
-        drop(rows);
+        let _pin = self.store.pin(&self.meta.rows());
+        let stripes = self.meta.read(|rows| match ledger::next_stripe(rows, from)? {
+            Some(next) if next.segment <= last => ledger::stripes_from(rows, next, 2 * self.meta.tuning().batch_bytes),
+            _ => Ok(Vec::new()),
+        })?;
+        let Some(end) = stripes.last().map(|stripe| stripe.id.next()) else { return Ok(Outcome::Over) };
+        let left_bytes = self.meta.read(ledger::totals)?.stored_bytes.saturating_sub(pass.data_bytes);
         self.progress.resume_at(Job::Scrub, pass.data_bytes);
         self.progress.expect(Job::Scrub, left_bytes);
 
@@ -221,7 +220,7 @@ impl Scrub {
         pass.findings += outcome.findings;
         let data_bytes: u64 = stripes.iter().map(|stripe| stripe.geometry.stripe_bytes()).sum();
         pass.data_bytes = pass.data_bytes.saturating_add(data_bytes);
-        pass.cursor = Some((stripes.last().map_or(next, |stripe| stripe.id).next(), last));
+        pass.cursor = Some((end, last));
         self.progress.advance(Job::Scrub, data_bytes);
         Ok(Outcome::More)
     }

@@ -118,7 +118,7 @@ impl ScrubSchedule {
     }
 
     pub(super) fn change<T>(&self, change: impl FnOnce(&mut ScrubRecord) -> T) -> Result<T> {
-        Ok(self.meta.change(|rows| {
+        Ok(self.meta.rows().atomically(|rows| {
             let mut record = self.record.lock();
             let result = change(&mut record);
             rows.put(Single::Scrub.key(), &*record);

@@ -10,7 +10,8 @@ use crate::tuning::Bug;
 
 impl Meta {
     /// Makes the first `operations` operations durable through the log, if that can be done without a commit.
-    pub fn log(&self, operations: u64) -> Result<Logged, MetaError> {
+    /// `after_taking` runs once later operations can no longer get into the entry.
+    pub fn log(&self, operations: u64, after_taking: impl FnOnce()) -> Result<Logged, MetaError> {
         if self.is_durable(operations) {
             return Ok(Logged::Durable);
         }
@@ -31,6 +32,7 @@ impl Meta {
         let Some(entry) = rows.take_for_log(room_bytes) else { return Ok(Logged::NeedsCommit) };
         let logged_operations = rows.operations();
         drop(rows);
+        after_taking();
 
         // The rows now count as logged. Unless this append succeeds, a later one would leave them out.
         state.log_offset = None;

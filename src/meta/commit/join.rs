@@ -326,7 +326,7 @@ mod tests {
         mount(&copy, &[0, 1, 2, 3, 4]).unwrap();
         mount(&machine, &[1, 2, 3, 4]).unwrap();
         let meta = mount(&machine, &[1, 2, 3, 4]).unwrap();
-        meta.commit(|| ()).unwrap();
+        meta.commit_if(|_| true, || ()).unwrap();
         let page = hide_epochs(&machine, &meta);
 
         copy.world().kill();
@@ -350,7 +350,7 @@ mod tests {
         let meta = mount(&machine, &[0, 1, 2, 3, 4]).unwrap();
         machine.world().unplug(0);
         wait_and_take_in(&machine, &meta);
-        meta.commit(|| ()).unwrap();
+        meta.commit_if(|_| true, || ()).unwrap();
         hide_epochs(&machine, &meta);
         machine.world().plug(0);
         wait_and_take_in(&machine, &meta);

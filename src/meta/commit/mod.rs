@@ -44,4 +44,5 @@ pub use free_pages::FreePages;
 pub use lineage::Epoch;
 pub use log::Logged;
 pub use reserve::{CommitReserve, Floor};
+pub use stage::Committed;
 pub use state::CommitState;

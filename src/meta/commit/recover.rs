@@ -33,7 +33,7 @@ impl Meta {
         // Making the empty tables was a transaction, whose pages are still to be published.
         state.staged = Some(StagedCommit::default());
         let meta = Meta::new(pool.clone(), tuning, Rows::new(empty)?, state);
-        meta.change(|rows| {
+        meta.rows().atomically(|rows| {
             fill(rows);
             Ok::<(), MetaError>(())
         })?;
@@ -43,7 +43,7 @@ impl Meta {
             return Err(MetaError::CannotJoin("a member".into(), "its disk is full".into()));
         }
         let options = CommitOptions { log: NextLog::None, ..CommitOptions::default() };
-        meta.commit_locked(&mut meta.commit_state.lock(), options, || ())?;
+        meta.commit_locked(&mut meta.commit_state.lock(), options)?;
         meta.check_all_online()
     }
 
@@ -157,7 +157,7 @@ impl Meta {
         if state.staged.is_none() {
             self.publish(&mut state, CommitOptions { log: NextLog::Keep, roster: None, ..options })?;
         }
-        self.commit_locked(&mut state, options, || ())?;
+        self.commit_locked(&mut state, options)?;
         self.is_active.store(true, Ordering::Release);
         self.summary.lock().obstacle = None;
         Ok(())
@@ -177,7 +177,7 @@ impl Meta {
         if !self.is_active() {
             return self.activate(options);
         }
-        self.commit_locked(&mut self.commit_state.lock(), options, || ())
+        self.commit_locked(&mut self.commit_state.lock(), options)
     }
 }
 

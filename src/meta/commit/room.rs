@@ -51,6 +51,15 @@ impl Meta {
         self.reserve.has_room_for_deleting(self.current_growth_bytes())
     }
 
+    /// Whether the reserve already holds what committing `rows` takes, if their inline data stays inline.
+    pub fn has_reserve_for_inline(&self, rows: &Rows) -> bool {
+        let is_little = rows.inline_bytes() <= self.tuning.reserve_bytes / 2;
+        is_little
+            && self
+                .reserve
+                .holds(self.reserve.needed_bytes(self.growth_bytes(rows) + 2 * rows.inline_bytes(), Floor::Moving))
+    }
+
     /// What can be added to the changes in `rows` before users' floor is reached.
     pub fn spare_reserve_bytes(&self, rows: &Rows) -> u64 {
         self.reserve.spare_bytes(self.growth_bytes(rows))
@@ -60,7 +69,7 @@ impl Meta {
     pub fn change_if_it_fits<T, E>(
         &self,
         floor: Floor,
-        mut operation: impl FnMut(&mut Rows) -> Result<T, E>,
+        operation: impl Fn(&mut Rows) -> Result<T, E>,
     ) -> Result<Option<T>, E> {
         enum Undone<E> {
             Failed(E),

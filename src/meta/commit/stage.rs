@@ -1,18 +1,39 @@
 //! The first half of a commit: freezes the changed rows, and has redb apply them in memory.
 
+use parking_lot::MutexGuard;
+
 use super::lineage;
 use super::publish::{CommitOptions, NextLog};
 use super::state::{CommitState, StagedCommit};
 use crate::meta::Meta;
 use crate::meta::error::MetaError;
-use crate::meta::tables::Single;
+use crate::meta::tables::{Rows, Single};
+
+/// Whether a commit has been made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Committed {
+    Yes,
+    No,
+}
 
 impl Meta {
-    /// Commits every change. `after_freeze` runs once later operations can no longer get into this commit.
-    pub fn commit(&self, after_freeze: impl FnOnce()) -> Result<(), MetaError> {
+    /// Commits every change, if `is_ready` agrees. That is the commit's last operation, and must read no committed row.
+    /// `after_freeze` runs once later operations can no longer get into this commit.
+    pub fn commit_if(
+        &self,
+        is_ready: impl FnOnce(&mut Rows) -> bool,
+        after_freeze: impl FnOnce(),
+    ) -> Result<Committed, MetaError> {
         let mut state = self.commit_state.lock();
         self.check_committable()?;
-        self.commit_locked(&mut state, CommitOptions::default(), after_freeze)
+        let options = CommitOptions::default();
+        self.publish_staged(&mut state, options)?;
+        let mut rows = self.rows();
+        if !rows.atomically(|rows| Ok::<bool, MetaError>(is_ready(rows)))? {
+            return Ok(Committed::No);
+        }
+        self.stage(&mut state, rows, after_freeze)?;
+        self.publish(&mut state, options).map(|()| Committed::Yes)
     }
 
     /// The last commit of a mount. It says that there is no log, so the next mount needs no holder.
@@ -20,7 +41,7 @@ impl Meta {
         let mut state = self.commit_state.lock();
         self.check_committable()?;
         let options = CommitOptions { log: NextLog::None, ..CommitOptions::default() };
-        self.commit_locked(&mut state, options, || ())?;
+        self.commit_locked(&mut state, options)?;
         // Only a later record can say that this one reached a majority. Without that, a copy of the pool from just
         // before it could take it for an interrupted commit, and overwrite it.
         let _ = self.publish(&mut state, options);
@@ -47,26 +68,27 @@ impl Meta {
         !online.eq(state.record.online.iter().copied())
     }
 
-    pub(super) fn commit_locked(
-        &self,
-        state: &mut CommitState,
-        options: CommitOptions<'_>,
-        after_freeze: impl FnOnce(),
-    ) -> Result<(), MetaError> {
-        state.log_offset = None;
-        if state.staged.is_some() {
-            self.publish(state, options)?;
-            state.log_offset = None;
-        }
-        self.stage(state, after_freeze)?;
+    pub(super) fn commit_locked(&self, state: &mut CommitState, options: CommitOptions<'_>) -> Result<(), MetaError> {
+        self.publish_staged(state, options)?;
+        self.stage(state, self.rows(), || ())?;
         self.publish(state, options)
     }
 
-    fn stage(&self, state: &mut CommitState, after_freeze: impl FnOnce()) -> Result<(), MetaError> {
+    /// Finishes a commit that has failed, if there is one.
+    fn publish_staged(&self, state: &mut CommitState, options: CommitOptions<'_>) -> Result<(), MetaError> {
+        if state.staged.is_some() { self.publish(state, options) } else { Ok(()) }
+    }
+
+    fn stage(
+        &self,
+        state: &mut CommitState,
+        mut rows: MutexGuard<'_, Rows>,
+        after_freeze: impl FnOnce(),
+    ) -> Result<(), MetaError> {
+        state.log_offset = None;
         // redb would reuse the pages that the staged commit has freed, and the last published record still needs them.
         assert!(state.staged.is_none(), "one commit is published before the next is staged");
         let health = self.pool.health().record();
-        let mut rows = self.rows();
         rows.atomically(|rows| {
             lineage::note_epoch(rows, &state.record);
             if health != state.saved_health {

@@ -9,17 +9,18 @@ use super::checksum_tree::{self, Blocks, PAGE_BYTES};
 use crate::disk::{Access, Buffer, Route};
 use crate::meta::error::MetaError;
 use crate::meta::reserve_file;
-use crate::pool::{FileName, MemberHandle, Priority, Task};
+use crate::pool::{FileName, FileRange, MemberHandle, Priority, Task};
 
 pub const PAGES: FileName = FileName::Meta("pages");
 pub const SUMS: FileName = FileName::Meta("sums");
 
 /// Blocks past the end of the file, or of an absent file, read as zeros.
 pub fn read_blocks(handle: &Arc<MemberHandle>, name: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
-    handle.submit_read(Priority::Foreground, move |handle| {
-        let mut blocks = Buffer::dirty(count * PAGE_BYTES);
+    let range = FileRange { file: name, offset: first * PAGE_BYTES as u64, len: count * PAGE_BYTES };
+    handle.submit_timed_read(Priority::Foreground, range, move |handle| {
+        let mut blocks = Buffer::dirty(range.len);
         let len = match handle.file_if_present(name)? {
-            Some(file) => file.read(&mut blocks, first * PAGE_BYTES as u64, route)?,
+            Some(file) => file.read(&mut blocks, range.offset, route)?,
             None => 0,
         };
         blocks[len..].fill(0);

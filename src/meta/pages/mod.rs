@@ -11,16 +11,19 @@
 //!    `checksum_tree`, and the nodes from there to the root are staged too.
 //! 3. A commit writes the staged `blocks` to the members, and then a record with the new root. The page is now
 //!    *published*, and leaves memory.
-//! 4. A read takes it from the first member whose copy matches, and reports the bad copies that it met.
+//! 4. A read takes it from the first member whose copy matches, and reports the bad `copies` that it met. Whoever
+//!    `misses` it in memory lets go of their locks first.
 //! 5. `heal` overwrites bad copies with a good one: after such a report, in a scrub, and when a member catches up.
 //! 6. A later transaction frees it. It keeps its checksum until its number is used again, but an interrupted commit
 //!    may overwrite it before that. So a copy that does not match is a fault only if the page is in use.
 
 mod blocks;
 mod checksum_tree;
+mod copies;
 mod findings;
 mod heal;
 mod mirror;
+pub mod misses;
 
 pub use blocks::{PAGES, SUMS, load_own_node, sync_file, write_blocks};
 pub use checksum_tree::{Blocks, ChecksumTree, FANOUT, MAX_PAGES, PAGE_BYTES};

@@ -56,6 +56,7 @@ pub struct Backend {
 impl Backend {
     /// `watched` are the pages that [`Backend::take_unread`] reports on.
     pub fn new(mirror: Arc<Mirror>, head: Head, watched: BTreeSet<u64>) -> Arc<Backend> {
+        mirror.forget_fetched();
         let volatile = Volatile { head, written: Blocks::new(), unread: watched };
         Arc::new(Backend { mirror, volatile: Mutex::new(volatile), is_broken: AtomicBool::new(false) })
     }

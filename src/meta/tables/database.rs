@@ -10,7 +10,7 @@ use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition};
 use super::backend::{Backend, Head, SharedBackend};
 use super::key::{Key, Table};
 use crate::meta::error::MetaError;
-use crate::meta::pages::PAGE_BYTES;
+use crate::meta::pages::{PAGE_BYTES, misses};
 
 /// What one transaction writes. `None` deletes the row.
 pub type Changes = BTreeMap<Key, Option<Bytes>>;
@@ -35,7 +35,10 @@ pub fn guarded<T>(backend: &Backend, call: impl FnOnce() -> Result<T, redb::Erro
     let error = match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => return Ok(value),
         Ok(Err(error)) => error,
-        Err(_) => redb::Error::Corrupted("it panicked".into()),
+        Err(panic) => {
+            misses::pass_on_miss(panic);
+            redb::Error::Corrupted("it panicked".into())
+        }
     };
     log::debug!("redb: {error}");
     backend.mark_broken();

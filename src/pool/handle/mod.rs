@@ -5,14 +5,17 @@
 //! | `condition` | whether it is in service, and what changes that |
 //! | `task` | how work gets onto its threads, and how long a caller waits |
 //! | `files`, `space` | what a task can do there |
+//! | `timing`, `latency` | how long its reads take, and whether it is slow |
 //! | `checks`, `device_checks` | how it is found to have gone |
 
 mod checks;
 mod condition;
 mod device_checks;
 mod files;
+mod latency;
 mod space;
 mod task;
+mod timing;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -32,6 +35,8 @@ use crate::text;
 pub use condition::Condition;
 use condition::Standing;
 use device_checks::DeviceChecks;
+use latency::Latency;
+pub use latency::{FileRange, ReadSize};
 use space::Refused;
 pub use task::{SLOW_READ_AFTER, Task, wait_all};
 
@@ -64,6 +69,7 @@ pub struct MemberHandle {
     /// As last measured, less what was `refused`.
     space: Mutex<Space>,
     refused: Mutex<Refused>,
+    latency: Mutex<Latency>,
 }
 
 impl MemberHandle {
@@ -84,6 +90,7 @@ impl MemberHandle {
             cannot_punch: shared.cannot_punch.clone(),
             space: Mutex::new(found.space),
             refused: Mutex::default(),
+            latency: Mutex::default(),
         })
     }
 

@@ -19,7 +19,7 @@ pub const SLOW_READ_AFTER: Duration = Duration::from_millis(500);
 
 impl MemberHandle {
     /// Whether a read would probably wait behind I/O that is already late.
-    pub fn is_slow(&self) -> bool {
+    pub fn is_stuck(&self) -> bool {
         self.workers.stuck_for() > SLOW_READ_AFTER
     }
 

@@ -3,7 +3,7 @@
 use crate::disk::Area;
 
 /// A file of a member.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum FileName {
     Meta(&'static str),
     Column { epoch: u64, counter: u64 },

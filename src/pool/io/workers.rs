@@ -77,6 +77,10 @@ impl Workers {
         Arc::new(Workers { inline: !threaded, ..Workers::default() })
     }
 
+    pub fn has_threads(&self) -> bool {
+        !self.inline
+    }
+
     pub fn follow(&self, turns: &Arc<Turns>) {
         self.turns.get_or_init(|| turns.clone());
     }

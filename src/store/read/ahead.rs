@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::verified::VerifiedRead;
 use crate::disk::Route;
-use crate::pool::{Pool, Priority};
+use crate::pool::{MemberHandle, Pool, Priority, ReadSize};
 use crate::store::fetch::{Fetch, FetchOptions};
 use crate::store::geometry::Geometry;
 use crate::store::rows::{Address, StripeId};
@@ -19,6 +19,7 @@ use crate::tuning::Tuning;
 const STREAMING: FetchOptions = FetchOptions { priority: Priority::Stream, route: Route::Device, reopen: false };
 /// A window that nobody has used for this long makes way.
 const STALE_AFTER: Duration = Duration::from_secs(2);
+const MAX_SPENT: usize = 2;
 
 struct Contents {
     fetch: Fetch,
@@ -58,9 +59,15 @@ impl Windows {
         (next.segment == id.segment).then_some(next.index)
     }
 
-    /// A window that has been read to its end stays until the room is needed, for reads that were overtaken.
+    fn memory_bytes(&self) -> u64 {
+        self.0.values().map(|window| window.memory_bytes).sum()
+    }
+
+    /// A window that has been read to its end stays a little longer, for reads that were overtaken.
     fn try_make_room(&mut self, needed_bytes: u64, limit_bytes: u64, now: Duration) -> bool {
-        while self.0.values().map(|window| window.memory_bytes).sum::<u64>() + needed_bytes > limit_bytes {
+        while self.0.values().filter(|window| window.is_spent).count() > MAX_SPENT
+            || self.memory_bytes() + needed_bytes > limit_bytes
+        {
             let unwanted = self.0.iter().filter(|(_, window)| window.is_spent || window.is_stale(now));
             let Some((&first, _)) = unwanted.min_by_key(|(_, window)| window.used_at) else { return self.0.is_empty() };
             self.0.remove(&first);
@@ -72,23 +79,25 @@ impl Windows {
 pub struct ReadAhead {
     pool: Arc<Pool>,
     transfer_bytes: usize,
-    limit_bytes: u64,
     /// Held only to find or to add a window. Starting a fetch does not wait for it.
     windows: Mutex<Windows>,
 }
 
 impl ReadAhead {
     pub(super) fn new(pool: &Arc<Pool>, tuning: &Tuning) -> ReadAhead {
-        ReadAhead {
-            pool: pool.clone(),
-            transfer_bytes: tuning.transfer_bytes,
-            limit_bytes: tuning.cache_bytes,
-            windows: Mutex::default(),
-        }
+        ReadAhead { pool: pool.clone(), transfer_bytes: tuning.transfer_bytes, windows: Mutex::default() }
     }
 
     /// Starts fetching the first `wanted_bytes` of the `len` at `address`. Returns how many are on their way.
-    pub fn start(&self, geometry: &Arc<Geometry>, address: Address, len: u64, wanted_bytes: u64) -> u64 {
+    /// All windows together get `limit_bytes` of memory.
+    pub fn start(
+        &self,
+        geometry: &Arc<Geometry>,
+        address: Address,
+        len: u64,
+        wanted_bytes: u64,
+        limit_bytes: u64,
+    ) -> u64 {
         let stripe_bytes = geometry.stripe_bytes();
         let most_stripes = geometry.stripes_in_transfer(self.transfer_bytes) as u64;
         let end_offset = address.offset + len;
@@ -104,7 +113,7 @@ impl ReadAhead {
             let end_index = windows.next_index(first).unwrap_or(u64::MAX).min(end_offset.div_ceil(stripe_bytes));
             let stripes = most_stripes.min(end_index - index);
             let memory_bytes = geometry.file_offset(stripes) * geometry.seats.len() as u64;
-            if !windows.try_make_room(memory_bytes, self.limit_bytes, now) {
+            if !windows.try_make_room(memory_bytes, limit_bytes, now) {
                 break;
             }
             index += stripes;
@@ -123,8 +132,15 @@ impl ReadAhead {
 
     /// Asks for the columns that hold data. If a member is away or slow, it asks all the others, to decode from.
     fn fetch(&self, geometry: &Arc<Geometry>, first: StripeId, stripes: usize) -> Contents {
-        let mut cells =
-            geometry.cells_on(|seat| self.pool.readable_handle(seat).is_some_and(|handle| !handle.is_slow()));
+        let on_members = |is_wanted: fn(&MemberHandle) -> bool| {
+            geometry.cells_on(|seat| self.pool.readable_handle(seat).is_some_and(|handle| is_wanted(&handle)))
+        };
+        let mut cells = on_members(|handle| !handle.is_best_avoided(ReadSize::Large));
+        let mut avoided = cells.clone();
+        avoided.toggle_range(..);
+        if !geometry.survives(&avoided) {
+            cells = on_members(|handle| !handle.is_stuck());
+        }
         if cells.is_full() {
             cells = geometry.whole_columns(geometry.code.data_cells().iter().copied());
         }
@@ -145,17 +161,21 @@ impl ReadAhead {
 
         let Contents { fetch, is_decoded } = &mut *contents.lock();
         let n = (stripe.id.index - first.index) as usize;
-        let deadline = Some(self.pool.slow_read_deadline());
         if !is_decoded[n] {
-            if read.try_fetched(fetch, n, deadline) {
+            fetch.await_enough(&self.pool, self.pool.slow_read_deadline());
+            if read.try_fetched(fetch, n) {
                 return true;
             }
-            let lost = fetch.absent_cells(deadline);
+            let lost = fetch.absent_cells(None);
             let wanted = &lost & &geometry.cells_in(&(0..geometry.stripe_bytes()));
             geometry.code.run(&geometry.code.plan(&lost, &wanted), &mut fetch.array(n));
             is_decoded[n] = true;
         }
         read.try_decoded(&fetch.array(n))
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.windows.lock().memory_bytes()
     }
 
     pub fn drop_stale_windows(&self) {

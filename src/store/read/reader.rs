@@ -8,7 +8,7 @@ use super::ahead::ReadAhead;
 use super::verified::VerifiedRead;
 use crate::code::CellSet;
 use crate::disk::Route;
-use crate::pool::{Pool, Priority};
+use crate::pool::{Pool, Priority, ReadSize};
 use crate::store::error::StoreError;
 use crate::store::fetch::{Fetch, FetchOptions};
 use crate::store::geometry::StripeRef;
@@ -59,17 +59,28 @@ impl Reader {
         if is_read { Ok(()) } else { Err(StoreError::Unreadable) }
     }
 
+    /// [`Reader::read`] for a job, which waits for its turns. False where that would go on to the repairer.
+    pub fn try_read_in_turn(&self, stripe: &StripeRef, range: Range<u64>, out: &mut [u8], priority: Priority) -> bool {
+        let mut read = VerifiedRead::new(stripe, range, out, &self.tuning);
+        let away = stripe.geometry.cells_on(|seat| self.pool.readable_handle(seat).is_none());
+        let options = FetchOptions { priority, ..FOREGROUND };
+        !stripe.checksums.distrusted && matches!(self.attempt(&mut read, &away, None, options), Attempt::Done)
+    }
+
     /// False if the whole stripe has to be read.
     fn try_read_cells(&self, read: &mut VerifiedRead<'_>) -> bool {
         let geometry = &read.stripe.geometry;
         for waits_for_slow in [false, true] {
-            let is_usable =
-                |seat| self.pool.readable_handle(seat).is_some_and(|handle| waits_for_slow || !handle.is_slow());
+            let is_usable = |seat| {
+                self.pool
+                    .readable_handle(seat)
+                    .is_some_and(|handle| waits_for_slow || !handle.is_best_avoided(ReadSize::Small))
+            };
             let mut lost = geometry.cells_on(|seat| !is_usable(seat));
             // Each attempt that fails rules out another member.
             for _ in &geometry.seats {
                 let deadline = (!waits_for_slow).then(|| self.pool.slow_read_deadline());
-                match self.attempt(read, &lost, deadline) {
+                match self.attempt(read, &lost, deadline, FOREGROUND) {
                     Attempt::Done => return true,
                     Attempt::Lacks(cells) => lost.union_with(&cells),
                     Attempt::Corrupt => return false,
@@ -80,7 +91,13 @@ impl Reader {
         false
     }
 
-    fn attempt(&self, read: &mut VerifiedRead<'_>, lost: &CellSet, deadline: Option<Instant>) -> Attempt {
+    fn attempt(
+        &self,
+        read: &mut VerifiedRead<'_>,
+        lost: &CellSet,
+        deadline: Option<Instant>,
+        options: FetchOptions,
+    ) -> Attempt {
         let geometry = &read.stripe.geometry;
         let wanted = geometry.cells_in(&read.range);
         let plan = (!wanted.is_disjoint(lost)).then(|| geometry.code.plan(lost, &wanted));
@@ -88,13 +105,13 @@ impl Reader {
             return Attempt::Unsolvable;
         }
         let reads = plan.as_ref().map_or(&wanted, |plan| plan.reads());
-        let mut fetch = Fetch::start(&self.pool, geometry, read.stripe.id, 1, reads, FOREGROUND);
+        let mut fetch = Fetch::start(&self.pool, geometry, read.stripe.id, 1, reads, options);
         let absent = fetch.absent_cells(deadline);
         if !absent.is_disjoint(reads) {
             return Attempt::Lacks(geometry.whole_columns(absent.intersection(reads)));
         }
         let is_read = match &plan {
-            None => read.try_fetched(&mut fetch, 0, None),
+            None => read.try_fetched(&mut fetch, 0),
             Some(plan) => {
                 let mut array = fetch.array(0);
                 geometry.code.run(plan, &mut array);

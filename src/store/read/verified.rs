@@ -1,7 +1,6 @@
 //! The one place where the bytes of a quick read pass their checksums on the way to the caller.
 
 use std::ops::Range;
-use std::time::Instant;
 
 use crate::store::fetch::Fetch;
 use crate::store::geometry::{CellPart, StripeRef};
@@ -22,12 +21,12 @@ impl<'a> VerifiedRead<'a> {
     }
 
     /// Copies from the `n`th stripe of `fetch`. False if a column is lacking or a checksum fails.
-    pub fn try_fetched(&mut self, fetch: &mut Fetch, n: usize, deadline: Option<Instant>) -> bool {
+    pub fn try_fetched(&mut self, fetch: &mut Fetch, n: usize) -> bool {
         let geometry = &self.stripe.geometry;
         let range = self.range.clone();
         geometry.by_cell(&range).all(|part| {
             let (column, bytes) = geometry.place(part.cell);
-            fetch.column(column, n, deadline).is_some_and(|column| self.try_cell(part, &column[bytes]))
+            fetch.column(column, n, None).is_some_and(|column| self.try_cell(part, &column[bytes]))
         })
     }
 

@@ -150,7 +150,7 @@ impl Reclaimer {
     }
 
     fn close(&self, id: SegmentId) -> Result<(), MetaError> {
-        let Some(segment) = ledger::find_segment(&self.meta.rows(), id)? else { return Ok(()) };
+        let Some(segment) = self.meta.read(|rows| ledger::find_segment(rows, id))? else { return Ok(()) };
         self.cut_files(id, &*Geometry::of(&segment.layout)?, segment.end);
         self.delete_if_empty(id)
     }

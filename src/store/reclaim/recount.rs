@@ -11,7 +11,7 @@ use crate::step::Step;
 use crate::store::geometry::Geometry;
 use crate::store::ledger;
 use crate::store::owners::Owner;
-use crate::store::rows::{Stripe, StripeHead, StripeId};
+use crate::store::rows::{SegmentId, Stripe, StripeHead, StripeId};
 
 /// How many owners one step looks up.
 const OWNERS_AT_ONCE: usize = 512;
@@ -37,12 +37,20 @@ pub enum Pace {
 pub type LiveParts = fn(&Rows, &Geometry, StripeId, &[Owner]) -> Result<Vec<Owner>, MetaError>;
 
 /// Goes round the queue.
+#[derive(Clone)]
 pub struct Recounter {
     pace: Pace,
     live_parts: LiveParts,
     next: StripeId,
     /// At a leisurely pace, stripes with many owners are skipped until then.
     rests_until: Duration,
+}
+
+/// What an entry of the queue came to.
+enum Taken {
+    Nothing,
+    AllAlive,
+    DeadIn(SegmentId),
 }
 
 impl Recounter {
@@ -52,19 +60,32 @@ impl Recounter {
 
     /// Takes the next entry of the queue, which is a range of stripes. [`Step::Done`] at the end of a round.
     pub fn step(&mut self, meta: &Meta, reclaimer: &Reclaimer, now: Duration) -> Result<Step, MetaError> {
-        let mut rows = meta.rows();
+        let (after, result) = meta.with_rows(|rows| {
+            let mut attempt = self.clone();
+            let result = attempt.take_entry(rows, reclaimer, now);
+            (attempt, result)
+        });
+        *self = after;
+        match result? {
+            Taken::Nothing => Ok(Step::Done),
+            Taken::AllAlive => Ok(Step::More),
+            Taken::DeadIn(segment) => reclaimer.delete_if_empty(segment).map(|()| Step::More),
+        }
+    }
+
+    fn take_entry(&mut self, rows: &mut Rows, reclaimer: &Reclaimer, now: Duration) -> Result<Taken, MetaError> {
         let entry = rows.list::<u64>(&Table::RecountQueue.key(), &self.next.key(Table::RecountQueue), 1)?.pop();
         let Some((key, end)) = entry else {
             self.next = StripeId::default();
-            return Ok(Step::Done);
+            return Ok(Taken::Nothing);
         };
         let first = StripeId::from_key(&key)?;
         self.next = first.next();
         let head = rows.get::<StripeHead>(&first.key(Table::Stripes))?;
         if end == first.index + 1 && head.is_some_and(|head| self.skips(&head, now)) {
-            return Ok(Step::More);
+            return Ok(Taken::AllAlive);
         }
-        let segment = ledger::find_segment(&rows, first.segment)?;
+        let segment = ledger::find_segment(rows, first.segment)?;
         let geometry = segment.map(|segment| Geometry::of(&segment.layout)).transpose()?;
         let dead = rows.atomically(|rows| {
             rows.delete(key);
@@ -73,14 +94,12 @@ impl Recounter {
                 None => Ok(Vec::new()),
             }
         })?;
-        let Some(geometry) = geometry.filter(|_| !dead.is_empty()) else { return Ok(Step::More) };
+        let Some(geometry) = geometry.filter(|_| !dead.is_empty()) else { return Ok(Taken::AllAlive) };
         // Under the lock, so that `df` finds them either stored or queued.
         for run in dead.chunk_by(|a, b| a.next() == *b) {
-            reclaimer.queue_deleted(&rows, &geometry, run[0], run.len() as u64);
+            reclaimer.queue_deleted(rows, &geometry, run[0], run.len() as u64);
         }
-        drop(rows);
-        reclaimer.delete_if_empty(first.segment)?;
-        Ok(Step::More)
+        Ok(Taken::DeadIn(first.segment))
     }
 
     /// Recounts some of the stripes from `first` up to `end`, queues the rest again, and returns those that are dead.

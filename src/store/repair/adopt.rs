@@ -37,7 +37,7 @@ impl Adopter {
 
     /// Makes the segment name each member that has one of its absent columns. Returns how many there were.
     pub fn adopt_columns(&self, id: SegmentId) -> Result<usize, StoreError> {
-        let segment = ledger::find_segment(&self.meta.rows(), id)?;
+        let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
         let Some(segment) = segment.filter(|_| !self.open.contains(id)) else { return Ok(0) };
         let geometry = Geometry::of(&segment.layout)?;
         let roster = self.pool.roster();
@@ -99,10 +99,8 @@ impl Adopter {
         let shortages = self.pool.health().shortages();
         let mut next = id.stripe(0);
         loop {
-            let rows = self.meta.rows();
-            let _pin = self.reclaimer.pin(&rows);
-            let stripes = ledger::stripes_from(&rows, next, self.meta.tuning().batch_bytes)?;
-            drop(rows);
+            let _pin = self.reclaimer.pin(&self.meta.rows());
+            let stripes = self.meta.read(|rows| ledger::stripes_from(rows, next, self.meta.tuning().batch_bytes))?;
             let Some(last) = stripes.last() else { return Ok(true) };
             next = last.id.next();
             for run in fetch::runs(&stripes, self.meta.tuning().transfer_bytes) {

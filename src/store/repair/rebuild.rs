@@ -83,7 +83,7 @@ impl Rebuilder {
 
     /// `None` if the segment has no column whose successor is online, or has to wait.
     pub fn begin(&self, id: SegmentId) -> Result<Option<Rebuild>, MetaError> {
-        let Some(segment) = ledger::find_segment(&self.meta.rows(), id)? else { return Ok(None) };
+        let Some(segment) = self.meta.read(|rows| ledger::find_segment(rows, id))? else { return Ok(None) };
         let geometry = Geometry::of(&segment.layout)?;
         let roster = self.pool.roster();
         let mut targets: Vec<Target> = Vec::new();
@@ -108,14 +108,13 @@ impl Rebuilder {
     /// Rebuilds some more stripes. [`Step::Done`] once the segment belongs to the successors, or has gone.
     pub fn step(&self, rebuild: &mut Rebuild) -> Result<Step, StoreError> {
         let id = rebuild.segment();
-        if ledger::find_segment(&self.meta.rows(), id)?.is_none() {
+        if self.meta.read(|rows| ledger::find_segment(rows, id))?.is_none() {
             return Ok(Step::Done);
         }
         self.check_targets(rebuild)?;
-        let rows = self.meta.rows();
-        let stripes = ledger::stripes_from(&rows, rebuild.next, 2 * self.meta.tuning().batch_bytes)?;
-        let _pin = self.reclaimer.pin(&rows);
-        drop(rows);
+        let _pin = self.reclaimer.pin(&self.meta.rows());
+        let stripes =
+            self.meta.read(|rows| ledger::stripes_from(rows, rebuild.next, 2 * self.meta.tuning().batch_bytes))?;
         let Some(last) = stripes.last() else {
             self.meta.change(|rows| hand_over(rows, id, &rebuild.geometry, &rebuild.targets))?;
             return Ok(Step::Done);

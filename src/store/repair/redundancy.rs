@@ -111,7 +111,7 @@ impl Redundancy {
             least = least.min(self.margin_of(&*Geometry::of(&layout)?).unwrap_or(0));
         }
         self.meta.walk(&Table::BadCells.key(), |key, bad: BadCells| {
-            let stripe = ledger::find_stripe(&self.meta.rows(), StripeId::from_key(key)?)?;
+            let stripe = self.meta.read(|rows| ledger::find_stripe(rows, StripeId::from_key(key)?))?;
             let Some(stripe) = stripe.filter(|_| least > 0) else { return Ok(()) };
             let code = &stripe.geometry.code;
             let lost = &bad.cells(code) | &self.unreliable_cells(&stripe.geometry);
@@ -154,7 +154,9 @@ impl Redundancy {
             }
         }
         self.meta.walk(&Table::BadCells.key(), |key, bad: BadCells| {
-            let Some(stripe) = ledger::find_stripe(&self.meta.rows(), StripeId::from_key(key)?)? else { return Ok(()) };
+            let Some(stripe) = self.meta.read(|rows| ledger::find_stripe(rows, StripeId::from_key(key)?))? else {
+                return Ok(());
+            };
             let mut lost = &bad.cells(&stripe.geometry.code) | &self.absent_cells(&stripe.geometry);
             if stripe.checksums.distrusted {
                 lost.insert_range(..);

@@ -73,12 +73,12 @@ impl FreeSpace {
 
     /// Asks the members afresh. Everything else here goes by their last answers.
     pub fn measure(&self) {
-        let handles = self.pool.readable_handles().into_iter().filter(|handle| handle.can_free() && !handle.is_slow());
+        let handles = self.pool.readable_handles().into_iter().filter(|handle| handle.can_free() && !handle.is_stuck());
         wait_all(handles.map(|handle| handle.submit_read(Priority::Check, MemberHandle::measure_space)));
     }
 
     pub(in crate::store) fn read_totals(&self) -> Result<Totals, MetaError> {
-        let totals = ledger::totals(&self.meta.rows())?;
+        let totals = self.meta.read(ledger::totals)?;
         self.note_totals(&totals);
         Ok(totals)
     }

@@ -1,0 +1,93 @@
+//! Times a member's reads, and tells readers what follows from that.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::latency::{FileRange, ReadSize, Slowness, median};
+use super::{MemberHandle, Task};
+use crate::disk::{Buffer, Route};
+use crate::pool::io::Priority;
+
+/// Counts as pending until it is dropped, also if it never runs.
+struct TimedRead {
+    handle: Arc<MemberHandle>,
+    range: FileRange,
+    length: Option<Duration>,
+}
+
+impl TimedRead {
+    fn run<T>(mut self, work: impl FnOnce(&MemberHandle) -> io::Result<T>) -> io::Result<T> {
+        let start = Instant::now();
+        let result = work(&self.handle)?;
+        // The simulator's runs must not depend on the real clock.
+        self.length = self.handle.workers.has_threads().then(|| start.elapsed());
+        Ok(result)
+    }
+}
+
+impl Drop for TimedRead {
+    fn drop(&mut self) {
+        self.handle.latency.lock().note_ended(self.range, self.length, Instant::now());
+    }
+}
+
+impl MemberHandle {
+    /// [`MemberHandle::submit_read`], for `work` that reads `range`. Its time in the queue does not count.
+    pub fn submit_timed_read<T: Send + 'static>(
+        self: &Arc<Self>,
+        priority: Priority,
+        range: FileRange,
+        work: impl FnOnce(&MemberHandle) -> io::Result<T> + Send + 'static,
+    ) -> Task<T> {
+        self.latency.lock().note_asked(range);
+        let read = TimedRead { handle: self.clone(), range, length: None };
+        self.submit_read(priority, move |_| read.run(work))
+    }
+
+    /// Whether the bytes would come sooner from the other members.
+    pub fn is_best_avoided(&self, size: ReadSize) -> bool {
+        self.is_stuck() || self.latency.lock().is_best_avoided(size, Instant::now())
+    }
+
+    /// Whether its pending large reads are known to be late.
+    pub fn is_behind(&self) -> bool {
+        self.latency.lock().is_behind()
+    }
+
+    /// A reader has decoded around a large read, since the other members had long answered.
+    pub fn note_overtaken(&self) {
+        self.latency.lock().note_overtaken();
+    }
+
+    pub fn usual_read(&self, size: ReadSize) -> Option<Duration> {
+        self.latency.lock().usual(size)
+    }
+
+    /// For `status`.
+    pub fn latency(&self) -> Option<Duration> {
+        self.latency.lock().shown()
+    }
+
+    /// `None` unless it is to be named as slow.
+    pub fn slowness(&self) -> Option<Slowness> {
+        self.latency.lock().slowness()
+    }
+
+    /// Returns its slowness if it has only now become slow. Where one read leaves that in doubt, it is repeated.
+    pub(in crate::pool) fn compare_with(self: &Arc<Self>, all: &[Arc<MemberHandle>]) -> Option<Slowness> {
+        for size in ReadSize::ALL {
+            let others = all.iter().filter(|other| other.id() != self.id());
+            let longest = median(others.filter_map(|other| other.latency.lock().longest(size)));
+            self.latency.lock().set_others(size, longest);
+        }
+        let to_repeat = self.latency.lock().take_read_to_repeat();
+        if let Some(range) = to_repeat {
+            drop(self.submit_timed_read(Priority::Check, range, move |handle| {
+                let Some(file) = handle.file_if_present(range.file)? else { return Ok(0) };
+                file.read(&mut Buffer::dirty(range.len), range.offset, Route::Device)
+            }));
+        }
+        self.latency.lock().take_new_slowness()
+    }
+}
