@@ -263,6 +263,7 @@ impl Fs {
         self.reader.first_hole_in(inode, range)
     }
 
+    #[cfg(feature = "internals")]
     pub fn write(&self, inode: Inode, offset: u64, data: &[u8], source: Source) -> Result<()> {
         self.write_owned(inode, offset, data.into(), source)
     }

@@ -5,13 +5,14 @@
 //! Every function here needs a processor that runs `V`, and pointers that are valid for the bytes named.
 
 use std::mem::MaybeUninit;
+use std::ops::Range;
 
 use super::{BoundSchedule, MAX_DIAGONAL_ROWS, Schedule, Step};
 
 /// How many vectors of a cell are summed at once.
 const BLOCK_VECTORS: usize = 8;
-/// Each chain runs this far before the next, which is long enough for the processor to prefetch.
-const CHAIN_BYTES: usize = 4096;
+/// Each chain runs at least this far before the next, which is long enough for the processor to prefetch.
+const LEAST_CHAIN_BYTES: usize = 4096;
 
 pub(super) trait Vector: Copy {
     unsafe fn zero() -> Self;
@@ -82,11 +83,12 @@ unsafe fn run_range<V: Vector, const N: usize>(bound: &mut BoundSchedule<'_>, st
     unsafe {
         match (bound.schedule, bound.rows) {
             (Schedule::Chains(steps), _) => {
-                for chunk in (start..end).step_by(CHAIN_BYTES) {
-                    for step in steps.chunks(1) {
-                        for at in (chunk..end.min(chunk + CHAIN_BYTES)).step_by(N * size_of::<V>()) {
-                            run_steps::<V, N>(step, &bound.cells, at);
-                        }
+                // Most cells are in two chains, and should still be in the cache for the second.
+                let fitting_bytes = super::second_cache_bytes() / bound.cells.len().max(1);
+                let chain_bytes = fitting_bytes.max(LEAST_CHAIN_BYTES) / LEAST_CHAIN_BYTES * LEAST_CHAIN_BYTES;
+                for chunk in (start..end).step_by(chain_bytes) {
+                    for step in steps {
+                        run_chain::<V, N>(step, &bound.cells, chunk..end.min(chunk + chain_bytes));
                     }
                 }
             }
@@ -97,6 +99,47 @@ unsafe fn run_range<V: Vector, const N: usize>(bound: &mut BoundSchedule<'_>, st
             (_, MAX_DIAGONAL_ROWS) => diagonals::<V, N, MAX_DIAGONAL_ROWS>(bound, start, end),
             (_, rows) => unreachable!("no X-Code schedule is planned for {rows} rows"),
         }
+    }
+}
+
+/// Runs one step on `range` of each cell.
+#[inline(always)]
+unsafe fn run_chain<V: Vector, const N: usize>(step: &Step, cells: &[*mut u8], range: Range<usize>) {
+    macro_rules! by_length {
+        ($($sources:literal)*) => {
+            match step.1.len() {
+                $($sources => run_short_chain::<V, $sources>(step, cells, range),)*
+                _ => {
+                    for at in range.step_by(N * size_of::<V>()) {
+                        run_steps::<V, N>(std::slice::from_ref(step), cells, at);
+                    }
+                }
+            }
+        };
+    }
+    // SAFETY: the caller's promise.
+    unsafe { by_length!(2 3 4 5 6 7 8 9 10 11) }
+}
+
+/// With its pointers in registers, each source has a load instruction of its own. The processor prefetches by
+/// instruction, so this is nearly twice as fast as a loop over the sources.
+#[inline(always)]
+unsafe fn run_short_chain<V: Vector, const SOURCES: usize>(
+    (target, sources): &Step,
+    cells: &[*mut u8],
+    range: Range<usize>,
+) {
+    let from: [*mut u8; SOURCES] = std::array::from_fn(|n| cells[sources[n]]);
+    let to = cells[*target];
+    let mut at = range.start;
+    while at < range.end {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let mut sum = V::zero();
+            unrolled!(n < SOURCES => { sum = sum.xor(V::load(from[n].add(at))); });
+            sum.store(to.add(at));
+        }
+        at += size_of::<V>();
     }
 }
 

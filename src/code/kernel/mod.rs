@@ -11,6 +11,7 @@ mod loops;
 mod portable;
 
 use std::cell::Cell;
+use std::sync::LazyLock;
 
 use super::Array;
 
@@ -60,6 +61,17 @@ fn is_amd() -> bool {
     return std::arch::x86_64::__cpuid(0).ebx.to_le_bytes() == *b"Auth";
     #[cfg(not(target_arch = "x86_64"))]
     false
+}
+
+/// The size of a core's second-level cache, or a small one where that is unknown.
+fn second_cache_bytes() -> usize {
+    static BYTES: LazyLock<usize> = LazyLock::new(|| {
+        #[cfg(target_arch = "x86_64")]
+        return (std::arch::x86_64::__cpuid(0x8000_0006).ecx as usize >> 16 << 10).clamp(256 << 10, 2 << 20);
+        #[cfg(not(target_arch = "x86_64"))]
+        return 256 << 10;
+    });
+    *BYTES
 }
 
 /// Whether an X-Code is better run in one pass over the array than chain by chain.

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -52,6 +53,17 @@ fn pad(pieces: Vec<Piece>) -> VecDeque<Padded<Piece>> {
     queue
 }
 
+/// The files that have a run of at least `least_bytes` in `queue`, and not from their start.
+fn count_streams(queue: &[Padded<Piece>], least_bytes: u64) -> u64 {
+    let runs = queue.chunk_by(|a, b| a.payload.is_continued_by(&b.payload));
+    let mut inodes: Vec<_> = runs
+        .filter(|run| run[0].payload.offset > 0 && room_bytes(*run) >= least_bytes)
+        .map(|run| run[0].payload.inode)
+        .collect();
+    inodes.dedup();
+    inodes.len() as u64
+}
+
 pub struct Packer {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
@@ -59,6 +71,8 @@ pub struct Packer {
     backlog: Arc<Backlog>,
     /// Held for a whole batch, so that no bytes are packed twice.
     packing: Mutex<()>,
+    /// The large files that the last batch has continued.
+    streams: AtomicU64,
 }
 
 impl Packer {
@@ -69,12 +83,15 @@ impl Packer {
             store: layers.store.clone(),
             backlog: backlog.clone(),
             packing: Mutex::new(()),
+            streams: AtomicU64::new(0),
         }
     }
 
-    /// Less than this waits for the next commit, so that concurrent streams each land in long runs.
+    /// Less than this waits for the next commit. Several streams wait for more, so that each still lands in long runs.
     pub(super) fn threshold_bytes(&self) -> u64 {
-        (self.meta.tuning().batch_bytes / 4).min(self.backlog.limit_bytes() / 2)
+        let streams = self.streams.load(Ordering::Relaxed);
+        let run_bytes = self.meta.tuning().batch_bytes / if streams > 1 { 2 } else { 4 };
+        (streams.max(1) * run_bytes).min(self.backlog.limit_bytes() / 8 * 7)
     }
 
     /// Packs one batch, if enough is buffered to be worth it.
@@ -120,8 +137,12 @@ impl Packer {
         let most_bytes = self.backlog.limit_bytes().max(buffered_bytes).min(self.most_batch_bytes());
         let mut writer = StripeWriter::new(&self.store, Priority::Stream);
         let mut taken_bytes = 0;
+        let mut streams = 0;
         while taken_bytes < most_bytes && !writer.has_failed() {
             let mut queue = pad(map::pieces_after(&self.meta.rows(), writer.last(), most_bytes - taken_bytes));
+            if taken_bytes == 0 {
+                streams = count_streams(queue.make_contiguous(), self.meta.tuning().transfer_bytes as u64);
+            }
             let lease = match self.store.allocator().lease(room_bytes(&queue), Purpose::Buffered) {
                 Ok(Some(lease)) => lease,
                 Err(error) if taken_bytes == 0 => return Err(error.into()),
@@ -133,6 +154,7 @@ impl Packer {
         // What is not entered is still inline, and is packed again.
         writer.finish(|stripe| self.meta.change(|rows| stripe.enter(rows))).map_err(|unentered| unentered.error)?;
         if taken_bytes > 0 {
+            self.streams.store(streams, Ordering::Relaxed);
             self.backlog.note_batch(taken_bytes, began_at);
         }
         Ok(taken_bytes)

@@ -3,10 +3,11 @@
 //! A seek costs as much as a megabyte, so blocks are fetched in *runs* of neighbours. Each run has its own member to ask
 //! first. Then all the disks share the work, and a run is in only one member's page cache.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -23,6 +24,9 @@ const RUN_BLOCKS: u64 = 32;
 const MAX_CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
 /// Fewer than are cached, so that they are still there when they are needed.
 const MAX_RUNS_AHEAD: usize = 32;
+/// A run is late after this many times what the second member usually takes.
+const PATIENCE_LENGTHS: u32 = 3;
+const LEAST_PATIENCE: Duration = Duration::from_millis(4);
 
 /// A block that is wanted, and how to know it.
 #[derive(Clone, Copy)]
@@ -61,6 +65,37 @@ impl Block {
 impl Span {
     fn read_from(self, handle: &Arc<MemberHandle>) -> Task<Buffer> {
         read_blocks(handle, self.file, self.first, self.count as usize, Route::Cached)
+    }
+}
+
+/// A run on its way.
+struct RunFetch {
+    block: Block,
+    first: Option<Task<Buffer>>,
+    second: Option<Arc<MemberHandle>>,
+}
+
+impl RunFetch {
+    fn start(block: Block, members: Vec<Arc<MemberHandle>>) -> RunFetch {
+        let mut members = members.into_iter();
+        RunFetch { block, first: members.next().map(|handle| block.run().read_from(&handle)), second: members.next() }
+    }
+
+    fn wait(self, deadline: Instant) -> Option<Buffer> {
+        let first = self.first?;
+        let usual = self.second.as_ref().and_then(|handle| handle.usual_read(ReadSize::Small));
+        let patience = (PATIENCE_LENGTHS * usual.unwrap_or_default()).max(LEAST_PATIENCE);
+        if let Some(answer) = first.wait_until(deadline.min(Instant::now() + patience)) {
+            return answer.ok();
+        }
+        let second = self.second.map(|handle| self.block.run().read_from(&handle));
+        while Instant::now() < deadline {
+            let soon = || Instant::now() + LEAST_PATIENCE / 4;
+            if let Some(answer) = second.iter().chain([&first]).find_map(|task| task.wait_until(soon())) {
+                return answer.ok();
+            }
+        }
+        None
     }
 }
 
@@ -110,7 +145,9 @@ impl Copies {
         let mut handles = self.pool.readable_handles();
         let first = (run.first / RUN_BLOCKS).checked_rem(handles.len() as u64).unwrap_or(0);
         handles.rotate_left(first as usize);
-        handles.sort_by_cached_key(|handle| (handle.is_best_avoided(ReadSize::Small), !handle.is_online()));
+        handles.sort_by_cached_key(|handle| {
+            (handle.is_best_avoided(ReadSize::Small), !handle.is_online(), handle.is_behind())
+        });
         handles
     }
 
@@ -127,22 +164,19 @@ impl Copies {
         self.find_in_memory(block).map_or_else(|| self.fetch_alone(block), Ok)
     }
 
-    /// Fetches the runs of the first few `blocks`, all at once, and each from one member only.
+    /// Fetches the runs of the first few `blocks`, all at once. A run that is late is asked of a second member too.
     pub fn fetch_ahead(&self, blocks: impl IntoIterator<Item = Block>) {
-        let mut tasks = BTreeMap::new();
+        let mut fetches: Vec<RunFetch> = Vec::new();
         for block in blocks {
-            let run = block.run();
-            if tasks.len() < MAX_RUNS_AHEAD
-                && !tasks.contains_key(&run)
-                && let Some(handle) = self.members_for(run).first()
-            {
-                tasks.insert(run, (block, run.read_from(handle)));
+            if fetches.len() < MAX_RUNS_AHEAD && fetches.iter().all(|fetch| fetch.block.run() != block.run()) {
+                fetches.push(RunFetch::start(block, self.members_for(block.run())));
             }
         }
         let deadline = self.pool.slow_read_deadline();
-        for (run, (block, task)) in tasks {
-            if let Some(Ok(bytes)) = task.wait_until(deadline) {
-                self.keep(block, run, bytes);
+        for fetch in fetches {
+            let block = fetch.block;
+            if let Some(bytes) = fetch.wait(deadline) {
+                self.keep(block, block.run(), bytes);
             }
         }
     }

@@ -156,10 +156,13 @@ impl Latency {
         self.is_overtaken || large.pending > 0 && large.is_slow()
     }
 
-    pub fn is_best_avoided(&self, size: ReadSize, now: Instant) -> bool {
+    /// `silence` is how long its oldest task has been running.
+    pub fn is_best_avoided(&self, size: ReadSize, silence: Duration, now: Instant) -> bool {
         let own = &self.reads[size as usize];
         let is_busy_being_slow = self.reads.iter().any(|reads| reads.pending > 0 && reads.is_slow());
-        is_busy_being_slow || own.is_slow() && own.is_resting(now) || size == ReadSize::Large && self.is_overtaken
+        // Decoding costs a stream nothing, and a small read several others.
+        let is_overtaken = self.is_overtaken && (size == ReadSize::Large || silence > LEAST_WORTH_NAMING);
+        is_busy_being_slow || is_overtaken || own.is_slow() && own.is_resting(now)
     }
 
     pub fn usual(&self, size: ReadSize) -> Option<Duration> {
@@ -233,7 +236,7 @@ mod tests {
         ];
         for (own_ms, others_ms, is_avoided, is_named) in cases {
             let mut latency = after(SMALL, own_ms, others_ms, now);
-            assert_eq!(latency.is_best_avoided(ReadSize::Small, now), is_avoided, "{own_ms:?}");
+            assert_eq!(latency.is_best_avoided(ReadSize::Small, Duration::ZERO, now), is_avoided, "{own_ms:?}");
             assert_eq!(latency.take_new_slowness().is_some(), is_named, "{own_ms:?}");
             assert_eq!(latency.take_new_slowness(), None);
         }
@@ -243,11 +246,11 @@ mod tests {
     fn a_slow_member_gets_one_read_after_each_rest() {
         let now = Instant::now();
         let mut latency = after(SMALL, &[100, 100, 100], 1, now);
-        assert!(latency.is_best_avoided(ReadSize::Small, now + Duration::from_secs(1)));
+        assert!(latency.is_best_avoided(ReadSize::Small, Duration::ZERO, now + Duration::from_secs(1)));
         let later = now + Duration::from_secs(3);
-        assert!(!latency.is_best_avoided(ReadSize::Small, later));
+        assert!(!latency.is_best_avoided(ReadSize::Small, Duration::ZERO, later));
         latency.note_asked(SMALL);
-        assert!(latency.is_best_avoided(ReadSize::Small, later));
+        assert!(latency.is_best_avoided(ReadSize::Small, Duration::ZERO, later));
     }
 
     #[test]
@@ -256,9 +259,12 @@ mod tests {
         let mut latency = Latency::default();
         latency.note_asked(LARGE);
         latency.note_overtaken();
-        assert!(latency.is_best_avoided(ReadSize::Large, now) && !latency.is_best_avoided(ReadSize::Small, now));
+        assert!(
+            latency.is_best_avoided(ReadSize::Large, Duration::ZERO, now)
+                && !latency.is_best_avoided(ReadSize::Small, Duration::ZERO, now)
+        );
         latency.note_ended(LARGE, None, now);
-        assert!(!latency.is_best_avoided(ReadSize::Large, now));
+        assert!(!latency.is_best_avoided(ReadSize::Large, Duration::ZERO, now));
     }
 
     #[test]

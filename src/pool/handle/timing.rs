@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::latency::{FileRange, ReadSize, Slowness, median};
-use super::{MemberHandle, Task};
+use super::{MemberHandle, SLOW_READ_AFTER, Task};
 use crate::disk::{Buffer, Route};
 use crate::pool::io::Priority;
 
@@ -47,7 +47,8 @@ impl MemberHandle {
 
     /// Whether the bytes would come sooner from the other members.
     pub fn is_best_avoided(&self, size: ReadSize) -> bool {
-        self.is_stuck() || self.latency.lock().is_best_avoided(size, Instant::now())
+        let silence = self.silent_for();
+        silence > SLOW_READ_AFTER || self.latency.lock().is_best_avoided(size, silence, Instant::now())
     }
 
     /// Whether its pending large reads are known to be late.
