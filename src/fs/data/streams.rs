@@ -14,7 +14,7 @@ use crate::fs::error::Result;
 use crate::fs::gc::{Mover, UntidyFiles, is_scattered};
 use crate::fs::layers::Layers;
 use crate::fs::map::FileMap;
-use crate::fs::rows::{Inode, Node};
+use crate::fs::rows::{Extent, Inode, Node};
 use crate::fs::writeback::Backlog;
 use crate::meta::Meta;
 use crate::pool::Pool;
@@ -131,14 +131,19 @@ impl Streams {
             2 => depth_bytes / 4,
             _ => 2 * least_bytes,
         };
-        let goal = if read.end + margin_bytes >= stream.ahead { read.end + depth_bytes } else { stream.goal };
-        let wanted = stream.ahead.max(read.start)..goal.min(file_size);
-        // An error here is met again by the read that needs the bytes.
-        if !wanted.is_empty()
-            && let Ok(ahead) = self.fetch_ahead(&stream, &wanted, depth_bytes, memory_bytes)
-        {
-            self.recent.lock().set_ahead(&stream, ahead, goal);
+        let begins_run = read.end + margin_bytes >= stream.ahead && (streams == 1 || stream.ahead >= stream.goal);
+        let start = stream.ahead.max(read.start);
+        let goal = if begins_run { read.end + depth_bytes } else { stream.goal.max(read.end) }.min(file_size);
+        if start >= goal {
+            return;
         }
+        // An error here is met again by the read that needs the bytes.
+        let _ = self.list_extents(&stream, start..goal + depth_bytes).and_then(|extents| {
+            let goal = if begins_run && streams > 1 { end_of_run(&extents, start..goal).max(read.end) } else { goal };
+            let ahead = self.fetch_ahead(&extents, goal, memory_bytes)?;
+            self.recent.lock().set_ahead(&stream, ahead, goal);
+            Ok(())
+        });
     }
 
     fn memory_bytes(&self, streams: u64) -> u64 {
@@ -151,23 +156,26 @@ impl Streams {
         }
     }
 
-    /// Returns the offset up to which the file is on its way.
-    fn fetch_ahead(&self, stream: &Stream, wanted: &Range<u64>, depth_bytes: u64, memory_bytes: u64) -> Result<u64> {
+    /// `range` goes beyond what is wanted, so that the last fetch can be a whole transfer.
+    fn list_extents(&self, stream: &Stream, range: Range<u64>) -> Result<Vec<Extent>> {
         let inode = stream.inode;
-        // The extents are listed beyond what is wanted, so that the last fetch can be a whole transfer.
-        let reach = wanted.start..wanted.end + depth_bytes;
         let extents = self.meta.read(|rows| {
-            FileMap::of(inode, &mut Node::load(rows, inode)?)?.extents_in(rows, &reach, MAX_EXTENTS_AHEAD)
+            FileMap::of(inode, &mut Node::load(rows, inode)?)?.extents_in(rows, &range, MAX_EXTENTS_AHEAD)
         })?;
         if is_scattered(&extents, self.meta.tuning().transfer_bytes as u64) {
             self.untidy.note_scattered_read(inode, stream.run_bytes);
         }
-        let mut ahead = wanted.end;
-        for extent in extents.iter().take_while(|extent| extent.offset < wanted.end) {
+        Ok(extents)
+    }
+
+    /// Returns the offset up to which the file is on its way.
+    fn fetch_ahead(&self, extents: &[Extent], goal: u64, memory_bytes: u64) -> Result<u64> {
+        let mut ahead = goal;
+        for extent in extents.iter().take_while(|extent| extent.offset < goal) {
             let geometry = self.meta.read(|rows| extent.geometry(rows))?;
             // Whole stripes are fetched, which a short extent is not worth.
             if extent.len >= geometry.stripe_bytes() / 2 {
-                let wanted_bytes = (wanted.end - extent.offset).min(extent.len);
+                let wanted_bytes = (goal - extent.offset).min(extent.len);
                 let started_bytes = extent.read_ahead(self.store.reader(), &geometry, wanted_bytes, memory_bytes);
                 if started_bytes < wanted_bytes {
                     return Ok(extent.offset + started_bytes);
@@ -177,4 +185,11 @@ impl Streams {
         }
         Ok(ahead)
     }
+}
+
+/// The next extent costs a seek anyway. So a run ends with an extent, if one ends near the end of `run`.
+fn end_of_run(extents: &[Extent], run: Range<u64>) -> u64 {
+    let slack_bytes = (run.end - run.start) / 2;
+    let ends = extents.iter().map(|extent| extent.range().end);
+    ends.filter(|end| end.abs_diff(run.end) < slack_bytes).min_by_key(|end| end.abs_diff(run.end)).unwrap_or(run.end)
 }

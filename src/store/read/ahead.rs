@@ -3,10 +3,12 @@
 //! A window needs no pin. It is verified only when it is read from, and whatever fails there is read again afresh.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 
 use super::verified::VerifiedRead;
 use crate::disk::Route;
@@ -19,7 +21,10 @@ use crate::tuning::Tuning;
 const STREAMING: FetchOptions = FetchOptions { priority: Priority::Stream, route: Route::Device, reopen: false };
 /// A window that nobody has used for this long makes way.
 const STALE_AFTER: Duration = Duration::from_secs(2);
-const MAX_SPENT: usize = 2;
+/// So does one whose last bytes have been read, and that nobody has used for this long. The kernel's own read-ahead
+/// arrives out of order, but it also skips what it has cached.
+const PASSED_AFTER: Duration = Duration::from_millis(50);
+const MAX_SERVED_RANGES: usize = 64;
 
 struct Contents {
     fetch: Fetch,
@@ -31,15 +36,30 @@ struct Window {
     contents: Arc<Mutex<Contents>>,
     end: StripeId,
     memory_bytes: u64,
-    /// The offset in the segment at which its reader is expected to leave it.
-    exit_offset: u64,
-    is_spent: bool,
+    /// The offsets in the segment that readers are expected to read from it, and those that they have.
+    wanted: RangeSet<u64>,
+    served: RangeSet<u64>,
     used_at: Duration,
 }
 
 impl Window {
     fn is_stale(&self, now: Duration) -> bool {
         self.used_at + STALE_AFTER < now
+    }
+
+    /// Random reads are not worth a long list.
+    fn note_served(&mut self, offset: u64, len: u64) {
+        if len > 0 && self.served.len() < MAX_SERVED_RANGES {
+            self.served.insert(offset..offset + len);
+        }
+    }
+
+    fn is_spent(&self) -> bool {
+        self.wanted.iter().all(|wanted| self.served.gaps(wanted).next().is_none())
+    }
+
+    fn is_passed(&self, now: Duration) -> bool {
+        self.used_at + PASSED_AFTER < now && self.wanted.iter().all(|wanted| self.served.contains(&(wanted.end - 1)))
     }
 }
 
@@ -63,12 +83,10 @@ impl Windows {
         self.0.values().map(|window| window.memory_bytes).sum()
     }
 
-    /// A window that has been read to its end stays a little longer, for reads that were overtaken.
     fn try_make_room(&mut self, needed_bytes: u64, limit_bytes: u64, now: Duration) -> bool {
-        while self.0.values().filter(|window| window.is_spent).count() > MAX_SPENT
-            || self.memory_bytes() + needed_bytes > limit_bytes
-        {
-            let unwanted = self.0.iter().filter(|(_, window)| window.is_spent || window.is_stale(now));
+        while self.memory_bytes() + needed_bytes > limit_bytes {
+            let unwanted =
+                self.0.iter().filter(|(_, window)| window.is_spent() || window.is_passed(now) || window.is_stale(now));
             let Some((&first, _)) = unwanted.min_by_key(|(_, window)| window.used_at) else { return self.0.is_empty() };
             self.0.remove(&first);
         }
@@ -103,10 +121,14 @@ impl ReadAhead {
         let end_offset = address.offset + len;
         let now = self.pool.uptime();
         let mut index = address.offset / stripe_bytes;
+        let part = |stripes: Range<u64>| {
+            address.offset.max(stripes.start * stripe_bytes)..end_offset.min(stripes.end * stripe_bytes)
+        };
         let mut windows = self.windows.lock();
-        while index * stripe_bytes < address.offset + wanted_bytes.min(len) {
+        while (index * stripe_bytes).max(address.offset) < address.offset + wanted_bytes.min(len) {
             let first = address.segment.stripe(index);
             if let Some((_, window)) = windows.covering(first) {
+                window.wanted.insert(part(index..window.end.index));
                 index = window.end.index;
                 continue;
             }
@@ -121,8 +143,8 @@ impl ReadAhead {
                 contents: Arc::new(Mutex::new(self.fetch(geometry, first, stripes as usize))),
                 end: address.segment.stripe(index),
                 memory_bytes,
-                exit_offset: end_offset.min(index * stripe_bytes),
-                is_spent: false,
+                wanted: RangeSet::from([part(first.index..index)]),
+                served: RangeSet::new(),
                 used_at: now,
             };
             windows.0.insert(first, window);
@@ -154,7 +176,7 @@ impl ReadAhead {
         let geometry = &stripe.geometry;
         let mut windows = self.windows.lock();
         let Some((first, window)) = windows.covering(stripe.id) else { return false };
-        window.is_spent |= geometry.address(stripe.id, read.range.end).offset >= window.exit_offset;
+        window.note_served(geometry.address(stripe.id, read.range.start).offset, read.range.end - read.range.start);
         window.used_at = self.pool.uptime();
         let contents = window.contents.clone();
         drop(windows);
