@@ -14,6 +14,7 @@ mod meta;
 mod mountinfo;
 mod pool;
 mod runs;
+mod spin;
 mod step;
 mod store;
 mod text;

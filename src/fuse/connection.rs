@@ -122,9 +122,18 @@ impl Connection {
 
     /// False as soon as the `umount` of the last mount has returned.
     pub fn is_alive(&self) -> bool {
-        let mut polled = [PollFd::new(&self.kernel().device, PollFlags::empty())];
+        !self.poll_device().contains(PollFlags::ERR)
+    }
+
+    /// Whether the kernel has a request that no thread has taken yet.
+    pub(super) fn has_request(&self) -> bool {
+        !self.poll_device().is_empty()
+    }
+
+    fn poll_device(&self) -> PollFlags {
+        let mut polled = [PollFd::new(&self.kernel().device, PollFlags::IN)];
         let _ = rustix::event::poll(&mut polled, Some(&Timespec::default()));
-        !polled[0].revents().contains(PollFlags::ERR)
+        polled[0].revents()
     }
 
     /// Comes before the kernel is given bytes for its cache.

@@ -3,6 +3,9 @@
 //! A few threads, the *listeners*, take requests from the kernel. Each runs its request itself, since waking another
 //! thread costs more than most requests do. But any request may have to wait for a disk. So the last free listener
 //! runs none: it passes each to the threads of its [`Lane`], and listens again.
+//!
+//! A program that makes one small request mostly makes the next at once. So a listener stays awake for a moment after it
+//! has answered.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -12,10 +15,13 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use crate::spin::Spinner;
+
 pub(super) const LISTENERS: usize = 8;
 /// The data of the writes that have been passed on. Beyond this the last listener waits too, and so does everybody.
 const MAX_HELD_BYTES: usize = 64 << 20;
-const LEAST_LARGE_WRITE_BYTES: usize = 64 << 10;
+const LEAST_LARGE_BYTES: usize = 64 << 10;
+const AWAKE_FOR: Duration = Duration::from_micros(100);
 const THREAD_LINGERS: Duration = Duration::from_secs(5);
 
 /// Requests that wait for the same things. Each kind has its own queue and threads.
@@ -133,9 +139,21 @@ pub(super) struct Dispatcher {
     /// Indexed by [`Lane`].
     lanes: [Arc<LaneThreads>; Lane::ALL.len()],
     held: Arc<HeldBytes>,
+    /// How many requests the listeners have run.
+    requests: AtomicUsize,
+    spinner: Spinner,
 }
 
 impl Dispatcher {
+    /// Comes after a request that has moved `bytes`. `has_request` asks the kernel whether there is another.
+    pub fn stay_awake(&self, bytes: usize, has_request: impl Fn() -> bool) {
+        if bytes < LEAST_LARGE_BYTES && self.busy_listeners.load(Ordering::Relaxed) == 0 {
+            // Another listener may be quicker.
+            let before = self.requests.load(Ordering::Relaxed);
+            self.spinner.spin_until(AWAKE_FOR, || has_request() || self.requests.load(Ordering::Relaxed) != before);
+        }
+    }
+
     pub fn run(&self, lane: Lane, handler: impl FnOnce() + Send + 'static) {
         match self.occupy_listener() {
             Some(_busy) => handler(),
@@ -149,7 +167,7 @@ impl Dispatcher {
             return handler();
         }
         let held = self.held.take(bytes);
-        let lane = if bytes < LEAST_LARGE_WRITE_BYTES { Lane::Change } else { Lane::LargeWrite };
+        let lane = if bytes < LEAST_LARGE_BYTES { Lane::Change } else { Lane::LargeWrite };
         let handler = move || {
             handler();
             drop(held);
@@ -161,6 +179,7 @@ impl Dispatcher {
     fn occupy_listener(&self) -> Option<Busy<'_>> {
         let one_more = |busy: usize| (busy + 1 < LISTENERS).then_some(busy + 1);
         self.busy_listeners.try_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok()?;
+        self.requests.fetch_add(1, Ordering::Relaxed);
         Some(Busy(&self.busy_listeners))
     }
 

@@ -54,12 +54,14 @@ impl Fetch {
         options: FetchOptions,
     ) -> Fetch {
         let mut fetch = Fetch { geometry: geometry.clone(), first, stripes, columns: Vec::new(), asked_bytes: 0 };
+        let column_of = |cell: Option<usize>| cell.map(|cell| geometry.place(cell).0);
+        let is_one_column = column_of(cells.minimum()) == column_of(cells.maximum());
         for (column, &seat) in geometry.seats.iter().enumerate() {
             let spans = fetch.spans(cells, column);
             let state = if spans.is_empty() {
                 Column::Unasked
             } else if let Some(handle) = pool.readable_handle(seat) {
-                fetch.ask(&handle, spans, options)
+                fetch.ask(&handle, spans, is_one_column, options)
             } else {
                 Column::Absent(None)
             };
@@ -90,7 +92,13 @@ impl Fetch {
         spans
     }
 
-    fn ask(&mut self, handle: &Arc<MemberHandle>, spans: Vec<Range<usize>>, options: FetchOptions) -> Column {
+    fn ask(
+        &mut self,
+        handle: &Arc<MemberHandle>,
+        spans: Vec<Range<usize>>,
+        is_alone: bool,
+        options: FetchOptions,
+    ) -> Column {
         let name = self.first.segment.file();
         let base = self.geometry.file_offset(self.first.index);
         let cell_bytes = self.geometry.cell_bytes;
@@ -98,8 +106,9 @@ impl Fetch {
         let len = spans.iter().map(Range::len).sum();
         self.asked_bytes += len as u64;
         let mut is_cached =
-            |span: &Range<usize>| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64);
-        if options.route == Route::Cached && spans.iter().all(&mut is_cached) {
+            || spans.iter().all(|span| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64));
+        // Asking the cache has started the read. With other columns to ask for, those would be started late.
+        if options.route == Route::Cached && (is_cached() || is_alone && handle.is_answered_at_once(is_cached)) {
             return Column::Ready(buffer);
         }
         let range = FileRange { file: name, offset: base + spans[0].start as u64, len };

@@ -64,8 +64,17 @@ impl Requests {
 
     /// Whatever can wait for a disk goes through here, and reading a row can.
     fn serve(&self, lane: Lane, handler: impl FnOnce(&Arc<Connection>) + Send + 'static) {
+        self.serve_bytes(lane, 0, handler);
+    }
+
+    fn serve_bytes(&self, lane: Lane, bytes: usize, handler: impl FnOnce(&Arc<Connection>) + Send + 'static) {
         let connection = self.connection.clone();
         self.dispatcher.run(lane, move || handler(&connection));
+        self.stay_awake(bytes);
+    }
+
+    fn stay_awake(&self, bytes: usize) {
+        self.dispatcher.stay_awake(bytes, || self.connection.has_request());
     }
 }
 
@@ -323,11 +332,13 @@ impl Filesystem for Requests {
     ) {
         self.connection.release(inode(node), handle.into());
         reply.ok();
+        self.stay_awake(0);
     }
 
     /// "Not implemented" would turn on the kernel's cache of listings, which skips names if one changes meanwhile.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(FileHandle(0), FopenFlags::empty());
+        self.stay_awake(0);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -345,7 +356,7 @@ impl Filesystem for Requests {
         direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(Lane::Read, move |connection| {
+        self.serve_bytes(Lane::Read, size as usize, move |connection| {
             let at = Position::new(connection, node, handle, offset);
             let mut buffer = Buffer::dirty(size as usize);
             // The open flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
@@ -379,6 +390,7 @@ impl Filesystem for Requests {
             let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             data::write(&connection, (node, offset), data, open_flags, drop_set_id, pid, reply);
         });
+        self.stay_awake(bytes.len());
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -31,6 +31,7 @@ use super::options::PoolOptions;
 use super::probe::Found;
 use super::roster::MemberId;
 use crate::disk::{Disk, Space};
+use crate::spin::Spinner;
 use crate::text;
 pub use condition::Condition;
 use condition::Standing;
@@ -70,6 +71,7 @@ pub struct MemberHandle {
     space: Mutex<Space>,
     refused: Mutex<Refused>,
     latency: Mutex<Latency>,
+    spinner: Spinner,
 }
 
 impl MemberHandle {
@@ -91,6 +93,7 @@ impl MemberHandle {
             space: Mutex::new(found.space),
             refused: Mutex::default(),
             latency: Mutex::default(),
+            spinner: Spinner::default(),
         })
     }
 

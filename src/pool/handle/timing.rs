@@ -9,6 +9,8 @@ use super::{MemberHandle, SLOW_READ_AFTER, Task};
 use crate::disk::{Buffer, Route};
 use crate::pool::io::Priority;
 
+const LONGEST_SPIN: Duration = Duration::from_micros(300);
+
 /// Counts as pending until it is dropped, also if it never runs.
 struct TimedRead {
     handle: Arc<MemberHandle>,
@@ -59,6 +61,12 @@ impl MemberHandle {
     /// A reader has decoded around a large read, since the other members had long answered.
     pub fn note_overtaken(&self) {
         self.latency.lock().note_overtaken();
+    }
+
+    /// On a fast disk, spins until a read that has been started `has_arrived`. That saves two threads a wake-up.
+    pub fn is_answered_at_once(&self, has_arrived: impl FnMut() -> bool) -> bool {
+        let is_fast = self.usual_read(ReadSize::Small).is_some_and(|usual| usual < LONGEST_SPIN);
+        is_fast && self.spinner.spin_until(LONGEST_SPIN, has_arrived)
     }
 
     pub fn usual_read(&self, size: ReadSize) -> Option<Duration> {
