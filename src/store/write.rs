@@ -116,7 +116,8 @@ impl<'a> Batch<'a> {
 
 /// Returns the columns of `stripes` stripes, and adds each stripe's checksums to `crcs`.
 ///
-/// It goes one stripe at a time, so that this stays in the processor's cache from the copy to the checksums.
+/// A cell is checksummed as soon as it is copied, and a stripe gets its parity as soon as it is full. So each byte comes
+/// from memory once, and then from the processor's caches.
 fn encode(geometry: &Geometry, stripes: usize, fill: &mut impl FnMut(&mut [u8]), crcs: &mut Vec<Bytes>) -> Vec<Buffer> {
     let code = &geometry.code;
     let stride = geometry.stride_bytes();
@@ -128,12 +129,16 @@ fn encode(geometry: &Geometry, stripes: usize, fill: &mut impl FnMut(&mut [u8]),
             padding.fill(0);
             array.push(cells);
         }
-        for (column, bytes) in code.data_cells().iter().map(|&cell| geometry.place(cell)) {
-            fill(&mut array[column][bytes]);
+        let mut sums = vec![None; code.cells()];
+        for &cell in code.data_cells() {
+            let (column, bytes) = geometry.place(cell);
+            let bytes = &mut array[column][bytes];
+            fill(bytes);
+            sums[cell] = Some(crc32fast::hash(bytes));
         }
         code.encode(&mut array);
-        let cells = array.iter().flat_map(|column| column.chunks(geometry.cell_bytes));
-        crcs.push(cells.flat_map(|cell| crc32fast::hash(cell).to_le_bytes()).collect());
+        let sum_of = |cell: usize| sums[cell].unwrap_or_else(|| crc32fast::hash(geometry.cell(&array, cell)));
+        crcs.push((0..code.cells()).flat_map(|cell| sum_of(cell).to_le_bytes()).collect());
     }
     columns
 }

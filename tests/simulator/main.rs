@@ -12,4 +12,5 @@ mod rig;
 mod scale;
 mod space;
 mod specimen;
+mod tidying;
 mod workload;

@@ -1,7 +1,8 @@
 //! Work and memory that must not grow with the pool, counted and not timed.
 
 use xcodefs::internals::disk::Area;
-use xcodefs::internals::fs::{Inode, Privileges, Source, XattrMode};
+use xcodefs::internals::fs::{Inode, Kind, Privileges, Source, Template, XattrMode};
+use xcodefs::internals::tuning::Tuning;
 
 use crate::model::resolve;
 use crate::rig::{Rig, small_tuning};
@@ -43,4 +44,21 @@ fn a_writer_that_nothing_flushes_for_is_held_back() {
         fs.write(inode, n * 10_000, &[n as u8; 10_000], Source::Call(Privileges::Keep)).unwrap();
         assert!(fs.meta().rows().inline_bytes() <= rig.tuning.dirty_bytes + 10_000);
     }
+}
+
+#[test]
+fn cold_pages_come_from_all_members_and_a_listing_fetches_its_inodes_ahead() {
+    let mut rig = Rig::new(1, "xcode", &[64 * MIB; 5], Tuning::default());
+    let make =
+        |n: u32| rig.fs().make(Inode::ROOT, Some(&n.to_string().into_bytes()), &Template::new(Kind::File, 0o600));
+    let inodes: Vec<Inode> = (0..30_000).map(|n| make(n).unwrap().inode).step_by(500).collect();
+    rig.unmount();
+    rig.open(true).unwrap();
+    let read_bytes = || rig.machine.world().drives.iter().map(|drive| drive.read_bytes).collect::<Vec<u64>>();
+    let before = read_bytes();
+    rig.fs().fetch_inodes(inodes.iter().copied());
+    let after = read_bytes();
+    assert!(before.iter().zip(&after).all(|(before, after)| before < after), "{before:?} {after:?}");
+    inodes.iter().for_each(|&inode| assert_eq!(rig.fs().attributes(inode).unwrap().inode, inode));
+    assert_eq!(read_bytes(), after);
 }

@@ -121,6 +121,9 @@ pub(in crate::pool) struct Latency {
     is_overtaken: bool,
     /// Whether it was named when last compared.
     is_named: bool,
+    /// How many reads it has been asked for, and how many up to and with the last repeat.
+    asked: u64,
+    asked_at_repeat: u64,
 }
 
 impl Latency {
@@ -130,6 +133,7 @@ impl Latency {
 
     pub fn note_asked(&mut self, range: FileRange) {
         self.of(ReadSize::of(range.len)).pending += 1;
+        self.asked += 1;
     }
 
     /// A read that failed or never ran has no `length`.
@@ -195,14 +199,18 @@ impl Latency {
         slowness.filter(|_| !was_named)
     }
 
-    /// A read that was too long, if too few others have followed to tell whether that is the rule.
-    pub fn take_read_to_repeat(&mut self) -> Option<FileRange> {
+    /// A read to repeat, where the verdict on its size is in doubt: the last one disagrees with it, or the member is named
+    /// and has rested, since nobody may read that size any more. Without other reads this ends, so an idle disk can sleep.
+    pub fn take_read_to_repeat(&mut self, now: Instant) -> Option<FileRange> {
+        let is_in_use = self.asked > self.asked_at_repeat;
         let is_in_doubt = |reads: &&mut Reads| {
-            reads.pending == 0
-                && reads.was_last_too_long(LEAST_WORTH_NAMING)
-                && reads.slowness(LEAST_WORTH_NAMING).is_none()
+            let is_named = reads.slowness(LEAST_WORTH_NAMING).is_some();
+            let is_outdated = is_named && is_in_use && !reads.is_resting(now);
+            reads.pending == 0 && (is_outdated || reads.was_last_too_long(LEAST_WORTH_NAMING) != is_named)
         };
-        self.reads.iter_mut().filter(is_in_doubt).find_map(|reads| reads.repeatable.take())
+        let range = self.reads.iter_mut().filter(is_in_doubt).find_map(|reads| reads.repeatable.take())?;
+        self.asked_at_repeat = self.asked + 1;
+        Some(range)
     }
 }
 
@@ -268,9 +276,31 @@ mod tests {
     }
 
     #[test]
-    fn one_long_read_is_repeated_once() {
-        let mut latency = after(LARGE, &[250], 5, Instant::now());
-        assert_eq!([latency.take_read_to_repeat(), latency.take_read_to_repeat()], [Some(LARGE), None]);
-        assert_eq!(after(LARGE, &[250, 250, 250], 5, Instant::now()).take_read_to_repeat(), None);
+    fn a_read_is_repeated_only_while_the_verdict_is_in_doubt() {
+        let now = Instant::now();
+        for (own_ms, is_repeated) in
+            [(&[250][..], true), (&[250, 250, 250], false), (&[250, 250, 5], true), (&[5], false)]
+        {
+            let mut latency = after(LARGE, own_ms, 5, now);
+            assert_eq!(latency.take_read_to_repeat(now).is_some(), is_repeated, "{own_ms:?}");
+            assert_eq!(latency.take_read_to_repeat(now), None);
+        }
+    }
+
+    #[test]
+    fn a_member_that_is_slow_at_both_sizes_is_left_to_sleep() {
+        let mut now = Instant::now();
+        let mut latency = after(LARGE, &[250, 250, 250], 5, now);
+        latency.set_others(ReadSize::Small, Some(Duration::from_millis(1)));
+        let mut next = Some(SMALL);
+        let mut reads = 0;
+        while let Some(range) = next.filter(|_| reads < 100) {
+            now += MAX_REST;
+            latency.note_asked(range);
+            latency.note_ended(range, Some(Duration::from_millis(250)), now);
+            next = latency.take_read_to_repeat(now + MAX_REST);
+            reads += 1;
+        }
+        assert!((3..10).contains(&reads), "{reads}");
     }
 }

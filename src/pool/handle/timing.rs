@@ -90,7 +90,7 @@ impl MemberHandle {
             let longest = median(others.filter_map(|other| other.latency.lock().longest(size)));
             self.latency.lock().set_others(size, longest);
         }
-        let to_repeat = self.latency.lock().take_read_to_repeat();
+        let to_repeat = self.latency.lock().take_read_to_repeat(Instant::now());
         if let Some(range) = to_repeat {
             drop(self.submit_timed_read(Priority::Check, range, move |handle| {
                 let Some(file) = handle.file_if_present(range.file)? else { return Ok(0) };

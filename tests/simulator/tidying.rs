@@ -1,0 +1,139 @@
+//! Scattered files are put in order by themselves, and that work is bounded.
+
+use xcodefs::internals::step::Step;
+
+use crate::model::resolve;
+use crate::rig::{Rig, small_tuning};
+use crate::workload::Operation;
+
+const PIECE_BYTES: usize = 3000;
+const PIECES: usize = 120;
+const FILE_BYTES: u64 = (PIECES * PIECE_BYTES) as u64;
+
+fn roomy_pool() -> Rig {
+    Rig::new(1, "xcode", &[8 << 20; 5], small_tuning())
+}
+
+/// Writes `count` of the file's pieces, in a random order.
+fn download(rig: &mut Rig, path: &str, count: usize) {
+    let mut pieces: Vec<usize> = (0..PIECES).collect();
+    rig.machine.world().rng.shuffle(&mut pieces);
+    for piece in &pieces[..count] {
+        rig.write(path, piece * PIECE_BYTES, PIECE_BYTES).unwrap();
+        rig.fs().commit().unwrap();
+    }
+}
+
+fn is_scattered(rig: &Rig, path: &str) -> bool {
+    rig.fs().is_scattered(resolve(rig.fs(), path).unwrap(), &(0..FILE_BYTES)).unwrap()
+}
+
+fn read_in_order(rig: &Rig, path: &str) {
+    let inode = resolve(rig.fs(), path).unwrap();
+    for offset in (0..FILE_BYTES).step_by(8000) {
+        rig.fs().read(inode, offset, &mut [0; 8000]).unwrap();
+    }
+}
+
+fn run_for(rig: &Rig, seconds: f64) {
+    rig.pass_time(seconds);
+    while [rig.maintenance().flush(), rig.maintenance().run_next_job()].contains(&Ok(Step::More)) {}
+}
+
+#[test]
+fn a_download_is_put_in_order_once_it_is_quiet_and_the_pool_then_falls_silent() {
+    let mut rig = roomy_pool();
+    download(&mut rig, "/film", PIECES);
+    run_for(&rig, 5.0);
+    assert!(is_scattered(&rig, "/film"));
+    rig.settle();
+    assert!(!is_scattered(&rig, "/film"));
+    assert!(rig.fs().moved_bytes() < FILE_BYTES * 11 / 10);
+
+    let changes = rig.machine.world().changes;
+    read_in_order(&rig, "/film");
+    rig.settle();
+    assert_eq!(rig.machine.world().changes, changes);
+    rig.check_healthy();
+}
+
+#[test]
+fn a_file_that_an_earlier_mount_left_is_put_in_order_after_it_has_been_read() {
+    let mut rig = roomy_pool();
+    download(&mut rig, "/film", PIECES);
+    rig.unmount();
+    rig.open(false).unwrap();
+    rig.settle();
+    assert!(is_scattered(&rig, "/film"));
+    read_in_order(&rig, "/film");
+    rig.settle();
+    assert!(!is_scattered(&rig, "/film"));
+    rig.check_healthy();
+}
+
+#[test]
+fn a_file_that_was_written_in_order_is_left_alone() {
+    let mut rig = roomy_pool();
+    (0..PIECES).for_each(|piece| rig.write("/film", piece * PIECE_BYTES, PIECE_BYTES).unwrap());
+    read_in_order(&rig, "/film");
+    rig.settle();
+    assert_eq!(rig.fs().moved_bytes(), 0);
+}
+
+#[test]
+fn a_database_is_rewritten_only_in_proportion_to_its_changes() {
+    let mut rig = roomy_pool();
+    (0..PIECES).for_each(|piece| rig.write("/database", piece * PIECE_BYTES, PIECE_BYTES).unwrap());
+    rig.settle();
+    let mut written_bytes = 0;
+    for _ in 0..30 {
+        for _ in 0..40 {
+            let offset = rig.machine.world().rng.usize(..PIECES * PIECE_BYTES - 200);
+            rig.write("/database", offset, 200).unwrap();
+            written_bytes += 200;
+        }
+        run_for(&rig, 5.0);
+        read_in_order(&rig, "/database");
+        run_for(&rig, 100_000.0);
+    }
+    // The reader's finding counts once.
+    let moved_bytes = rig.fs().moved_bytes();
+    assert!((FILE_BYTES..4 * written_bytes + FILE_BYTES * 3 / 2).contains(&moved_bytes), "{moved_bytes}");
+    rig.check_current();
+}
+
+#[test]
+fn clones_stay_shared_and_do_not_keep_scattering_each_other() {
+    let mut rig = roomy_pool();
+    download(&mut rig, "/film", PIECES);
+    rig.write("/backwards", 0, 1).unwrap();
+    for piece in 0..PIECES {
+        let from = ("/film".into(), piece * PIECE_BYTES);
+        let to = ("/backwards".into(), (PIECES - 1 - piece) * PIECE_BYTES);
+        rig.apply(&Operation::Copy { from, to, len: PIECE_BYTES }).unwrap();
+    }
+    for path in ["/film", "/backwards"].repeat(4) {
+        read_in_order(&rig, path);
+        run_for(&rig, 100_000.0);
+    }
+    rig.settle();
+    assert!((FILE_BYTES..4 * FILE_BYTES).contains(&rig.fs().moved_bytes()), "{}", rig.fs().moved_bytes());
+    let stored = rig.fs().store().segments(|_, _| true).unwrap();
+    let stripe_bytes = rig.fs().store().space().current_geometry().unwrap().stripe_bytes();
+    let stored_bytes: u64 = stored.iter().map(|(_, segment)| segment.stripes * stripe_bytes).sum();
+    assert!(stored_bytes < FILE_BYTES * 5 / 4, "{stored_bytes}");
+    rig.check_healthy();
+}
+
+#[test]
+fn a_file_stays_as_it_is_while_a_member_is_away() {
+    let mut rig = roomy_pool();
+    download(&mut rig, "/film", PIECES);
+    rig.machine.world().unplug(2);
+    rig.settle();
+    assert_eq!(rig.fs().moved_bytes(), 0);
+    rig.machine.world().plug(2);
+    rig.settle();
+    assert!(!is_scattered(&rig, "/film"));
+    rig.check_healthy();
+}
