@@ -168,8 +168,7 @@ def test_reads_go_around_a_slow_member_and_status_names_it(lab):
     put(pool / "film", data)
     pool.unmount()
     view, member = through_bindfs(lab, pool.members[0], "--read-rate=1M", "-o", "direct_io")
-    pool.members[0] = view
-    pool.mount()
+    pool.mount(members=[view, *pool.members[1:]])
     before = bytes_read(member)
     assert read_afresh(pool / "film") == data
     # Its share is a third of the file.

@@ -48,7 +48,8 @@ pub fn size(bytes: u64) -> String {
 
 pub fn latency(time: Duration) -> String {
     let milliseconds = time.as_secs_f64() * 1e3;
-    format!("{milliseconds:.*} ms", usize::from(milliseconds < 10.0))
+    let decimals = usize::from(milliseconds < 10.0) + usize::from(milliseconds < 1.0);
+    format!("{milliseconds:.decimals$} ms")
 }
 
 /// "1 member", "2 members".
