@@ -224,3 +224,18 @@ fn very_many_damaged_files_are_counted_and_can_all_be_listed() {
     report.complete(rig.fs());
     assert!(report.damaged_files == expected);
 }
+
+/// Each page that has to be fetched makes the operation start again, also in the middle of a step.
+#[test]
+fn a_long_edit_over_cold_metadata_skips_nothing() {
+    let tuning = Tuning { step_bytes: 256 << 10, cache_bytes: 32 << 10, dirty_rows: 5000, ..small_tuning() };
+    let mut rig = Rig::new(1, "xcode", &[64 * MIB; 5], tuning);
+    let (inode, mut data) = scattered(&rig, "cold", 40_000, 20);
+    rig.unmount();
+    rig.open(false).unwrap();
+    let new = bytes(7, data.len() - 200);
+    rig.fs().write(inode, 100, &new, CALL).unwrap();
+    data[100..][..new.len()].copy_from_slice(&new);
+    assert!(read_all(rig.fs(), inode).unwrap() == data);
+    assert_eq!(rig.fs().check_consistency(), Vec::<String>::new());
+}
