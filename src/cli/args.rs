@@ -17,7 +17,7 @@ Exit codes:
   0  done, or healthy
   1  failed
   2  wrong usage
-  3  status, scrub, check: less redundancy than configured
+  3  status, scrub, check: less redundancy than configured, or a member is out of service
   4  the same: some data cannot be read. extract: some was left out
 
 The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";

@@ -233,7 +233,7 @@ fn a_long_edit_over_cold_metadata_skips_nothing() {
     let (inode, mut data) = scattered(&rig, "cold", 40_000, 20);
     rig.unmount();
     rig.open(false).unwrap();
-    let new = bytes(7, data.len() - 200);
+    let new = bytes(data.len() - 200, 7);
     rig.fs().write(inode, 100, &new, CALL).unwrap();
     data[100..][..new.len()].copy_from_slice(&new);
     assert!(read_all(rig.fs(), inode).unwrap() == data);

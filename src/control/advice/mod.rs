@@ -75,7 +75,8 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
     if is_nearly_full {
         return Some(adviser.for_nearly_full_pool());
     }
-    report.members.iter().find(|member| member.slow).map(|member| adviser.for_slow_member(member))
+    let slow: Vec<&MemberReport> = report.members.iter().filter(|member| member.slow).collect();
+    (!slow.is_empty()).then(|| adviser.for_slow_members(&slow))
 }
 
 fn absent_members(report: &Report) -> Vec<&MemberReport> {
@@ -109,13 +110,17 @@ impl Adviser<'_> {
         self.report.activities.iter().any(|activity| matches!(activity.job, Job::Rebuild | Job::Remove))
     }
 
-    fn for_slow_member(&self, member: &MemberReport) -> Advice {
+    fn for_slow_members(&self, slow: &[&MemberReport]) -> Advice {
+        let paths: Vec<&str> = slow.iter().map(|member| member.path.as_str()).collect();
+        let who_waits = if slow.len() <= self.report.losses_tolerated { "Writes" } else { "Reads and writes" };
         let words = format!(
-            "{} is much slower than the others. Reads go around it, but writes wait for it. Check its cable, its SMART \
-             data and what else uses it. If it stays slow, {}replace it:",
-            member.path, self.mount_first
+            "Much slower than the other members: {}. {who_waits} wait for that. Check cables, SMART data and what else \
+             uses the disks. Then read a large file from the pool, to time them again. If one is still slow, {}replace it:",
+            paths.join(", "),
+            self.mount_first
         );
-        Advice::run(words, format!("xcodefs replace {} {} NEW_DIRECTORY", self.at, shell_word(&member.path)))
+        let replace = |path: &&str| format!("xcodefs replace {} {} NEW_DIRECTORY", self.at, shell_word(path));
+        Advice { words, commands: paths.iter().map(replace).collect() }
     }
 
     fn add_command(&self) -> String {

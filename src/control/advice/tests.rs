@@ -233,3 +233,14 @@ fn the_meaning_says_what_can_be_read_and_what_can_be_lost() {
         assert_eq!(meaning(&report), expected);
     }
 }
+
+#[test]
+fn every_slow_member_is_named_and_reads_wait_only_for_more_than_can_be_lost() {
+    let mut report = pool(State::Healthy);
+    for (n, who_waits) in ["Writes wait", "Writes wait", "Reads and writes wait"].into_iter().enumerate() {
+        report.members[n].slow = true;
+        let advice = next_step(&report).unwrap();
+        assert!(advice.words.contains(who_waits) && advice.words.contains(&format!("/d{n}")), "{advice:?}");
+        assert_eq!((advice.commands.len(), advice.commands[0].as_str()), (n + 1, REPLACE_D0));
+    }
+}

@@ -65,7 +65,7 @@ impl Backlog {
         Backlog {
             pool: layers.pool.clone(),
             meta: layers.meta.clone(),
-            limit_bytes: AtomicU64::new(layers.meta.tuning().dirty_bytes / 4),
+            limit_bytes: AtomicU64::new(layers.meta.tuning().dirty_bytes / 8),
             writers: RwLock::new(()),
             passed_bytes: AtomicU64::new(0),
             packed_at: Mutex::default(),

@@ -1,7 +1,7 @@
 //! Makes users' operations durable: `fsync`, commits, and the end of a mount.
 //!
 //! What is still inline at a commit is copied to every member, which costs several times what a stripe does. So a
-//! commit first packs what it can, while the [`Backlog`] holds the bulk writers. Only if too much is left after that, or
+//! commit first packs what it can, while the [`Backlog`] holds the writers. Only if too much is left after that, or
 //! the roster changes, does it stop all operations at the *gate*.
 
 use std::sync::Arc;

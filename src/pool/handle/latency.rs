@@ -58,7 +58,7 @@ impl fmt::Display for Slowness {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "slow: a read takes {}, and up to {} on the others",
+            "slow: a read takes {}, against {} on the faster members",
             text::latency(self.own),
             text::latency(self.others)
         )
@@ -75,7 +75,7 @@ struct Reads {
     repeatable: Option<FileRange>,
     /// Those that are queued or running.
     pending: usize,
-    /// The longest that most other members have lately taken.
+    /// The longest that the faster half of the other members has lately taken.
     others: Option<Duration>,
 }
 
@@ -177,10 +177,10 @@ impl Latency {
         self.reads[size as usize].lengths.iter().max().copied()
     }
 
-    /// The usual length of the reads at which it is slow, or else of those that it has made last.
+    /// The usual length of the reads at which it is slow, or else of its large ones, or else of its small ones.
     pub fn shown(&self) -> Option<Duration> {
-        let latest = || self.reads.iter().max_by_key(|reads| reads.last_ended)?.usual();
-        self.slowness().map(|slowness| slowness.own).or_else(latest)
+        let slow = self.slowness().map(|slowness| slowness.own);
+        slow.or(self.usual(ReadSize::Large)).or(self.usual(ReadSize::Small))
     }
 
     pub fn set_others(&mut self, size: ReadSize, longest: Option<Duration>) {
