@@ -27,6 +27,8 @@ pub struct Tuning {
     pub extents_in_step: usize,
     /// For metadata pages. Read-ahead gets as much again.
     pub cache_bytes: u64,
+    /// How many neighbouring pages of the metadata are fetched at once.
+    pub run_pages: u64,
     /// What one transfer of scrub, rebuild or read-ahead takes from a member.
     pub transfer_bytes: usize,
     /// Whether a rebuild skips single cells, which saves bytes and costs seeks.
@@ -50,6 +52,7 @@ impl Default for Tuning {
             step_bytes: 8 << 20,
             extents_in_step: 32,
             cache_bytes: 32 << 20,
+            run_pages: 32,
             transfer_bytes: 1 << 20,
             rebuild_fewest_reads: false,
             #[cfg(feature = "internals")]

@@ -32,6 +32,7 @@ pub fn small_tuning() -> Tuning {
         log_bytes: 64 << 10,
         reserve_bytes: 256 << 10,
         cache_bytes: 1 << 20,
+        run_pages: 2,
         transfer_bytes: 12 << 10,
         ..Tuning::default()
     }

@@ -103,7 +103,7 @@ fn open_newest_readable(
 }
 
 fn open(pool: &Arc<Pool>, tuning: &Tuning, record: &CommitRecord) -> Result<Opened, MetaError> {
-    let mirror = Mirror::new(pool.clone(), record.sums_root, record.page_count);
+    let mirror = Mirror::new(pool.clone(), tuning, record.sums_root, record.page_count);
     let committed = CommittedView::open(mirror.clone(), record.head.clone(), tuning.cache_bytes as usize)?;
     Ok(Opened { record: record.clone(), mirror, rows: Rows::new(committed)? })
 }

@@ -26,7 +26,7 @@ use crate::tuning::Tuning;
 impl Meta {
     /// Writes the first commit of a pool whose members have just been labelled. `fill` makes its rows.
     pub fn create(pool: Arc<Pool>, tuning: Tuning, fill: impl FnOnce(&mut Rows)) -> Result<(), MetaError> {
-        let mirror = Mirror::new(pool.clone(), 0, 0);
+        let mirror = Mirror::new(pool.clone(), &tuning, 0, 0);
         let empty = CommittedView::create(mirror.clone(), tuning.cache_bytes as usize)?;
         let record = CommitRecord { lineage: pool.random(), head: empty.head().clone(), ..CommitRecord::default() };
         let mut state = CommitState::new(record, mirror, MemberStates::new());

@@ -20,7 +20,6 @@ use crate::disk::{self, Buffer, Route};
 use crate::meta::error::MetaError;
 use crate::pool::{FileName, MemberHandle, MemberId, Pool, ReadSize, Task};
 
-const RUN_BLOCKS: u64 = 32;
 const MAX_CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
 /// Fewer than are cached, so that they are still there when they are needed.
 const MAX_RUNS_AHEAD: usize = 32;
@@ -51,10 +50,6 @@ impl Block {
         Span { file: self.file, first: self.number, count: 1 }
     }
 
-    fn run(&self) -> Span {
-        Span { file: self.file, first: self.number - self.number % RUN_BLOCKS, count: RUN_BLOCKS }
-    }
-
     /// `None` unless the `bytes` of `span` have a good copy of it.
     fn find_in(&self, span: Span, bytes: &Bytes) -> Option<Bytes> {
         let start = (self.number - span.first) as usize * PAGE_BYTES;
@@ -70,15 +65,15 @@ impl Span {
 
 /// A run on its way.
 struct RunFetch {
-    block: Block,
+    run: Span,
     first: Option<Task<Buffer>>,
     second: Option<Arc<MemberHandle>>,
 }
 
 impl RunFetch {
-    fn start(block: Block, members: Vec<Arc<MemberHandle>>) -> RunFetch {
+    fn start(run: Span, members: Vec<Arc<MemberHandle>>) -> RunFetch {
         let mut members = members.into_iter();
-        RunFetch { block, first: members.next().map(|handle| block.run().read_from(&handle)), second: members.next() }
+        RunFetch { run, first: members.next().map(|handle| run.read_from(&handle)), second: members.next() }
     }
 
     fn wait(self, deadline: Instant) -> Option<Buffer> {
@@ -88,7 +83,7 @@ impl RunFetch {
         if let Some(answer) = first.wait_until(deadline.min(Instant::now() + patience)) {
             return answer.ok();
         }
-        let second = self.second.map(|handle| self.block.run().read_from(&handle));
+        let second = self.second.map(|handle| self.run.read_from(&handle));
         while Instant::now() < deadline {
             let soon = || Instant::now() + LEAST_PATIENCE / 4;
             if let Some(answer) = second.iter().chain([&first]).find_map(|task| task.wait_until(soon())) {
@@ -108,6 +103,7 @@ pub struct BadCopyReport {
 
 pub(super) struct Copies {
     pool: Arc<Pool>,
+    run_blocks: u64,
     /// What was fetched last. It may be stale or corrupt, and is verified each time it is used.
     recent: Mutex<LruCache<Span, Bytes>>,
     /// A reader does not heal what it finds, because a commit may be writing a newer page to the same place. That is
@@ -116,8 +112,17 @@ pub(super) struct Copies {
 }
 
 impl Copies {
-    pub fn new(pool: Arc<Pool>) -> Arc<Copies> {
-        Arc::new(Copies { pool, recent: Mutex::new(LruCache::new(MAX_CACHED_RUNS)), reports: Mutex::default() })
+    pub fn new(pool: Arc<Pool>, run_blocks: u64) -> Arc<Copies> {
+        Arc::new(Copies {
+            pool,
+            run_blocks,
+            recent: Mutex::new(LruCache::new(MAX_CACHED_RUNS)),
+            reports: Mutex::default(),
+        })
+    }
+
+    fn run_of(&self, block: Block) -> Span {
+        Span { file: block.file, first: block.number - block.number % self.run_blocks, count: self.run_blocks }
     }
 
     /// Inside an [attempt](misses::attempt), it returns only if no disk is needed.
@@ -131,8 +136,8 @@ impl Copies {
 
     fn find_in_memory(&self, block: Block) -> Option<Bytes> {
         let recent = |span| block.find_in(span, &self.recent.lock().get(&span).cloned()?);
-        recent(block.run()).or_else(|| recent(block.alone())).or_else(|| {
-            let run = block.run();
+        recent(self.run_of(block)).or_else(|| recent(block.alone())).or_else(|| {
+            let run = self.run_of(block);
             let mut bytes = Buffer::dirty(run.count as usize * PAGE_BYTES);
             let is_cached =
                 self.members_for(run).first()?.read_now(run.file, &mut bytes, run.first * PAGE_BYTES as u64);
@@ -143,7 +148,7 @@ impl Copies {
     /// In the order in which they are asked.
     fn members_for(&self, run: Span) -> Vec<Arc<MemberHandle>> {
         let mut handles = self.pool.readable_handles();
-        let first = (run.first / RUN_BLOCKS).checked_rem(handles.len() as u64).unwrap_or(0);
+        let first = (run.first / run.count).checked_rem(handles.len() as u64).unwrap_or(0);
         handles.rotate_left(first as usize);
         handles.sort_by_cached_key(|handle| {
             (handle.is_best_avoided(ReadSize::Small), !handle.is_online(), handle.is_behind())
@@ -166,17 +171,17 @@ impl Copies {
 
     /// Fetches the runs of the first few `blocks`, all at once. A run that is late is asked of a second member too.
     pub fn fetch_ahead(&self, blocks: impl IntoIterator<Item = Block>) {
-        let mut fetches: Vec<RunFetch> = Vec::new();
+        let mut fetches: Vec<(Block, RunFetch)> = Vec::new();
         for block in blocks {
-            if fetches.len() < MAX_RUNS_AHEAD && fetches.iter().all(|fetch| fetch.block.run() != block.run()) {
-                fetches.push(RunFetch::start(block, self.members_for(block.run())));
+            let run = self.run_of(block);
+            if fetches.len() < MAX_RUNS_AHEAD && fetches.iter().all(|(_, fetch)| fetch.run != run) {
+                fetches.push((block, RunFetch::start(run, self.members_for(run))));
             }
         }
         let deadline = self.pool.slow_read_deadline();
-        for fetch in fetches {
-            let block = fetch.block;
+        for (block, fetch) in fetches {
             if let Some(bytes) = fetch.wait(deadline) {
-                self.keep(block, block.run(), bytes);
+                self.keep(block, self.run_of(block), bytes);
             }
         }
     }
@@ -185,7 +190,7 @@ impl Copies {
     /// the block does no harm here.
     fn fetch_alone(&self, block: Block) -> Result<Bytes, MetaError> {
         let mut late = Vec::new();
-        for handle in self.members_for(block.run()) {
+        for handle in self.members_for(self.run_of(block)) {
             let task = block.alone().read_from(&handle);
             let Some(answer) = task.wait_until(self.pool.slow_read_deadline()) else {
                 late.push(task);

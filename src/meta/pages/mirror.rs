@@ -13,6 +13,7 @@ use super::copies::{BadCopyReport, Block, Copies};
 use super::misses::with_lock;
 use crate::meta::error::MetaError;
 use crate::pool::Pool;
+use crate::tuning::Tuning;
 
 pub struct Mirror {
     /// Guards the checksum tree, with its cache and its staged nodes. Held while the lock below is taken, and while
@@ -42,9 +43,9 @@ pub struct Leaf {
 }
 
 impl Mirror {
-    pub fn new(pool: Arc<Pool>, root: u64, page_count: u64) -> Arc<Mirror> {
+    pub fn new(pool: Arc<Pool>, tuning: &Tuning, root: u64, page_count: u64) -> Arc<Mirror> {
         let tree = Mutex::new(ChecksumTree::new(root, page_count));
-        Arc::new(Mirror { tree, staged_pages: Mutex::default(), copies: Copies::new(pool) })
+        Arc::new(Mirror { tree, staged_pages: Mutex::default(), copies: Copies::new(pool, tuning.run_pages) })
     }
 
     /// A page that was never written reads as zeros.
