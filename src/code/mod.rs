@@ -208,6 +208,11 @@ impl Code {
         self.shape.cells_of(columns)
     }
 
+    /// [`Code::encode`] for an array with one word in each cell.
+    pub(crate) fn encode_words(&self, words: &mut [u32]) {
+        self.encoder.run_on_words(words);
+    }
+
     /// The parity cells that change when data cell `cell` does.
     pub(crate) fn dependents(&self, cell: usize) -> Vec<usize> {
         let mut bits = self.no_cells();

@@ -82,6 +82,13 @@ impl Plan {
         kernel::run(schedule, array);
     }
 
+    /// Runs on an array with one word in each cell.
+    pub(super) fn run_on_words(&self, words: &mut [u32]) {
+        for step in &self.steps {
+            words[step.target] = step.sources.iter().fold(0, |sum, &cell| sum ^ words[cell]);
+        }
+    }
+
     /// Runs on an array with one bit in each cell.
     pub(super) fn run_on_bits(&self, bits: &mut CellSet) {
         for step in &self.steps {

@@ -5,6 +5,7 @@
 
 mod backing;
 mod buffer;
+mod cold_copy;
 mod real;
 #[cfg(feature = "internals")]
 pub mod sim;
@@ -17,6 +18,7 @@ use std::time::{Duration, SystemTime};
 
 pub use backing::filesystem_number;
 pub use buffer::Buffer;
+pub use cold_copy::copy_cold;
 pub use real::RealHost;
 
 /// What a device writes without touching its neighbours, and the alignment for direct I/O.

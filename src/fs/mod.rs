@@ -35,7 +35,7 @@ use crate::store::{Store, Usage};
 use crate::tuning::Tuning;
 use admit::Admitter;
 use check::{Damage, DamageFinder};
-pub use data::{Allocation, Seek, Source};
+pub use data::{Allocation, Loans, Seek, Source};
 use data::{Cloner, FileEditor, FileReader, Streams};
 pub use error::{FsError, Result};
 pub use gc::{Collector, CompactionOptions, Compactor, Move, Mover, Reliever, ScatterSearch, UntidyFiles};
@@ -252,6 +252,11 @@ impl Fs {
     /// Returns the bytes read, which are fewer than asked only at the end of the file.
     pub fn read(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
         self.reader.read(inode, offset, out)
+    }
+
+    /// [`Fs::read`], but what has been fetched ahead is lent, and those parts of `out` are left as they were.
+    pub fn read_with_loans(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Loans)> {
+        self.reader.read_with_loans(inode, offset, out)
     }
 
     pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {

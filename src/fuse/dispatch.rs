@@ -4,8 +4,8 @@
 //! thread costs more than most requests do. But any request may have to wait for a disk. So the last free listener
 //! runs none: it passes each to the threads of its [`Lane`], and listens again.
 //!
-//! A program that makes one small request mostly makes the next at once. So a listener stays awake for a moment after it
-//! has answered.
+//! A program that makes one small request mostly makes the next at once. So the other listeners go on
+//! [`Standby`], and the one that is left stays awake for a moment after it has answered.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::standby::{Duty, Standby};
 use crate::spin::Spinner;
 
 pub(super) const LISTENERS: usize = 8;
@@ -133,24 +134,31 @@ impl Drop for Busy<'_> {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Dispatcher {
     busy_listeners: AtomicUsize,
     /// Indexed by [`Lane`].
     lanes: [Arc<LaneThreads>; Lane::ALL.len()],
     held: Arc<HeldBytes>,
-    /// How many requests the listeners have run.
-    requests: AtomicUsize,
+    standby: Standby,
     spinner: Spinner,
 }
 
 impl Dispatcher {
+    pub fn new() -> Dispatcher {
+        Dispatcher {
+            busy_listeners: AtomicUsize::new(0),
+            lanes: Default::default(),
+            held: Arc::default(),
+            standby: Standby::new(LISTENERS),
+            spinner: Spinner::default(),
+        }
+    }
+
     /// Comes after a request that has moved `bytes`. `has_request` asks the kernel whether there is another.
-    pub fn stay_awake(&self, bytes: usize, has_request: impl Fn() -> bool) {
-        if bytes < LEAST_LARGE_BYTES && self.busy_listeners.load(Ordering::Relaxed) == 0 {
-            // Another listener may be quicker.
-            let before = self.requests.load(Ordering::Relaxed);
-            self.spinner.spin_until(AWAKE_FOR, || has_request() || self.requests.load(Ordering::Relaxed) != before);
+    pub fn after_request(&self, bytes: usize, has_request: impl Fn() -> bool) {
+        let is_alone = self.busy_listeners.load(Ordering::Relaxed) == 0;
+        if self.standby.after_request(is_alone, &has_request) == Duty::AwaitNext && bytes < LEAST_LARGE_BYTES {
+            self.spinner.spin_until(AWAKE_FOR, has_request);
         }
     }
 
@@ -179,7 +187,6 @@ impl Dispatcher {
     fn occupy_listener(&self) -> Option<Busy<'_>> {
         let one_more = |busy: usize| (busy + 1 < LISTENERS).then_some(busy + 1);
         self.busy_listeners.try_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok()?;
-        self.requests.fetch_add(1, Ordering::Relaxed);
         Some(Busy(&self.busy_listeners))
     }
 
@@ -198,7 +205,7 @@ mod tests {
 
     #[test]
     fn a_full_lane_holds_up_no_other_and_loses_no_request() {
-        let dispatcher = Dispatcher::default();
+        let dispatcher = Dispatcher::new();
         let _listeners: Vec<Busy<'_>> = std::iter::from_fn(|| dispatcher.occupy_listener()).collect();
         for full in Lane::ALL {
             let disk = Arc::new(RwLock::new(()));

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::geometry::{Geometry, StripeRef};
 use super::rows::{SegmentId, StripeId};
 use crate::code::CellSet;
@@ -189,6 +191,23 @@ impl Fetch {
         let absent: Vec<usize> =
             (0..self.columns.len()).filter(|&column| self.column(column, 0, deadline).is_none()).collect();
         self.geometry.code.cells_of(absent)
+    }
+
+    /// For a fetch of whole columns. Decodes the data of those that did not come, as far as it can. Whatever else they
+    /// hold may be anything.
+    pub fn into_decoded(mut self) -> Vec<Option<Bytes>> {
+        let geometry = self.geometry.clone();
+        let lost = self.absent_cells(None);
+        let wanted = &lost & &geometry.cells_in(&(0..geometry.stripe_bytes()));
+        if !wanted.is_clear() {
+            let plan = geometry.code.plan(&lost, &wanted);
+            (0..self.stripes).for_each(|n| geometry.code.run(&plan, &mut self.array(n)));
+        }
+        let shared = |column| match column {
+            Column::Ready(buffer) | Column::Absent(Some(buffer)) => Some(Bytes::from_owner(buffer)),
+            _ => None,
+        };
+        self.columns.into_iter().map(shared).collect()
     }
 
     /// The `n`th stripe. Cells that were not fetched hold anything.

@@ -118,10 +118,14 @@ impl<'a> Batch<'a> {
 ///
 /// A cell is checksummed as soon as it is copied, and a stripe gets its parity as soon as it is full. So each byte comes
 /// from memory once, and then from the processor's caches.
+///
+/// Parity is not read again. A CRC, less that of as many zeros, is linear, so the code gives the parity's checksums from
+/// the data's. Parity that the processor has miscomputed then fails its checksum, too.
 fn encode(geometry: &Geometry, stripes: usize, fill: &mut impl FnMut(&mut [u8]), crcs: &mut Vec<Bytes>) -> Vec<Buffer> {
     let code = &geometry.code;
     let stride = geometry.stride_bytes();
     let mut columns: Vec<Buffer> = (0..code.columns()).map(|_| Buffer::dirty(stripes * stride)).collect();
+    let sum_of_zeros = crc32fast::hash(&vec![0; geometry.cell_bytes]);
     for n in 0..stripes {
         let mut array = Vec::with_capacity(columns.len());
         for column in &mut columns {
@@ -129,16 +133,16 @@ fn encode(geometry: &Geometry, stripes: usize, fill: &mut impl FnMut(&mut [u8]),
             padding.fill(0);
             array.push(cells);
         }
-        let mut sums = vec![None; code.cells()];
+        let mut sums = vec![0; code.cells()];
         for &cell in code.data_cells() {
             let (column, bytes) = geometry.place(cell);
             let bytes = &mut array[column][bytes];
             fill(bytes);
-            sums[cell] = Some(crc32fast::hash(bytes));
+            sums[cell] = crc32fast::hash(bytes) ^ sum_of_zeros;
         }
         code.encode(&mut array);
-        let sum_of = |cell: usize| sums[cell].unwrap_or_else(|| crc32fast::hash(geometry.cell(&array, cell)));
-        crcs.push((0..code.cells()).flat_map(|cell| sum_of(cell).to_le_bytes()).collect());
+        code.encode_words(&mut sums);
+        crcs.push(sums.iter().flat_map(|sum| (sum ^ sum_of_zeros).to_le_bytes()).collect());
     }
     columns
 }

@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
+use super::loans::Loans;
 use super::streams::Streams;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
@@ -44,12 +47,20 @@ impl FileReader {
     }
 
     pub fn read(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let (len, loans) = self.read_with_loans(inode, offset, out)?;
+        loans.copy_into(out);
+        Ok(len)
+    }
+
+    pub fn read_with_loans(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Loans)> {
+        let mut loans = Loans::default();
         let mut len = 0;
         loop {
-            let (part_len, step) = self.read_part(inode, offset + len as u64, &mut out[len..])?;
+            let lend = |at, bytes| loans.add(len + at, bytes);
+            let (part_len, step) = self.read_part(inode, offset + len as u64, &mut out[len..], lend)?;
             len += part_len;
             if step == Step::Done {
-                return Ok(len);
+                return Ok((len, loans));
             }
         }
     }
@@ -76,8 +87,14 @@ impl FileReader {
         })
     }
 
-    /// Looks the bytes up under the rows' lock, and reads them without.
-    fn read_part(&self, inode: Inode, offset: u64, out: &mut [u8]) -> Result<(usize, Step)> {
+    /// Looks the bytes up under the rows' lock, and reads them without. `lend` is as for [`LocatedExtent::read`].
+    fn read_part(
+        &self,
+        inode: Inode,
+        offset: u64,
+        out: &mut [u8],
+        mut lend: impl FnMut(usize, Bytes),
+    ) -> Result<(usize, Step)> {
         let wanted = offset..offset.saturating_add(out.len() as u64);
         let located = self.meta.read(|rows| self.locate(rows, inode, wanted.clone()))?;
         let Located { range, extents, pieces, .. } = &located;
@@ -91,7 +108,8 @@ impl FileReader {
             out.fill(0);
         }
         for extent in extents {
-            extent.read(self.store.reader(), &mut out[in_out(extent.range())])?;
+            let place = in_out(extent.range());
+            extent.read(self.store.reader(), &mut out[place.clone()], |at, bytes| lend(place.start + at, bytes))?;
         }
         for piece in pieces {
             out[in_out(piece.range())].copy_from_slice(&piece.bytes);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::disk::Buffer;
+use crate::disk::{Buffer, copy_cold};
 use crate::fs::rows::Inode;
 use crate::meta::{Key, Rows, Table, padded_len};
 use crate::store::MAX_OFFSET;
@@ -32,7 +32,7 @@ impl From<&[u8]> for WrittenBytes {
             return WrittenBytes(Bytes::copy_from_slice(data));
         }
         let mut buffer = Buffer::dirty(data.len());
-        buffer.copy_from_slice(data);
+        copy_cold(&mut buffer, data);
         WrittenBytes(Bytes::from_owner(buffer))
     }
 }

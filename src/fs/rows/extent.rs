@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::inode::Inode;
@@ -126,15 +127,17 @@ impl LocatedExtent {
         self.extent.range()
     }
 
-    /// Fills `out` with the file's bytes.
-    pub fn read(&self, reader: &Reader, mut out: &mut [u8]) -> Result<(), StoreError> {
+    /// Fills `out` with the file's bytes. Long runs that are in memory go to `lend` instead, in order, each with its
+    /// offset in `out`.
+    pub fn read(&self, reader: &Reader, out: &mut [u8], mut lend: impl FnMut(usize, Bytes)) -> Result<(), StoreError> {
         let Encoding::Plain = self.extent.encoding;
+        let mut at = 0;
         for (stripe, part) in &self.parts {
-            let (front, rest) = out.split_at_mut((part.end - part.start) as usize);
-            reader.read(stripe, part.clone(), front)?;
-            out = rest;
+            let len = (part.end - part.start) as usize;
+            reader.read(stripe, part.clone(), &mut out[at..at + len], |within, bytes| lend(at + within, bytes))?;
+            at += len;
         }
-        assert!(out.is_empty(), "the parts make up the extent");
+        assert_eq!(at, out.len(), "the parts make up the extent");
         Ok(())
     }
 }

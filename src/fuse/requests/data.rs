@@ -6,7 +6,7 @@ use fuser::{Errno, FileHandle, INodeNo, OpenFlags, ReplyEmpty, ReplyWrite};
 
 use super::replies::{send_done, send_written};
 use super::{changes, mapped};
-use crate::fs::{Allocation, Inode, Privileges, Result, Seek, Source, WrittenBytes};
+use crate::fs::{Allocation, Inode, Loans, Privileges, Result, Seek, Source, WrittenBytes};
 use crate::fuse::cache::Handle;
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, guard};
@@ -27,17 +27,22 @@ impl Position {
 }
 
 /// `is_cached` says that the bytes are for the kernel's cache, and not for a direct read.
-pub(super) fn read(connection: &Connection, at: Position, buffer: &mut [u8], is_cached: bool) -> Result<usize> {
+pub(super) fn read(
+    connection: &Connection,
+    at: Position,
+    buffer: &mut [u8],
+    is_cached: bool,
+) -> Result<(usize, Loans)> {
     let Position { inode, handle, offset } = at;
     if is_cached {
         connection.begin_cached_read(inode, offset..offset.saturating_add(buffer.len() as u64))?;
     }
-    let len = connection.fs.read(inode, offset, buffer)?;
+    let (len, loans) = connection.fs.read_with_loans(inode, offset, buffer)?;
     connection.check_handle(inode, handle)?;
     if is_cached {
         connection.note_cached(inode, offset..offset + len as u64)?;
     }
-    Ok(len)
+    Ok((len, loans))
 }
 
 /// A program's own write. Pages that the kernel writes back go to [`mapped::write`].

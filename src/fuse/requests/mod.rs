@@ -59,7 +59,7 @@ macro_rules! answer {
 
 impl Requests {
     pub fn new(connection: &Arc<Connection>) -> Requests {
-        Requests { connection: connection.clone(), dispatcher: Dispatcher::default() }
+        Requests { connection: connection.clone(), dispatcher: Dispatcher::new() }
     }
 
     /// Whatever can wait for a disk goes through here, and reading a row can.
@@ -70,11 +70,11 @@ impl Requests {
     fn serve_bytes(&self, lane: Lane, bytes: usize, handler: impl FnOnce(&Arc<Connection>) + Send + 'static) {
         let connection = self.connection.clone();
         self.dispatcher.run(lane, move || handler(&connection));
-        self.stay_awake(bytes);
+        self.after_request(bytes);
     }
 
-    fn stay_awake(&self, bytes: usize) {
-        self.dispatcher.stay_awake(bytes, || self.connection.has_request());
+    fn after_request(&self, bytes: usize) {
+        self.dispatcher.after_request(bytes, || self.connection.has_request());
     }
 }
 
@@ -332,13 +332,13 @@ impl Filesystem for Requests {
     ) {
         self.connection.release(inode(node), handle.into());
         reply.ok();
-        self.stay_awake(0);
+        self.after_request(0);
     }
 
     /// "Not implemented" would turn on the kernel's cache of listings, which skips names if one changes meanwhile.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(FileHandle(0), FopenFlags::empty());
-        self.stay_awake(0);
+        self.after_request(0);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -361,7 +361,9 @@ impl Filesystem for Requests {
             let mut buffer = Buffer::dirty(size as usize);
             // The open flags do not tell: a file that was opened with `O_DIRECT` can be mapped too.
             let is_cached = direct_reader.is_none();
-            answer!(reply, data::read(connection, at, &mut buffer, is_cached), |len| reply.data(&buffer[..len]))
+            answer!(reply, data::read(connection, at, &mut buffer, is_cached), |(len, loans)| {
+                reply.data_vectored(&loans.slices(&buffer[..len]))
+            })
         });
     }
 
@@ -390,7 +392,7 @@ impl Filesystem for Requests {
             let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             data::write(&connection, (node, offset), data, open_flags, drop_set_id, pid, reply);
         });
-        self.stay_awake(bytes.len());
+        self.after_request(bytes.len());
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -1,6 +1,9 @@
 //! The tables, and how their keys become bytes.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 
 use crate::meta::error::MetaError;
 
@@ -62,9 +65,7 @@ impl Table {
     }
 
     pub fn key(self) -> Key {
-        let mut bytes = Vec::with_capacity(24);
-        bytes.push(self as u8);
-        Key(bytes)
+        Key(smallvec![self as u8])
     }
 }
 
@@ -87,21 +88,48 @@ impl Single {
 }
 
 /// A table's number, and then fields whose byte order is their order.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Key(Vec<u8>);
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Vec<u8>")]
+pub struct Key(SmallVec<[u8; 24]>);
+
+impl From<Vec<u8>> for Key {
+    fn from(bytes: Vec<u8>) -> Key {
+        Key(SmallVec::from_slice(&bytes))
+    }
+}
+
+/// The derived one would go byte by byte.
+impl Clone for Key {
+    fn clone(&self) -> Key {
+        Key(SmallVec::from_slice(&self.0))
+    }
+}
+
+impl Ord for Key {
+    /// The order of the bytes. Most keys differ within a few, which is not worth a call to `memcmp`.
+    fn cmp(&self, other: &Key) -> Ordering {
+        self.0.iter().cmp(&other.0)
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Key) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Key {
     /// Appends the count of significant bytes, and then those bytes, most significant first.
     pub fn number(mut self, number: u64) -> Key {
         let skipped = number.leading_zeros() as usize / 8;
         self.0.push(8 - skipped as u8);
-        self.0.extend(&number.to_be_bytes()[skipped..]);
+        self.0.extend_from_slice(&number.to_be_bytes()[skipped..]);
         self
     }
 
     /// Appends the last field.
     pub fn bytes(mut self, bytes: &[u8]) -> Key {
-        self.0.extend(bytes);
+        self.0.extend_from_slice(bytes);
         self
     }
 

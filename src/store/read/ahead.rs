@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
@@ -27,8 +28,20 @@ const PASSED_AFTER: Duration = Duration::from_millis(50);
 const MAX_SERVED_RANGES: usize = 64;
 
 struct Contents {
-    fetch: Fetch,
-    is_decoded: Vec<bool>,
+    /// Until the first read.
+    fetch: Option<Fetch>,
+    /// From then on. They no longer change, so readers can share them.
+    columns: Arc<[Option<Bytes>]>,
+}
+
+impl Contents {
+    fn columns(&mut self, pool: &Pool) -> Arc<[Option<Bytes>]> {
+        if let Some(mut fetch) = self.fetch.take() {
+            fetch.await_enough(pool, pool.slow_read_deadline());
+            self.columns = fetch.into_decoded().into();
+        }
+        self.columns.clone()
+    }
 }
 
 struct Window {
@@ -167,33 +180,22 @@ impl ReadAhead {
             cells = geometry.whole_columns(geometry.code.data_cells().iter().copied());
         }
         let fetch = Fetch::start(&self.pool, geometry, first, stripes, &cells, STREAMING);
-        Contents { fetch, is_decoded: vec![false; stripes] }
+        Contents { fetch: Some(fetch), columns: Arc::default() }
     }
 
-    /// False if no window has the stripe, or if what it has fails a checksum.
-    pub(super) fn try_read(&self, read: &mut VerifiedRead<'_>) -> bool {
+    /// The runs of bytes that make up the read. `None` if no window has the stripe, or if what it has fails a checksum.
+    pub(super) fn try_read(&self, read: &VerifiedRead<'_>) -> Option<Vec<Bytes>> {
         let stripe = read.stripe;
         let geometry = &stripe.geometry;
         let mut windows = self.windows.lock();
-        let Some((first, window)) = windows.covering(stripe.id) else { return false };
+        let (first, window) = windows.covering(stripe.id)?;
         window.note_served(geometry.address(stripe.id, read.range.start).offset, read.range.end - read.range.start);
         window.used_at = self.pool.uptime();
         let contents = window.contents.clone();
         drop(windows);
 
-        let Contents { fetch, is_decoded } = &mut *contents.lock();
-        let n = (stripe.id.index - first.index) as usize;
-        if !is_decoded[n] {
-            fetch.await_enough(&self.pool, self.pool.slow_read_deadline());
-            if read.try_fetched(fetch, n) {
-                return true;
-            }
-            let lost = fetch.absent_cells(None);
-            let wanted = &lost & &geometry.cells_in(&(0..geometry.stripe_bytes()));
-            geometry.code.run(&geometry.code.plan(&lost, &wanted), &mut fetch.array(n));
-            is_decoded[n] = true;
-        }
-        read.try_decoded(&fetch.array(n))
+        let columns = contents.lock().columns(&self.pool);
+        read.try_share(&columns, (stripe.id.index - first.index) as usize * geometry.stride_bytes())
     }
 
     pub fn memory_bytes(&self) -> u64 {

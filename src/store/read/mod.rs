@@ -2,7 +2,7 @@
 //!
 //! A read tries the cheapest way first:
 //!
-//! 1. Read-ahead may have the stripe in memory.
+//! 1. Read-ahead may have the stripe in memory. It lends long ranges, which saves a copy.
 //! 2. The cells that hold the bytes are fetched. In place of one whose member is away or late, the cells that decode
 //!    it are.
 //! 3. If that leaves too few, the late members are waited for.

@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use super::ahead::ReadAhead;
 use super::verified::VerifiedRead;
 use crate::code::CellSet;
@@ -16,6 +18,9 @@ use crate::store::repair::Repairer;
 use crate::tuning::Tuning;
 
 const FOREGROUND: FetchOptions = FetchOptions { priority: Priority::Foreground, route: Route::Cached, reopen: false };
+
+/// A loan keeps a whole transfer in memory, so a read must not take one for each of thousands of tiny pieces.
+const LEAST_LENT_BYTES: usize = 64 << 10;
 
 enum Attempt {
     Done,
@@ -44,11 +49,33 @@ impl Reader {
 
     /// Reads `range` of a stripe's data, decoding around members that are away or late and cells that are
     /// corrupt. The caller holds a pin.
-    pub fn read(&self, stripe: &StripeRef, range: Range<u64>, out: &mut [u8]) -> Result<(), StoreError> {
+    ///
+    /// If read-ahead has a long range, `out` is left as it was. `lend` then gets the runs of bytes that make it up, in
+    /// order, each with its offset in `out`.
+    pub fn read(
+        &self,
+        stripe: &StripeRef,
+        range: Range<u64>,
+        out: &mut [u8],
+        mut lend: impl FnMut(usize, Bytes),
+    ) -> Result<(), StoreError> {
         // In a distrusted stripe a checksum proves nothing.
         if !stripe.checksums.distrusted {
             let mut read = VerifiedRead::new(stripe, range.clone(), out, &self.tuning);
-            if self.ahead.try_read(&mut read) || self.try_read_cells(&mut read) {
+            if let Some(runs) = self.ahead.try_read(&read) {
+                let mut at = 0;
+                for run in runs {
+                    let len = run.len();
+                    if out.len() < LEAST_LENT_BYTES {
+                        out[at..at + len].copy_from_slice(&run);
+                    } else {
+                        lend(at, run);
+                    }
+                    at += len;
+                }
+                return Ok(());
+            }
+            if self.try_read_cells(&mut read) {
                 return Ok(());
             }
         }

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::store::fetch::Fetch;
 use crate::store::geometry::{CellPart, StripeRef};
 use crate::tuning::{Bug, Tuning};
@@ -40,8 +42,32 @@ impl<'a> VerifiedRead<'a> {
         })
     }
 
+    /// The runs of bytes that make up the range, from the stripe at `start` of each of `columns`. Nothing is copied.
+    /// `None` if a column is lacking or a checksum fails.
+    pub fn try_share(&self, columns: &[Option<Bytes>], start: usize) -> Option<Vec<Bytes>> {
+        let geometry = &self.stripe.geometry;
+        let mut runs: Vec<(usize, Range<usize>)> = Vec::new();
+        for part in geometry.by_cell(&self.range) {
+            let (column, bytes) = geometry.place(part.cell);
+            let top = start + bytes.start;
+            if !self.is_intact(part.cell, columns.get(column)?.as_ref()?.get(top..start + bytes.end)?) {
+                return None;
+            }
+            let wanted = top + part.in_cell.start..top + part.in_cell.end;
+            match runs.last_mut() {
+                Some((last_column, run)) if *last_column == column && run.end == wanted.start => run.end = wanted.end,
+                _ => runs.push((column, wanted)),
+            }
+        }
+        runs.into_iter().map(|(column, run)| Some(columns[column].as_ref()?.slice(run))).collect()
+    }
+
+    fn is_intact(&self, cell: usize, bytes: &[u8]) -> bool {
+        self.stripe.matches(cell, bytes) || self.skips_checksums
+    }
+
     fn try_cell(&mut self, part: CellPart, cell: &[u8]) -> bool {
-        let is_intact = self.stripe.matches(part.cell, cell) || self.skips_checksums;
+        let is_intact = self.is_intact(part.cell, cell);
         if is_intact {
             self.out[part.in_range].copy_from_slice(&cell[part.in_cell]);
         }
