@@ -1,5 +1,6 @@
 """Collects what xcodefs and its peers have done in each workload, and prints it as tables."""
 
+import mmap
 import statistics
 import time
 from collections import defaultdict
@@ -15,6 +16,11 @@ def seconds(*steps: Callable[[], object]) -> float:
     for step in steps:
         step()
     return time.perf_counter() - start
+
+
+def warm_memory() -> None:
+    """A virtual machine's host may take back memory that is free. Its next use then costs more than the workload does."""
+    mmap.mmap(-1, 4 << 30, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE).close()
 
 
 def in_turn(peers: list[Peer], rounds: int) -> Iterator[Peer]:

@@ -88,3 +88,53 @@ impl Standby {
         self.recalled.notify_all();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, mpsc};
+
+    use super::*;
+
+    /// Two of three listeners stand by, and neither looks at the clock.
+    fn with_one_left() -> Standby {
+        let standby = Standby::new(3);
+        standby.state.lock().standing_by = 2;
+        standby
+    }
+
+    #[test]
+    fn those_who_stand_by_come_back_when_no_request_ends() {
+        let standby = Arc::new(Standby::new(8));
+        let (back, returns) = mpsc::channel();
+        for _ in 0..7 {
+            let standby = standby.clone();
+            let back = back.clone();
+            let stand_by_often = move || {
+                (0..20 * LEAST_STREAK).for_each(|_| assert_eq!(standby.after_request(true, || false), Duty::Listen));
+                back.send(()).unwrap();
+            };
+            std::thread::spawn(stand_by_often);
+        }
+        (0..7).for_each(|_| returns.recv_timeout(Duration::from_secs(200)).unwrap());
+        assert!(standby.state.lock().recalls >= 10);
+    }
+
+    #[test]
+    fn the_last_listener_stays_and_recalls_the_others_when_requests_queue_up() {
+        let standby = with_one_left();
+        for _ in 0..100 {
+            (0..MOST_QUEUED_IN_A_ROW).for_each(|_| assert_eq!(standby.after_request(true, || true), Duty::Listen));
+            assert_eq!(standby.after_request(true, || false), Duty::AwaitNext);
+        }
+        assert_eq!(standby.state.lock().recalls, 0);
+        (0..=MOST_QUEUED_IN_A_ROW).for_each(|_| assert_eq!(standby.after_request(true, || true), Duty::Listen));
+        assert_eq!(standby.state.lock().recalls, 1);
+    }
+
+    #[test]
+    fn requests_that_overlap_recall_everybody() {
+        let standby = with_one_left();
+        assert_eq!(standby.after_request(false, || false), Duty::Listen);
+        assert_eq!(standby.state.lock().standing_by, 0);
+    }
+}

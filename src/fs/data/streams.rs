@@ -63,6 +63,12 @@ impl Recent {
         stream.read_at = read_at;
         stream.next = stream.next.max(read.end);
         stream.run_bytes += read.end - read.start;
+        // Reads that came out of order at its start have left a twin, which would get a share of the memory.
+        let is_twin = |other: &Stream| {
+            let is_just_behind = stream.next.checked_sub(other.next).is_some_and(|gap| gap < MAX_DISORDER_BYTES);
+            known.is_some() && other.inode == inode && other.run_bytes < stream.run_bytes && is_just_behind
+        };
+        self.0.retain(|other| !is_twin(other));
         self.0.push(stream);
         (known.is_some() || is_at_start).then_some(stream)
     }
@@ -192,4 +198,33 @@ fn end_of_run(extents: &[Extent], run: Range<u64>) -> u64 {
     let slack_bytes = (run.end - run.start) / 2;
     let ends = extents.iter().map(|extent| extent.range().end);
     ends.filter(|end| end.abs_diff(run.end) < slack_bytes).min_by_key(|end| end.abs_diff(run.end)).unwrap_or(run.end)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    fn streams_after(reads: impl IntoIterator<Item = u64>) -> usize {
+        let mut recent = Recent::default();
+        for at in reads {
+            if let Some(stream) = recent.note(Inode(2), &(at * MIB..(at + 1) * MIB), Some(Duration::ZERO)) {
+                recent.set_ahead(&stream, stream.next, stream.next);
+            }
+        }
+        recent.count_active(Duration::ZERO) as usize
+    }
+
+    #[test]
+    fn one_reader_is_one_stream_in_whatever_order_its_first_reads_come() {
+        for first in [[0, 1, 2, 3], [1, 0, 2, 3], [0, 2, 1, 3], [2, 3, 0, 1], [0, 3, 2, 1]] {
+            assert_eq!(streams_after(first.into_iter().chain(4..12)), 1, "{first:?}");
+        }
+    }
+
+    #[test]
+    fn readers_in_different_parts_of_a_file_are_different_streams() {
+        assert_eq!(streams_after((0..20).flat_map(|at| [at, 100 + at])), 2);
+    }
 }

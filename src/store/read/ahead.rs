@@ -2,7 +2,7 @@
 //!
 //! A window needs no pin. It is verified only when it is read from, and whatever fails there is read again afresh.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +25,7 @@ const STALE_AFTER: Duration = Duration::from_secs(2);
 /// So does one whose last bytes have been read, and that nobody has used for this long. The kernel's own read-ahead
 /// arrives out of order, but it also skips what it has cached.
 const PASSED_AFTER: Duration = Duration::from_millis(50);
-const MAX_SERVED_RANGES: usize = 64;
+const MAX_RANGES: usize = 64;
 
 struct Contents {
     /// Until the first read.
@@ -52,17 +52,38 @@ struct Window {
     /// The offsets in the segment that readers are expected to read from it, and those that they have.
     wanted: RangeSet<u64>,
     served: RangeSet<u64>,
+    /// The last of each reader's wanted offsets. Two files that lie side by side are one range in `wanted`.
+    last_wanted: BTreeSet<u64>,
     used_at: Duration,
 }
 
 impl Window {
+    fn new(contents: Contents, end: StripeId, memory_bytes: u64, now: Duration) -> Window {
+        Window {
+            contents: Arc::new(Mutex::new(contents)),
+            end,
+            memory_bytes,
+            wanted: RangeSet::new(),
+            served: RangeSet::new(),
+            last_wanted: BTreeSet::new(),
+            used_at: now,
+        }
+    }
+
+    fn note_wanted(&mut self, range: Range<u64>) {
+        if self.last_wanted.len() < MAX_RANGES {
+            self.last_wanted.insert(range.end - 1);
+            self.wanted.insert(range);
+        }
+    }
+
     fn is_stale(&self, now: Duration) -> bool {
         self.used_at + STALE_AFTER < now
     }
 
     /// Random reads are not worth a long list.
     fn note_served(&mut self, offset: u64, len: u64) {
-        if len > 0 && self.served.len() < MAX_SERVED_RANGES {
+        if len > 0 && self.served.len() < MAX_RANGES {
             self.served.insert(offset..offset + len);
         }
     }
@@ -72,7 +93,7 @@ impl Window {
     }
 
     fn is_passed(&self, now: Duration) -> bool {
-        self.used_at + PASSED_AFTER < now && self.wanted.iter().all(|wanted| self.served.contains(&(wanted.end - 1)))
+        self.used_at + PASSED_AFTER < now && self.last_wanted.iter().all(|last| self.served.contains(last))
     }
 }
 
@@ -141,7 +162,7 @@ impl ReadAhead {
         while (index * stripe_bytes).max(address.offset) < address.offset + wanted_bytes.min(len) {
             let first = address.segment.stripe(index);
             if let Some((_, window)) = windows.covering(first) {
-                window.wanted.insert(part(index..window.end.index));
+                window.note_wanted(part(index..window.end.index));
                 index = window.end.index;
                 continue;
             }
@@ -152,14 +173,9 @@ impl ReadAhead {
                 break;
             }
             index += stripes;
-            let window = Window {
-                contents: Arc::new(Mutex::new(self.fetch(geometry, first, stripes as usize))),
-                end: address.segment.stripe(index),
-                memory_bytes,
-                wanted: RangeSet::from([part(first.index..index)]),
-                served: RangeSet::new(),
-                used_at: now,
-            };
+            let contents = self.fetch(geometry, first, stripes as usize);
+            let mut window = Window::new(contents, address.segment.stripe(index), memory_bytes, now);
+            window.note_wanted(part(first.index..index));
             windows.0.insert(first, window);
         }
         (index * stripe_bytes).min(end_offset).saturating_sub(address.offset)
@@ -205,5 +221,25 @@ impl ReadAhead {
     pub fn drop_stale_windows(&self) {
         let now = self.pool.uptime();
         self.windows.lock().0.retain(|_, window| !window.is_stale(now));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::SegmentId;
+
+    #[test]
+    fn a_window_stays_for_a_file_that_ends_where_another_has_been_read() {
+        let end = SegmentId { epoch: 1, counter: 1 }.stripe(1);
+        let mut window = Window::new(Contents { fetch: None, columns: Arc::default() }, end, 1, Duration::ZERO);
+        window.note_wanted(10..100);
+        window.note_wanted(0..10);
+        window.note_served(10, 90);
+        assert!(!window.is_spent() && !window.is_passed(2 * PASSED_AFTER));
+        window.note_served(5, 5);
+        assert!(!window.is_spent() && window.is_passed(2 * PASSED_AFTER));
+        window.note_served(0, 5);
+        assert!(window.is_spent());
     }
 }
