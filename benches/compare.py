@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from chart import draw
 from filesystems import Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
-from samples import Results, Samples, in_turn, seconds
+from samples import Results, Samples, in_turn, seconds, warm_memory
 
 PEERS: list[type[Plain]] = [Xcodefs, Zfs, Btrfs, Mergerfs, Plain]
 # With its unit. In seconds, less is better.
@@ -30,7 +30,9 @@ WORKLOADS = {
     "read that tree": "s",
     "delete that tree": "s",
     "CPU time for a GB written": "s",
+    "the daemon's part, writing": "s",
     "CPU time for a GB read": "s",
+    "the daemon's part, reading": "s",
 }
 Peer = TypeVar("Peer", bound=Plain)
 
@@ -42,12 +44,17 @@ def processor_seconds() -> float:
     return time.monotonic() * (os.cpu_count() or 1) - idle_seconds
 
 
-def stream(verb: str, past: str, gigabytes: float, step: Callable[[], object]) -> Results:
+def stream(fs: Plain, forms: tuple[str, str, str], gigabytes: float, step: Callable[[], object]) -> Results:
+    verb, past, present = forms
+    warm_memory()
+    daemon_before = fs.daemon_seconds()
     before = processor_seconds()
     speed = 1e3 * gigabytes / seconds(step)
     spent = processor_seconds() - before
     yield f"sequential {verb}", speed
     yield f"CPU time for a GB {past}", spent / gigabytes
+    if daemon_spent := fs.daemon_seconds() - daemon_before:
+        yield f"the daemon's part, {present}", daemon_spent / gigabytes
 
 
 def write_large(fs: Plain, noise: bytes) -> None:
@@ -91,13 +98,14 @@ def fresh(peer: type[Peer], backing: Path) -> Iterator[Peer]:
 
 def large_file(peer: type[Plain], backing: Path, noise: bytes) -> Results:
     with fresh(peer, backing) as fs:
-        yield from stream("write", "written", len(noise) / 1e9, lambda: write_large(fs, noise))
+        yield from stream(fs, ("write", "written", "writing"), len(noise) / 1e9, lambda: write_large(fs, noise))
         fs.remount()
-        yield from stream("read", "read", len(noise) / 1e9, lambda: read_large(fs))
+        yield from stream(fs, ("read", "read", "reading"), len(noise) / 1e9, lambda: read_large(fs))
         fs.remount()
         yield "random 4 KiB reads", fio(fs, "large", "--rw=randread")
         if fs.is_redundant:
             fs.remount(missing=2)
+            warm_memory()
             yield "the same, two members gone", len(noise) / 1e6 / seconds(lambda: read_large(fs))
             fs.remount(missing=1)
             yield "rebuild one member", len(noise) / 1e6 / seconds(fs.rebuild)
@@ -146,6 +154,7 @@ def main() -> None:
     if degraded := speeds.get("the same, two members gone"):
         ratio = degraded["xcodefs"] / speeds["sequential read"]["xcodefs"]
         print(f"\nWith two members gone, xcodefs reads at {ratio:.2f} x its healthy speed.")
+    speeds = {workload: speed for workload, speed in speeds.items() if "daemon" not in workload}
     arguments.chart.write_text(draw(speeds, [peer.name for peer in PEERS[:-1]]))
 
 

@@ -1,5 +1,6 @@
 """xcodefs and its peers behind one interface. Each has seven stores: disks, or else names in one directory."""
 
+import contextlib
 import os
 import subprocess
 import time
@@ -48,6 +49,19 @@ class Plain:
     def destroy(self) -> None:
         if os.path.ismount(self.at):
             self.unmount()
+
+    def daemon_seconds(self) -> float:
+        """The processor time of the process that serves the mount. Zero if there is none."""
+        ticks = 0
+        for process in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if self.is_daemon(process):
+                    fields = (process / "stat").read_text().rpartition(")")[2].split()
+                    ticks += int(fields[11]) + int(fields[12])
+        return ticks / os.sysconf("SC_CLK_TCK")
+
+    def is_daemon(self, process: Path) -> bool:
+        return bytes(self.at) in (process / "cmdline").read_bytes().split(b"\0")
 
     def scrub(self) -> None:
         raise NotImplementedError
@@ -179,6 +193,9 @@ class Zfs(Plain):
     is_redundant = True
     takes_devices = True
     daemon: subprocess.Popen[bytes]
+
+    def is_daemon(self, process: Path) -> bool:
+        return process.name == str(self.daemon.pid)
 
     def start(self) -> None:
         if subprocess.run(["zpool", "list"], capture_output=True, check=False).returncode == 0:

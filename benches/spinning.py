@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from filesystems import STORES, Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
-from samples import Results, Samples, in_turn, seconds
+from samples import Results, Samples, in_turn, seconds, warm_memory
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "integration"))
 from disks import SPINNING, Spindles
@@ -44,6 +44,7 @@ WORKLOADS = {
 def fio(kind: str, *options: str) -> tuple[float, float]:
     """MB and operations a second, of all the jobs together. A last sync is part of the time."""
     words = ["fio", "--name=job", "--fallocate=none", "--group_reporting", "--output-format=json", f"--rw={kind}"]
+    warm_memory()
     output = run(*words, *options)
     done = json.loads(output[output.index("{") :])["jobs"][0][kind.removeprefix("rand")]
     return done["io_bytes"] / 1e3 / done["runtime"], done["total_ios"] * 1e3 / done["runtime"]
@@ -73,6 +74,7 @@ def photos(fs: Plain) -> Results:
         for n in range(200):
             (fs.at / f"{n:03}.jpg").write_bytes(noise[n:])
 
+    warm_memory()
     yield "write 200 photos", seconds(write, fs.make_durable)
     fs.remount()
     yield "read them", seconds(lambda: shell("cat *.jpg", fs.at))
@@ -81,6 +83,7 @@ def photos(fs: Plain) -> Results:
 def download(fs: Plain) -> Results:
     def read() -> float:
         fs.remount()
+        warm_memory()
         return 512 * MIB / 1e6 / seconds(lambda: shell("cat download", fs.at))
 
     file = [f"--filename={fs.at / 'download'}", "--size=512m"]
@@ -113,6 +116,7 @@ def library(fs: Plain) -> Results:
     fs.remount()
     yield "list a library of 60,000 files", seconds(lambda: shell("find library -ls", fs.at))
     fs.remount()
+    warm_memory()
     with open(fs.at / "film", "rb", buffering=0) as film:
         film.read(32 * MIB)
         scan = "ls -d library/* | xargs -P 4 -n 10 ls -l > /dev/null"

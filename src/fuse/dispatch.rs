@@ -208,13 +208,13 @@ mod tests {
         let dispatcher = Dispatcher::new();
         let _listeners: Vec<Busy<'_>> = std::iter::from_fn(|| dispatcher.occupy_listener()).collect();
         for full in Lane::ALL {
-            let disk = Arc::new(RwLock::new(()));
+            let disk = Arc::new(RwLock::new(full));
             let hang = disk.write();
             let (done, answers) = mpsc::channel();
             for _ in 0..full.max_threads() + 10 {
                 let disk = disk.clone();
                 let done = done.clone();
-                dispatcher.run(full, move || done.send(drop(disk.read())).unwrap());
+                dispatcher.run(full, move || done.send(*disk.read()).unwrap());
             }
             for other in Lane::ALL.into_iter().filter(|&other| other != full) {
                 let (done, answer) = mpsc::channel();
