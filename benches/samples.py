@@ -19,7 +19,7 @@ def seconds(*steps: Callable[[], object]) -> float:
 
 
 def warm_memory() -> None:
-    """A virtual machine's host may take back memory that is free. Its next use then costs more than the workload does."""
+    """A virtual machine's host may take back memory that is free. Its next use then outweighs the workload."""
     mmap.mmap(-1, 4 << 30, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE).close()
 
 

@@ -231,7 +231,6 @@ impl Health {
         let mut records = self.records.lock();
         records.saved.members.remove(&id);
         records.own.members.remove(&id);
-        records.slow.remove(&id);
     }
 
     /// The member's last path as text, or its id if none is known.

@@ -58,6 +58,23 @@ fn a_download_is_put_in_order_once_it_is_quiet_and_the_pool_then_falls_silent() 
 }
 
 #[test]
+fn a_copy_holds_up_the_tidying_of_other_files_and_a_log_does_not() {
+    let mut rig = roomy_pool();
+    download(&mut rig, "/film", PIECES);
+    let transfer_bytes = small_tuning().transfer_bytes;
+    let mut size = 0;
+    for (bytes, stays_scattered) in [(24 * transfer_bytes, true), (80, false)] {
+        rig.pass_time(20.0);
+        for _ in 0..5 {
+            rig.write("/other", size, bytes).unwrap();
+            size += bytes;
+            run_for(&rig, 0.5);
+        }
+        assert_eq!(is_scattered(&rig, "/film"), stays_scattered);
+    }
+}
+
+#[test]
 fn a_file_that_an_earlier_mount_left_is_put_in_order_after_it_has_been_read() {
     let mut rig = roomy_pool();
     download(&mut rig, "/film", PIECES);

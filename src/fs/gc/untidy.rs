@@ -24,8 +24,9 @@ const MAX_FILES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const MOST_REWRITTEN_PER_WRITTEN: u64 = 4;
 const FIRST_REST: Duration = Duration::from_secs(15);
 const MAX_REST: Duration = Duration::from_secs(24 * 3600);
-/// The mover takes memory from the writers, so it waits until no large file has been written to for this long.
+/// The mover takes memory from the writers. So it waits for this long after a burst: [`BURST_TRANSFERS`] in that time.
 const PAUSE: Duration = Duration::from_secs(1);
+const BURST_TRANSFERS: u64 = 16;
 /// A smaller file, in transfers, costs few seeks however it lies.
 const LEAST_TRANSFERS: u64 = 4;
 
@@ -51,22 +52,46 @@ impl History {
 
 struct Files {
     histories: LruCache<Inode, History>,
-    written_at: Duration,
+    /// What has been written to them since `counted_from`.
+    written_bytes: u64,
+    counted_from: Duration,
+    paused_until: Duration,
+}
+
+impl Files {
+    fn pause_after_burst(&mut self, bytes: u64, burst_bytes: u64, now: Duration) {
+        if now >= self.counted_from + PAUSE {
+            self.counted_from = now;
+            self.written_bytes = 0;
+        }
+        self.written_bytes += bytes;
+        if self.written_bytes >= burst_bytes {
+            self.paused_until = now + PAUSE;
+        }
+    }
 }
 
 pub struct UntidyFiles {
     pool: Arc<Pool>,
     least_bytes: u64,
+    burst_bytes: u64,
     /// No other lock is taken under it.
     files: Mutex<Files>,
 }
 
 impl UntidyFiles {
     pub(in crate::fs) fn new(layers: &Layers) -> UntidyFiles {
+        let transfer_bytes = layers.meta.tuning().transfer_bytes as u64;
         UntidyFiles {
             pool: layers.pool.clone(),
-            least_bytes: LEAST_TRANSFERS * layers.meta.tuning().transfer_bytes as u64,
-            files: Mutex::new(Files { histories: LruCache::new(MAX_FILES), written_at: Duration::ZERO }),
+            least_bytes: LEAST_TRANSFERS * transfer_bytes,
+            burst_bytes: BURST_TRANSFERS * transfer_bytes,
+            files: Mutex::new(Files {
+                histories: LruCache::new(MAX_FILES),
+                written_bytes: 0,
+                counted_from: Duration::ZERO,
+                paused_until: Duration::ZERO,
+            }),
         }
     }
 
@@ -77,7 +102,7 @@ impl UntidyFiles {
         }
         let now = self.pool.uptime();
         let mut files = self.files.lock();
-        files.written_at = now;
+        files.pause_after_burst(bytes, self.burst_bytes, now);
         // What it held before was too little to be counted.
         let new = || History { credit_bytes: self.least_bytes, ..History::default() };
         let history = files.histories.get_or_insert_mut(inode, new);
@@ -106,9 +131,9 @@ impl UntidyFiles {
         self.files.lock().histories.peek(&inode).is_some_and(|history| now < history.touched_at + FIRST_REST)
     }
 
-    /// Whether other large files are being written.
+    /// Whether other large files are being written fast.
     pub fn should_pause(&self) -> bool {
-        self.pool.uptime() < self.files.lock().written_at + PAUSE
+        self.pool.uptime() < self.files.lock().paused_until
     }
 
     /// Ends the work on a file. If it was cut short, only `moved_bytes` of its credit are spent.

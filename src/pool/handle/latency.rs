@@ -58,7 +58,7 @@ impl fmt::Display for Slowness {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "slow: a read takes {}, against {} on the faster members",
+            "slow: a read takes {}, against at most {} on the faster members",
             text::latency(self.own),
             text::latency(self.others)
         )
