@@ -108,6 +108,17 @@ impl Buffer {
         }
     }
 
+    /// The memory that each of many buffers of this length takes, since no buffer spans two huge pages.
+    pub fn footprint_bytes(len: usize) -> usize {
+        let rounded = len.max(1).next_multiple_of(UNIT_BYTES);
+        HUGE_PAGE_BYTES.checked_div(HUGE_PAGE_BYTES / rounded).unwrap_or(rounded)
+    }
+
+    /// The huge pages that hold any buffer, in the whole process.
+    pub fn occupied_bytes() -> u64 {
+        (SLABS.lock().iter().filter(|slab| slab.free != u128::MAX).count() * HUGE_PAGE_BYTES) as u64
+    }
+
     /// Gives back most of the memory that is kept for recycling.
     pub fn release_spare() {
         let mut kept = 0;
@@ -179,6 +190,13 @@ impl AsMut<[u8]> for Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_footprint_includes_what_is_left_of_a_huge_page() {
+        let lengths = [0, 256 << 10, (256 << 10) + 1, 700 << 10, 1 << 20, 3 << 20];
+        let expected = [UNIT_BYTES, 256 << 10, HUGE_PAGE_BYTES / 7, 1 << 20, 1 << 20, 3 << 20];
+        assert_eq!(lengths.map(Buffer::footprint_bytes), expected);
+    }
 
     #[test]
     fn live_buffers_are_aligned_and_never_overlap() {

@@ -13,7 +13,7 @@ use super::gc::{Mover, Orphans, RoomMaker};
 use super::layers::Layers;
 use super::rows::Inode;
 use super::writeback::{Backlog, Committer, Packer, WritePermit};
-use crate::disk::BLOCK_BYTES;
+use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::meta::{Floor, Meta, Rows, padded_len};
 use crate::pool::Pool;
 use crate::step::Step;
@@ -194,7 +194,7 @@ impl Admitter {
     fn wait_for_the_disks(&self, inode: Inode, bytes: u64) -> Result<Option<WritePermit<'_>>> {
         let mut permit = self.backlog.try_permit();
         loop {
-            let exceeded = self.exceeded_limit_bytes();
+            let exceeded = self.exceeded_limit_bytes(inode, bytes);
             if permit.is_some() && exceeded.is_none() {
                 return Ok(permit);
             }
@@ -202,6 +202,7 @@ impl Admitter {
             if self.backlog.try_pass(inode, bytes) {
                 return Ok(None);
             }
+            self.store.reader().ahead().shrink_to(self.meta.tuning().cache_bytes);
             // If nothing can be packed, what is buffered is less than a stripe. Or somebody else has packed it.
             let cannot_pack = exceeded.map(|limit_bytes| self.packer.pack_beyond(limit_bytes)).transpose()? == Some(0);
             permit = Some(self.backlog.permit());
@@ -219,27 +220,39 @@ impl Admitter {
         self.meta.tuning().reserve_bytes / 4
     }
 
-    /// The limit on buffered writes, if there are more.
-    fn exceeded_limit_bytes(&self) -> Option<u64> {
+    /// The limit on buffered writes that applies to `bytes` more for `inode`, if there are more.
+    fn exceeded_limit_bytes(&self, inode: Inode, bytes: u64) -> Option<u64> {
         let buffered_bytes = self.buffered_bytes();
         if buffered_bytes <= self.least_limit_bytes() {
             return None;
         }
         // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
         let on_disks_bytes = (self.store.space().least_free_bytes() / 4).max(self.least_limit_bytes());
-        let limit_bytes = on_disks_bytes.min(self.memory_for_writes()).min(self.backlog.limit_bytes());
+        let mut limit_bytes = self.memory_for_writes().min(self.backlog.limit_bytes());
+        if buffered_bytes > limit_bytes {
+            limit_bytes += self.backlog.extra_bytes(inode, bytes);
+        }
+        let limit_bytes = limit_bytes.min(on_disks_bytes);
         (buffered_bytes > limit_bytes).then_some(limit_bytes)
     }
 
-    /// Buffered writes make way for the mover's batch, a large commit and what read-ahead has borrowed, so that the sum
-    /// stays bounded too.
+    /// What buffers take beyond the buffered writes themselves and the usual transfers: writes that wait, what read-ahead
+    /// has borrowed, and gaps.
+    fn other_buffers_bytes(&self) -> u64 {
+        let tuning = self.meta.tuning();
+        let usual_bytes = self.buffered_bytes() + tuning.cache_bytes + tuning.dirty_bytes / 4;
+        // The simulator's runs share a process, and must not depend on each other.
+        if self.pool.has_threads() { Buffer::occupied_bytes().saturating_sub(usual_bytes) } else { 0 }
+    }
+
+    /// Buffered writes make way for the mover's batch, a large commit and other buffers, so that the sum stays bounded too.
     fn memory_for_writes(&self) -> u64 {
         let tuning = self.meta.tuning();
         let mover_bytes = if self.mover.is_busy() { tuning.batch_bytes * 3 / 2 } else { 0 };
-        let lent_bytes = self.store.reader().ahead().memory_bytes().saturating_sub(tuning.cache_bytes);
+        let other_bytes = self.other_buffers_bytes();
         let rows = self.meta.rows();
         // A row is in memory as a change, and in pages that are half full.
         let commit_bytes = 3 * rows.footprint().bytes() + (rows.footprint().pages() * BLOCK_BYTES) as u64;
-        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes + lent_bytes).max(tuning.dirty_bytes / 4)
+        tuning.dirty_bytes.saturating_sub(mover_bytes + commit_bytes + other_bytes).max(tuning.dirty_bytes / 4)
     }
 }

@@ -81,7 +81,7 @@ impl Connection {
             device: device.try_clone_to_owned()?,
             number,
             cache: KernelCache::new(notifier, device.as_raw_fd())?,
-            mappings: Mappings::start(number)?,
+            mappings: Mappings::new(number),
             watchdog: Mutex::new(watchdog.ok()),
         });
         let connection = Arc::downgrade(self);

@@ -16,6 +16,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::standby::{Duty, Standby};
+use crate::disk::Buffer;
 use crate::spin::Spinner;
 
 pub(super) const LISTENERS: usize = 8;
@@ -174,7 +175,7 @@ impl Dispatcher {
         if let Some(_busy) = self.occupy_listener() {
             return handler();
         }
-        let held = self.held.take(bytes);
+        let held = self.held.take(Buffer::footprint_bytes(bytes));
         let lane = if bytes < LEAST_LARGE_BYTES { Lane::Change } else { Lane::LargeWrite };
         let handler = move || {
             handler();

@@ -104,18 +104,23 @@ impl Fetch {
         let name = self.first.segment.file();
         let base = self.geometry.file_offset(self.first.index);
         let cell_bytes = self.geometry.cell_bytes;
-        let mut buffer = Buffer::dirty(self.stripes * self.geometry.stride_bytes());
+        let buffer_bytes = self.stripes * self.geometry.stride_bytes();
         let len = spans.iter().map(Range::len).sum();
         self.asked_bytes += len as u64;
-        let mut is_cached =
-            || spans.iter().all(|span| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64));
-        // Asking the cache has started the read. With other columns to ask for, those would be started late.
-        if options.route == Route::Cached && (is_cached() || is_alone && handle.is_answered_at_once(is_cached)) {
-            return Column::Ready(buffer);
+        if options.route == Route::Cached {
+            let mut buffer = Buffer::dirty(buffer_bytes);
+            let mut is_cached =
+                || spans.iter().all(|span| handle.read_now(name, &mut buffer[span.clone()], base + span.start as u64));
+            // Asking the cache has started the read. With other columns to ask for, those would be started late.
+            if is_cached() || is_alone && handle.is_answered_at_once(is_cached) {
+                return Column::Ready(buffer);
+            }
         }
         let range = FileRange { file: name, offset: base + spans[0].start as u64, len };
         Column::Pending(handle.submit_timed_read(options.priority, range, move |handle| {
             let file = open(handle, name, options.reopen)?;
+            // Not before now, since nobody counts the memory of a task that was given up in the queue.
+            let mut buffer = Buffer::dirty(buffer_bytes);
             for span in spans {
                 let offset = base + span.start as u64;
                 let out = &mut buffer[span];
@@ -142,7 +147,8 @@ impl Fetch {
         Some(&buffer[n * self.geometry.stride_bytes()..][..self.geometry.column_bytes()])
     }
 
-    /// Waits for the columns until `deadline`, but hardly at all for the last ones if the others can decode them.
+    /// Waits for the columns, but hardly at all for the last ones if the others can decode them. After `deadline` it
+    /// goes on waiting only for members that are needed, and merely busy.
     pub fn await_enough(&mut self, pool: &Pool, deadline: Instant) {
         let mut decodable_since = None;
         loop {
@@ -150,11 +156,13 @@ impl Fetch {
             let Some(&(waited_for, _)) = pending.iter().min_by_key(|(_, handle)| handle.is_behind()) else { return };
             let now = Instant::now();
             let lacking = (0..self.columns.len()).filter(|&column| !matches!(self.columns[column], Column::Ready(_)));
-            let is_late = self.geometry.survives(&self.geometry.code.cells_of(lacking)) && {
+            let gives_up = if self.geometry.survives(&self.geometry.code.cells_of(lacking)) {
                 let is_hopeless = pending.iter().all(|(_, handle)| handle.is_behind());
-                is_hopeless || now > *decodable_since.get_or_insert(now) + self.patience(pool)
+                is_hopeless || now >= deadline.min(*decodable_since.get_or_insert(now) + self.patience(pool))
+            } else {
+                now >= deadline && pending.iter().all(|(_, handle)| handle.is_stuck())
             };
-            if is_late || now >= deadline {
+            if gives_up {
                 for (column, handle) in pending {
                     handle.note_overtaken();
                     self.columns[column] = Column::Absent(None);

@@ -87,6 +87,11 @@ pub fn find_stripe(rows: &Rows, id: StripeId) -> Result<Option<StripeRef>, MetaE
     StripeRef::new(id, geometry(rows, id.segment)?, checksums).map(Some)
 }
 
+/// Whether some byte of a stripe may have several owners.
+pub fn is_shared(rows: &Rows, id: StripeId) -> Result<bool, MetaError> {
+    Ok(rows.get::<StripeHead>(&id.key(Table::Stripes))?.is_some_and(|head| head.shared))
+}
+
 /// Whoever has stored something in a stripe since it was last recounted. Their files may have moved on.
 pub fn listed_owners(rows: &Rows, id: StripeId) -> Result<Vec<Owner>, MetaError> {
     Ok(rows.get::<Stripe>(&id.key(Table::Stripes))?.map(|row| row.owners).unwrap_or_default())

@@ -19,6 +19,7 @@ mod orphans;
 mod reliever;
 mod room;
 mod scatter;
+mod sharers;
 mod untidy;
 
 pub use collector::Collector;

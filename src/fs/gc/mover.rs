@@ -12,6 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::chunk::Chunk;
 use super::collector::Collector;
+use super::sharers::Sharers;
 use crate::disk::Buffer;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
@@ -229,6 +230,8 @@ impl Move<'_> {
 
     /// Reads the stored parts of `range` of a file, for as long as `carry_on` and it is not full. Returns the offset that
     /// it has reached. `sound` has the stripes that have been through the repairer, and may be read cell by cell.
+    ///
+    /// It leaves what is only a part of a clone's extent.
     pub fn take_file(
         &mut self,
         inode: Inode,
@@ -241,6 +244,7 @@ impl Move<'_> {
             Some(mut node) => FileMap::of(inode, &mut node)?.extents_in(rows, range, MAX_QUEUED_PIECES as usize + 1),
             None => Ok(Vec::new()),
         })?;
+        let mut sharers = Sharers::default();
         for (n, extent) in extents.iter().enumerate() {
             if n > 0 && (n as u64 == MAX_QUEUED_PIECES || !carry_on()) {
                 return Ok(extent.offset);
@@ -248,7 +252,12 @@ impl Move<'_> {
             // The file may have been overwritten since, and the segment be gone.
             let Ok(geometry) = meta.read(|rows| extent.geometry(rows)) else { continue };
             for (id, span) in extent.owners(inode, &geometry) {
-                self.take_part(id, &Cluster { span, owners: 1 }, sound)?;
+                if self.is_full() && span.file_offset > range.start {
+                    return Ok(span.file_offset);
+                }
+                if let Some(part) = sharers.cluster_of(meta, id, span)? {
+                    self.take_part(id, &part, sound)?;
+                }
             }
         }
         Ok(range.end)

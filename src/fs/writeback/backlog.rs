@@ -4,6 +4,8 @@
 //! 2. A sync or a commit *holds* the writers while it packs. It would otherwise chase them for ever.
 //! 3. A small write to a file that has little buffered *passes* both the limit and a hold, up to an allowance for all
 //!    such writes together. So a database does not queue behind a copy. Changes without data are never held.
+//! 4. A transaction is many small writes, and copies would take all the room that each batch frees. So small writes
+//!    have some room above the limit, until their file has a few megabytes buffered.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -21,6 +23,7 @@ use crate::pool::Pool;
 const TIME_TO_PACK: Duration = Duration::from_millis(750);
 /// A file with more inline rows than this has not little buffered, whatever their size.
 const MOST_PASSING_PIECES: usize = 256;
+const MOST_EXTRA_PIECES: usize = 2048;
 
 /// A writer's permission to add data. No hold begins until it is dropped.
 pub type WritePermit<'a> = RwLockReadGuard<'a, ()>;
@@ -105,14 +108,29 @@ impl Backlog {
         self.writers.read()
     }
 
+    /// Whether `inode`, with `bytes` more, has no more buffered than that.
+    fn has_at_most(&self, inode: Inode, bytes: u64, most_bytes: u64, most_pieces: usize) -> bool {
+        let rows = self.meta.rows();
+        let mut pieces = map::pieces_in(&rows, inode, map::WHOLE);
+        let own_bytes: u64 = pieces.by_ref().take(most_pieces).map(|piece| padded_len(piece.len())).sum();
+        own_bytes + bytes <= most_bytes && pieces.next().is_none()
+    }
+
+    /// How far above the limit `bytes` for `inode` may still be added.
+    pub fn extra_bytes(&self, inode: Inode, bytes: u64) -> u64 {
+        let tuning = self.meta.tuning();
+        let file_bytes = (self.limit_bytes() / 2).min(2 * tuning.transfer_bytes as u64);
+        let is_small = bytes < tuning.transfer_bytes as u64 / 16;
+        // The copies' last writes have overshot the limit too.
+        let room_bytes = self.limit_bytes().min(tuning.dirty_bytes / 8) + file_bytes;
+        if is_small && self.has_at_most(inode, bytes, file_bytes, MOST_EXTRA_PIECES) { room_bytes } else { 0 }
+    }
+
     /// Whether `bytes` for `inode` may be added without a permit. They then count against the allowance.
     pub fn try_pass(&self, inode: Inode, bytes: u64) -> bool {
         // With an unfinished stripe, that still fits in the log and in the commit reserve.
         let allowance_bytes = self.meta.tuning().reserve_bytes / 8;
-        let rows = self.meta.rows();
-        let mut pieces = map::pieces_in(&rows, inode, map::WHOLE);
-        let own_bytes: u64 = pieces.by_ref().take(MOST_PASSING_PIECES).map(|piece| padded_len(piece.len())).sum();
-        let is_light = own_bytes + bytes <= allowance_bytes / 3 && pieces.next().is_none();
+        let is_light = self.has_at_most(inode, bytes, allowance_bytes / 3, MOST_PASSING_PIECES);
         let add = |passed: u64| Some(passed + padded_len(bytes)).filter(|&sum| sum <= allowance_bytes);
         is_light && self.passed_bytes.try_update(Ordering::Relaxed, Ordering::Relaxed, add).is_ok()
     }

@@ -1,9 +1,9 @@
 //! Finds out from /proc how much a program has stored to its mappings of a file. That only decides the file's times.
 
 use std::collections::HashMap;
-use std::io;
-use std::sync::mpsc;
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use super::map_query;
 use super::prober::Prober;
@@ -111,7 +111,7 @@ struct KeptList {
     until: Instant,
 }
 
-pub struct Reader {
+struct Reader {
     device: u64,
     prober: Prober,
     kept: HashMap<(u32, Detail), KeptList>,
@@ -133,38 +133,30 @@ impl Reader {
         }
         found
     }
+}
+
+/// A program's list of mappings can be locked while that waits for the daemon. So its lock can be held for as long as the
+/// prober waits. No other is taken under it.
+pub struct Mappings(Mutex<Reader>);
+
+impl Mappings {
+    pub fn new(device: u64) -> Mappings {
+        Mappings(Mutex::new(Reader { device, prober: Prober::default(), kept: HashMap::new() }))
+    }
 
     /// What is dirty in the mappings of `processes`, and as of when.
-    pub fn dirty(&mut self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
+    pub fn dirty(&self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
+        let mut reader = self.0.lock();
         let mut all = Dirty::default();
         let mut oldest = Instant::now();
         for &process in processes {
-            let is_mapped = self.find(inode, (process, Detail::Files), may_reuse).is_some();
-            if is_mapped && let Some((dirty, as_of)) = self.find(inode, (process, Detail::Pages), may_reuse) {
+            let is_mapped = reader.find(inode, (process, Detail::Files), may_reuse).is_some();
+            if is_mapped && let Some((dirty, as_of)) = reader.find(inode, (process, Detail::Pages), may_reuse) {
                 all.add(dirty);
                 oldest = oldest.min(as_of);
             }
         }
         (all, oldest)
-    }
-}
-
-type Task = Box<dyn FnOnce(&mut Reader) + Send>;
-
-/// It has a thread, since a program's list of mappings can be locked while that waits for the daemon.
-pub struct Mappings(mpsc::Sender<Task>);
-
-impl Mappings {
-    pub fn start(device: u64) -> io::Result<Mappings> {
-        let mut reader = Reader { device, prober: Prober::default(), kept: HashMap::new() };
-        let (tasks, queue) = mpsc::channel::<Task>();
-        let serve = move || queue.into_iter().for_each(|task| task(&mut reader));
-        std::thread::Builder::new().name("mappings".into()).spawn(serve).map(|_| Mappings(tasks))
-    }
-
-    /// Tasks run one at a time.
-    pub fn run(&self, task: impl FnOnce(&mut Reader) + Send + 'static) {
-        let _ = self.0.send(Box::new(task));
     }
 }
 

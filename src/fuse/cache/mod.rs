@@ -46,7 +46,7 @@ mod write_back;
 mod writers;
 
 pub(super) use file_ranges::WHOLE_FILE;
-pub(super) use mappings::{Mappings, Reader};
+pub(super) use mappings::Mappings;
 pub(super) use notify::KernelCache;
 pub(super) use outdated::Outdated;
 pub(super) use unstored::UnstoredBytes;

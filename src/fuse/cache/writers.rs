@@ -4,6 +4,7 @@
 //! handle only when the mapping has gone and its pages have been written.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use fuser::{FileHandle, OpenAccMode, OpenFlags};
 use parking_lot::Mutex;
@@ -55,6 +56,8 @@ impl From<FileHandle> for Handle {
 pub struct Mappable {
     handles: usize,
     pub stores: Stores,
+    /// Held from the decision to change its time until that is done, so that a store's time cannot undo a later one.
+    pub dating: Arc<Mutex<()>>,
     /// The last few processes that opened it so.
     pub openers: Vec<u32>,
 }

@@ -3,7 +3,6 @@
 use std::cell::LazyCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
 
 use fuser::{INodeNo, ReplyAttr, RequestId};
 
@@ -16,7 +15,7 @@ use crate::fuse::convert::{Answer, guard};
 use crate::fuse::process;
 
 pub(super) fn set(
-    connection: &Arc<Connection>,
+    connection: &Connection,
     (request, pid): (RequestId, u32),
     (node, handle): (Inode, Option<Handle>),
     asked: Changes,
@@ -27,22 +26,21 @@ pub(super) fn set(
     // mode before the contents change. Anybody's `chown(-1, -1)` looks the same, hence the test for a writer.
     let drop_set_id = drop_set_id || asked == Changes::default() && connection.writers.is_open(node);
     let drops_privileges = drop_set_id || asked.size.is_some() || asked.uid.is_some() || asked.gid.is_some();
-    let own = connection.clone();
-    let set = move || {
-        let change = |privileges| own.fs.set_attributes(node, &Changes { privileges, ..asked });
+    let set = || {
+        let change = |privileges| connection.fs.set_attributes(node, &Changes { privileges, ..asked });
         let change = || {
             if drops_privileges {
-                changes::dropping_privileges(&own, (node, pid), || drop_set_id, change)
+                changes::dropping_privileges(connection, (node, pid), || drop_set_id, change)
             } else {
                 change(asked.privileges)
             }
         };
         let syncs = handle.is_some_and(|handle| handle.syncs);
-        let changed = changes::of_inode(&own, node, syncs, change)?;
+        let changed = changes::of_inode(connection, node, syncs, change)?;
         if let Some(size) = asked.size {
-            own.unstored.note_settled(node, size..u64::MAX);
+            connection.unstored.note_settled(node, size..u64::MAX);
         }
-        guard(|| own.describe(|| Ok(changed)))
+        guard(|| connection.describe(|| Ok(changed)))
     };
     let send = |answer| send_attributes(reply, answer);
     match (asked.size, asked.modified) {
@@ -57,7 +55,7 @@ pub(super) fn set(
             send(answer);
         }
         (Some(size), _) => changes::answer_for_bytes(connection, (node, size..u64::MAX), set(), send),
-        (None, Some(_)) => mapped::set_time(connection, node, (request, pid), set, send),
+        (None, Some(_)) => send(mapped::set_time(connection, node, (request, pid), set)),
         (None, None) => send(set()),
     }
 }

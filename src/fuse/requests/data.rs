@@ -72,7 +72,7 @@ pub(super) fn write(
 }
 
 /// The kernel reports a refused page only once, and never offers it again. So this fails as long as the file has one.
-pub(super) fn fsync(connection: &Arc<Connection>, inode: Inode, pid: u32) -> Answer<()> {
+pub(super) fn fsync(connection: &Connection, inode: Inode, pid: u32) -> Answer<()> {
     mapped::settle_time(connection, inode, pid);
     let has_refused = connection.unstored.has_refused(inode);
     changes::sync(connection)?;

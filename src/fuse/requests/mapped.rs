@@ -1,12 +1,10 @@
 //! What requests do differently for a file that may be mapped.
 
-use std::sync::{Arc, mpsc};
 use std::time::SystemTime;
 
 use fuser::RequestId;
 
 use crate::fs::{Changes, Inode, Source, WrittenBytes};
-use crate::fuse::cache::Reader;
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, Description, guard};
 use crate::fuse::process;
@@ -25,8 +23,14 @@ fn possible_mappers(connection: &Connection, inode: Inode, caller: u32) -> Optio
 
 /// Changes the file's time if there are new stores. If the pool cannot take that now, it changes when a page is written
 /// back.
-fn look_for_stores(connection: &Connection, mappings: &mut Reader, inode: Inode, processes: &[u32], may_reuse: bool) {
-    let (dirty, as_of) = mappings.dirty(inode, processes, may_reuse);
+fn look_for_stores(connection: &Connection, inode: Inode, caller: u32, may_reuse: bool) {
+    let Some(processes) = possible_mappers(connection, inode, caller) else { return };
+    let (dirty, as_of) = connection.mappings().dirty(inode, &processes, may_reuse);
+    if dirty.bytes == 0 {
+        return;
+    }
+    let Some(dating) = connection.writers.if_mappable(inode, |file| file.dating.clone()) else { return };
+    let _dating = dating.lock();
     if connection.writers.if_mappable(inode, |file| file.stores.notice(dirty, as_of)) == Some(true) {
         let changes = Changes { modified: Some(connection.fs.now()), ..Changes::default() };
         let _ = guard(|| connection.fs.set_attributes(inode, &changes));
@@ -34,60 +38,38 @@ fn look_for_stores(connection: &Connection, mappings: &mut Reader, inode: Inode,
 }
 
 /// Comes before a sync, which must not make a store durable without its time.
-pub(super) fn settle_time(connection: &Arc<Connection>, inode: Inode, caller: u32) {
-    if connection.writers.if_mappable(inode, |file| file.stores.take_doubt()) == Some(true)
-        && let Some(processes) = possible_mappers(connection, inode, caller)
-    {
-        let own = connection.clone();
-        let (running, ended) = mpsc::channel::<()>();
-        connection.mappings().run(move |mappings| {
-            look_for_stores(&own, mappings, inode, &processes, false);
-            drop(running);
-        });
-        let _ = ended.recv();
+pub(super) fn settle_time(connection: &Connection, inode: Inode, caller: u32) {
+    if connection.writers.if_mappable(inode, |file| file.stores.take_doubt()) == Some(true) {
+        look_for_stores(connection, inode, caller, false);
     }
 }
 
 /// Stores must show in the times, so they are looked for first. The answer has the time of birth too.
-pub(super) fn stat(
-    connection: &Arc<Connection>,
-    inode: Inode,
-    caller: u32,
-    send: impl FnOnce(Answer<(Description, SystemTime)>) + Send + 'static,
-) {
-    let answer = move |connection: &Connection| {
-        let mut born = SystemTime::UNIX_EPOCH;
-        let find = || connection.fs.attributes(inode).inspect(|found| born = found.born.into());
-        send(guard(|| connection.describe(find)).map(|found| (found, born)));
-    };
-    let Some(processes) = possible_mappers(connection, inode, caller) else { return answer(connection) };
-    let own = connection.clone();
-    connection.mappings().run(move |mappings| {
-        look_for_stores(&own, mappings, inode, &processes, true);
-        answer(&own);
-    });
+pub(super) fn stat(connection: &Connection, inode: Inode, caller: u32) -> Answer<(Description, SystemTime)> {
+    look_for_stores(connection, inode, caller, true);
+    let mut born = SystemTime::UNIX_EPOCH;
+    let find = || connection.fs.attributes(inode).inspect(|found| born = found.born.into());
+    guard(|| connection.describe(find)).map(|found| (found, born))
 }
 
 /// Runs `set`, which sets the time of modification. Earlier stores will not change it again.
 pub(super) fn set_time(
-    connection: &Arc<Connection>,
+    connection: &Connection,
     inode: Inode,
     (request, caller): (RequestId, u32),
-    set: impl FnOnce() -> Answer<Description> + Send + 'static,
-    send: impl FnOnce(Answer<Description>) + Send + 'static,
-) {
-    let Some(processes) = possible_mappers(connection, inode, caller) else { return send(set()) };
-    let own = connection.clone();
-    connection.mappings().run(move |mappings| {
-        let written = own.writers.if_mappable(inode, |file| file.stores.written_bytes()).unwrap_or(0);
-        let (dirty, _) = mappings.dirty(inode, &processes, false);
-        own.writers.if_mappable(inode, |file| file.stores.date(request, dirty, written));
-        let answer = set();
-        if answer.is_err() {
-            own.writers.if_mappable(inode, |file| file.stores.discard());
-        }
-        send(answer);
-    });
+    set: impl FnOnce() -> Answer<Description>,
+) -> Answer<Description> {
+    let Some(processes) = possible_mappers(connection, inode, caller) else { return set() };
+    let Some(dating) = connection.writers.if_mappable(inode, |file| file.dating.clone()) else { return set() };
+    let _dating = dating.lock();
+    let written = connection.writers.if_mappable(inode, |file| file.stores.written_bytes()).unwrap_or(0);
+    let (dirty, _) = connection.mappings().dirty(inode, &processes, false);
+    connection.writers.if_mappable(inode, |file| file.stores.date(request, dirty, written));
+    let answer = set();
+    if answer.is_err() {
+        connection.writers.if_mappable(inode, |file| file.stores.discard());
+    }
+    answer
 }
 
 /// Takes pages that the kernel writes back. After a refusal it keeps them, and takes them for clean.

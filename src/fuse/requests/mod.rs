@@ -121,22 +121,21 @@ impl Filesystem for Requests {
                     reply,
                     guard(|| connection.describe(|| connection.fs.attributes(connection.inode(node)))),
                 ),
-                None => mapped::stat(connection, connection.inode(node), pid, |answer| {
-                    send_attributes(reply, answer.map(|(found, _)| found))
-                }),
+                None => send_attributes(
+                    reply,
+                    mapped::stat(connection, connection.inode(node), pid).map(|(found, _)| found),
+                ),
             }
         });
     }
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let pid = request.pid();
-        self.serve(Lane::Query, move |connection| {
-            mapped::stat(connection, connection.inode(node), pid, |answer| match answer {
-                Ok((found, born)) => {
-                    reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
-                }
-                Err(errno) => reply.error(errno),
-            });
+        self.serve(Lane::Query, move |connection| match mapped::stat(connection, connection.inode(node), pid) {
+            Ok((found, born)) => {
+                reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
+            }
+            Err(errno) => reply.error(errno),
         });
     }
 

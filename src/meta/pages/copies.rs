@@ -2,6 +2,9 @@
 //!
 //! A seek costs as much as a megabyte, so blocks are fetched in *runs* of neighbours. Each run has its own member to ask
 //! first. Then all the disks share the work, and a run is in only one member's page cache.
+//!
+//! Where the members have no page cache, or many listings crowd each other out, a run can be forgotten before its other
+//! blocks are needed. So a run is fetched once in a while at most, and the blocks that were wanted are kept by themselves.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,8 +24,12 @@ use crate::meta::error::MetaError;
 use crate::pool::{FileName, MemberHandle, MemberId, Pool, ReadSize, Task};
 
 const MAX_CACHED_RUNS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
-/// Fewer than are cached, so that they are still there when they are needed.
-const MAX_RUNS_AHEAD: usize = 32;
+const MAX_CACHED_BLOCKS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const MAX_REMEMBERED_RUNS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+const REFETCH_AFTER: Duration = Duration::from_secs(60);
+const MAX_FETCHES_AHEAD: usize = 32;
+/// Of all threads together. Beyond this, single blocks are fetched.
+const MAX_RUNS_ON_THEIR_WAY: usize = 64;
 /// A run is late after this many times what the second member usually takes.
 const PATIENCE_LENGTHS: u32 = 3;
 const LEAST_PATIENCE: Duration = Duration::from_millis(4);
@@ -63,17 +70,17 @@ impl Span {
     }
 }
 
-/// A run on its way.
-struct RunFetch {
-    run: Span,
+/// A run or a single block on its way.
+struct SpanFetch {
+    span: Span,
     first: Option<Task<Buffer>>,
     second: Option<Arc<MemberHandle>>,
 }
 
-impl RunFetch {
-    fn start(run: Span, members: Vec<Arc<MemberHandle>>) -> RunFetch {
+impl SpanFetch {
+    fn start(span: Span, members: Vec<Arc<MemberHandle>>) -> SpanFetch {
         let mut members = members.into_iter();
-        RunFetch { run, first: members.next().map(|handle| run.read_from(&handle)), second: members.next() }
+        SpanFetch { span, first: members.next().map(|handle| span.read_from(&handle)), second: members.next() }
     }
 
     fn wait(self, deadline: Instant) -> Option<Buffer> {
@@ -83,7 +90,7 @@ impl RunFetch {
         if let Some(answer) = first.wait_until(deadline.min(Instant::now() + patience)) {
             return answer.ok();
         }
-        let second = self.second.map(|handle| self.run.read_from(&handle));
+        let second = self.second.map(|handle| self.span.read_from(&handle));
         while Instant::now() < deadline {
             let soon = || Instant::now() + LEAST_PATIENCE / 4;
             if let Some(answer) = second.iter().chain([&first]).find_map(|task| task.wait_until(soon())) {
@@ -101,11 +108,32 @@ pub struct BadCopyReport {
     pub member: MemberId,
 }
 
+/// What was fetched last. It may be stale or corrupt, and is verified each time it is used.
+struct Recent {
+    runs: LruCache<Span, Bytes>,
+    blocks: LruCache<Span, Bytes>,
+    /// When each run was last asked for.
+    asked_at: LruCache<Span, Duration>,
+    runs_on_their_way: usize,
+}
+
+impl Recent {
+    fn try_begin_run(&mut self, run: Span, now: Duration) -> bool {
+        let is_due = self.asked_at.peek(&run).is_none_or(|&at| now >= at + REFETCH_AFTER);
+        let may_begin = is_due && self.runs_on_their_way < MAX_RUNS_ON_THEIR_WAY;
+        if may_begin {
+            self.asked_at.put(run, now);
+            self.runs_on_their_way += 1;
+        }
+        may_begin
+    }
+}
+
 pub(super) struct Copies {
     pool: Arc<Pool>,
     run_blocks: u64,
-    /// What was fetched last. It may be stale or corrupt, and is verified each time it is used.
-    recent: Mutex<LruCache<Span, Bytes>>,
+    /// No other lock is taken under it.
+    recent: Mutex<Recent>,
     /// A reader does not heal what it finds, because a commit may be writing a newer page to the same place. That is
     /// left to somebody who holds the commit state's lock.
     reports: Mutex<BTreeSet<BadCopyReport>>,
@@ -113,12 +141,13 @@ pub(super) struct Copies {
 
 impl Copies {
     pub fn new(pool: Arc<Pool>, run_blocks: u64) -> Arc<Copies> {
-        Arc::new(Copies {
-            pool,
-            run_blocks,
-            recent: Mutex::new(LruCache::new(MAX_CACHED_RUNS)),
-            reports: Mutex::default(),
-        })
+        let recent = Recent {
+            runs: LruCache::new(MAX_CACHED_RUNS),
+            blocks: LruCache::new(MAX_CACHED_BLOCKS),
+            asked_at: LruCache::sparse(MAX_REMEMBERED_RUNS),
+            runs_on_their_way: 0,
+        };
+        Arc::new(Copies { pool, run_blocks, recent: Mutex::new(recent), reports: Mutex::default() })
     }
 
     fn run_of(&self, block: Block) -> Span {
@@ -135,13 +164,14 @@ impl Copies {
     }
 
     fn find_in_memory(&self, block: Block) -> Option<Bytes> {
-        let recent = |span| block.find_in(span, &self.recent.lock().get(&span).cloned()?);
-        recent(self.run_of(block)).or_else(|| recent(block.alone())).or_else(|| {
-            let run = self.run_of(block);
+        let run = self.run_of(block);
+        let in_run = || block.find_in(run, &self.recent.lock().runs.get(&run).cloned()?);
+        let alone = || block.find_in(block.alone(), &self.recent.lock().blocks.get(&block.alone()).cloned()?);
+        in_run().or_else(alone).or_else(|| {
             let mut bytes = Buffer::dirty(run.count as usize * PAGE_BYTES);
             let is_cached =
                 self.members_for(run).first()?.read_now(run.file, &mut bytes, run.first * PAGE_BYTES as u64);
-            is_cached.then(|| self.keep(block, run, bytes))?
+            is_cached.then(|| self.keep(block, run, &Bytes::from_owner(bytes)))?
         })
     }
 
@@ -157,10 +187,13 @@ impl Copies {
     }
 
     /// Returns the block's copy, and keeps all the `bytes`, if that is good.
-    fn keep(&self, block: Block, span: Span, bytes: Buffer) -> Option<Bytes> {
-        let bytes = Bytes::from_owner(bytes);
-        let copy = block.find_in(span, &bytes)?;
-        self.recent.lock().put(span, bytes);
+    fn keep(&self, block: Block, span: Span, bytes: &Bytes) -> Option<Bytes> {
+        let copy = Bytes::copy_from_slice(&block.find_in(span, bytes)?);
+        let mut recent = self.recent.lock();
+        recent.blocks.put(block.alone(), copy.clone());
+        if span != block.alone() {
+            recent.runs.put(span, bytes.clone());
+        }
         Some(copy)
     }
 
@@ -169,21 +202,31 @@ impl Copies {
         self.find_in_memory(block).map_or_else(|| self.fetch_alone(block), Ok)
     }
 
-    /// Fetches the runs of the first few `blocks`, all at once. A run that is late is asked of a second member too.
+    /// Fetches the first few `blocks`, all at once. One that is late is asked of a second member too.
     pub fn fetch_ahead(&self, blocks: impl IntoIterator<Item = Block>) {
-        let mut fetches: Vec<(Block, RunFetch)> = Vec::new();
+        let now = self.pool.uptime();
+        let mut wanted: Vec<(Span, Vec<Block>)> = Vec::new();
+        let mut runs = 0;
         for block in blocks {
             let run = self.run_of(block);
-            if fetches.len() < MAX_RUNS_AHEAD && fetches.iter().all(|(_, fetch)| fetch.run != run) {
-                fetches.push((block, RunFetch::start(run, self.members_for(run))));
+            if let Some((_, blocks)) = wanted.iter_mut().find(|(span, _)| [run, block.alone()].contains(span)) {
+                blocks.push(block);
+            } else if wanted.len() < MAX_FETCHES_AHEAD {
+                let is_whole = self.recent.lock().try_begin_run(run, now);
+                runs += usize::from(is_whole);
+                wanted.push((if is_whole { run } else { block.alone() }, vec![block]));
             }
         }
+        let start =
+            |(span, blocks): &(Span, Vec<Block>)| SpanFetch::start(*span, self.members_for(self.run_of(blocks[0])));
+        let fetches: Vec<SpanFetch> = wanted.iter().map(start).collect();
         let deadline = self.pool.slow_read_deadline();
-        for (block, fetch) in fetches {
-            if let Some(bytes) = fetch.wait(deadline) {
-                self.keep(block, self.run_of(block), bytes);
+        for (fetch, (span, blocks)) in fetches.into_iter().zip(wanted) {
+            if let Some(bytes) = fetch.wait(deadline).map(Bytes::from_owner) {
+                blocks.into_iter().for_each(|block| drop(self.keep(block, span, &bytes)));
             }
         }
+        self.recent.lock().runs_on_their_way -= runs;
     }
 
     /// Tries one member after another, and does not wait long for any while there are more to try. A bad sector beside
@@ -207,7 +250,7 @@ impl Copies {
         if answer.as_ref().is_err_and(disk::is_shortage) {
             return None;
         }
-        let copy = answer.ok().and_then(|bytes| self.keep(block, block.alone(), bytes));
+        let copy = answer.ok().and_then(|bytes| self.keep(block, block.alone(), &Bytes::from_owner(bytes)));
         // A member that is not online is allowed to be behind.
         if copy.is_none() && handle.is_online() {
             self.reports.lock().insert(BadCopyReport { leaf: block.leaf, member: handle.id() });
@@ -216,7 +259,9 @@ impl Copies {
     }
 
     pub fn forget_recent(&self) {
-        self.recent.lock().clear();
+        let mut recent = self.recent.lock();
+        recent.runs.clear();
+        recent.blocks.clear();
     }
 
     /// The bad copies that readers have met since the last call.

@@ -42,6 +42,24 @@ impl MemberHandle {
         self.submit(priority, move |handle| work(handle).inspect_err(|error| handle.read_failed(error)))
     }
 
+    /// Like `submit_read`, but `work` is left out if the task has been dropped before its turn. Readers that give up on
+    /// a busy member would otherwise fill its queue without end.
+    pub(super) fn submit_read_while_wanted<T: Send + 'static>(
+        self: &Arc<Self>,
+        priority: Priority,
+        work: impl FnOnce(&MemberHandle) -> io::Result<T> + Send + 'static,
+    ) -> Task<T> {
+        let wanted = Arc::new(());
+        let interest = Arc::downgrade(&wanted);
+        let task = self.submit(priority, move |handle| {
+            if interest.strong_count() == 0 {
+                return Err(ErrorKind::Interrupted.into());
+            }
+            work(handle).inspect_err(|error| handle.read_failed(error))
+        });
+        Task { _wanted: Some(wanted), ..task }
+    }
+
     /// Runs `work` unless the member is faulted. A failure faults it, unless its disk is merely full.
     pub fn submit_write<T: Send + 'static>(
         self: &Arc<Self>,
@@ -98,7 +116,7 @@ impl MemberHandle {
         let handle = self.clone();
         let result =
             self.workers.submit(priority, move || if handle.is_readable() { work(&handle) } else { Err(away()) });
-        Task { handle: self.clone(), result }
+        Task { handle: self.clone(), result, _wanted: None }
     }
 
     /// Gives the member up if a task has been running for longer than `io_timeout`.
@@ -113,10 +131,11 @@ fn away() -> io::Error {
     io::Error::new(ErrorKind::NotConnected, "the member is away")
 }
 
-/// A task whose result is on its way. Dropping it cancels nothing.
+/// A task whose result is on its way. Dropping it cancels only a timed read that has not begun.
 pub struct Task<T> {
     pub handle: Arc<MemberHandle>,
     result: Receiver<io::Result<T>>,
+    _wanted: Option<Arc<()>>,
 }
 
 impl<T> Task<T> {

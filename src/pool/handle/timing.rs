@@ -19,6 +19,11 @@ struct TimedRead {
 }
 
 impl TimedRead {
+    fn ask(handle: &Arc<MemberHandle>, range: FileRange) -> TimedRead {
+        handle.latency.lock().note_asked(range);
+        TimedRead { handle: handle.clone(), range, length: None }
+    }
+
     fn run<T>(mut self, work: impl FnOnce(&MemberHandle) -> io::Result<T>) -> io::Result<T> {
         let start = Instant::now();
         let result = work(&self.handle)?;
@@ -35,16 +40,15 @@ impl Drop for TimedRead {
 }
 
 impl MemberHandle {
-    /// [`MemberHandle::submit_read`], for `work` that reads `range`. Its time in the queue does not count.
+    /// [`MemberHandle::submit_read_while_wanted`], for `work` that reads `range`. Its time in the queue does not count.
     pub fn submit_timed_read<T: Send + 'static>(
         self: &Arc<Self>,
         priority: Priority,
         range: FileRange,
         work: impl FnOnce(&MemberHandle) -> io::Result<T> + Send + 'static,
     ) -> Task<T> {
-        self.latency.lock().note_asked(range);
-        let read = TimedRead { handle: self.clone(), range, length: None };
-        self.submit_read(priority, move |_| read.run(work))
+        let read = TimedRead::ask(self, range);
+        self.submit_read_while_wanted(priority, move |_| read.run(work))
     }
 
     /// Whether the bytes would come sooner from the other members.
@@ -92,10 +96,12 @@ impl MemberHandle {
         }
         let to_repeat = self.latency.lock().take_read_to_repeat(Instant::now());
         if let Some(range) = to_repeat {
-            drop(self.submit_timed_read(Priority::Check, range, move |handle| {
+            let read = TimedRead::ask(self, range);
+            let work = move |handle: &MemberHandle| {
                 let Some(file) = handle.file_if_present(range.file)? else { return Ok(0) };
                 file.read(&mut Buffer::dirty(range.len), range.offset, Route::Device)
-            }));
+            };
+            drop(self.submit_read(Priority::Check, move |_| read.run(work)));
         }
         self.latency.lock().take_new_slowness()
     }

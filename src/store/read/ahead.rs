@@ -77,8 +77,13 @@ impl Window {
         }
     }
 
+    /// Its memory would stay in use if it were dropped now.
+    fn is_awaited(&self) -> bool {
+        Arc::strong_count(&self.contents) > 1
+    }
+
     fn is_stale(&self, now: Duration) -> bool {
-        self.used_at + STALE_AFTER < now
+        self.used_at + STALE_AFTER < now && !self.is_awaited()
     }
 
     /// Random reads are not worth a long list.
@@ -119,8 +124,9 @@ impl Windows {
 
     fn try_make_room(&mut self, needed_bytes: u64, limit_bytes: u64, now: Duration) -> bool {
         while self.memory_bytes() + needed_bytes > limit_bytes {
-            let unwanted =
-                self.0.iter().filter(|(_, window)| window.is_spent() || window.is_passed(now) || window.is_stale(now));
+            let unwanted = self.0.iter().filter(|(_, window)| {
+                !window.is_awaited() && (window.is_spent() || window.is_passed(now) || window.is_stale(now))
+            });
             let Some((&first, _)) = unwanted.min_by_key(|(_, window)| window.used_at) else { return self.0.is_empty() };
             self.0.remove(&first);
         }
@@ -214,8 +220,15 @@ impl ReadAhead {
         read.try_share(&columns, (stripe.id.index - first.index) as usize * geometry.stride_bytes())
     }
 
-    pub fn memory_bytes(&self) -> u64 {
-        self.windows.lock().memory_bytes()
+    /// Drops windows until they take `limit_bytes` at most: first those that have been read, and then the newest.
+    pub fn shrink_to(&self, limit_bytes: u64) {
+        let mut windows = self.windows.lock();
+        windows.try_make_room(0, limit_bytes, self.pool.uptime());
+        while windows.memory_bytes() > limit_bytes {
+            let idle = windows.0.iter().filter(|(_, window)| !window.is_awaited());
+            let Some((&first, _)) = idle.max_by_key(|(_, window)| window.used_at) else { return };
+            windows.0.remove(&first);
+        }
     }
 
     pub fn drop_stale_windows(&self) {
