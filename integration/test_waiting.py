@@ -114,6 +114,30 @@ def test_small_changes_go_on_while_a_sync_packs_a_copy(hangs):
     assert (pool / "renamed/note").read_bytes() == b"small" and (pool / "copy").read_bytes() == noise(6 * MIB)
 
 
+def test_a_change_of_time_that_waits_holds_up_no_other_open_file(hangs):
+    pool, member = hangs
+    names = [pool / str(n) for n in range(500)]
+    for name in names:
+        name.symlink_to("x" * 4000)
+    pool.remount(PATIENT)
+    with open(pool / "dated", "w+b") as dated, open(pool / "database", "w+b", buffering=0) as database:
+        database.write(b"row")
+        pool.sync()
+        with hanging([member]) as start:
+            # The commit reserve has to grow for that, on every member.
+            flood = start(lambda: [os.utime(name, follow_symlinks=False) for name in names])
+
+            def a_change_of_time_waits():
+                change = start(os.utime, dated.fileno(), (1, 1))
+                linger(2)
+                return not change.done()
+
+            wait_until(a_change_of_time_waits)
+            assert start(os.fstat, database.fileno()).result(DEADLINE).st_size == 3
+            assert not flood.done()
+    assert (pool / "dated").stat().st_mtime == 1
+
+
 def test_a_page_that_is_read_from_disk_holds_up_nobody_else(lab):
     views, members = zip(*(through_bindfs(lab, lab.directory()) for _ in range(3)), strict=True)
     pool = lab.pool(views)
@@ -138,7 +162,8 @@ def test_a_page_that_is_read_from_disk_holds_up_nobody_else(lab):
     assert cold.result() == [noise(30_000, n) for n in range(100)]
 
 
-def test_a_commit_behind_a_copy_waits_for_about_a_second_of_the_disks_work(lab):
+@pytest.mark.parametrize(("copies", "row_bytes", "most_seconds"), [(1, 1, 1.5), (8, MIB, 4)])
+def test_a_commit_behind_copies_waits_for_about_a_second_of_the_disks_work(lab, copies, row_bytes, most_seconds):
     member_bytes_per_second = 5 * MIB
     directories = [lab.directory() for _ in range(5)]
     pool = lab.pool([through_bindfs(lab, path, f"--write-rate={member_bytes_per_second}")[0] for path in directories])
@@ -146,20 +171,26 @@ def test_a_commit_behind_a_copy_waits_for_about_a_second_of_the_disks_work(lab):
     def written_bytes():
         return sum(path.stat().st_size for path in (directories[0] / "data").iterdir())
 
+    def copied_bytes():
+        return sum(path.stat().st_size for path in pool.at.glob("copy*"))
+
     with contextlib.closing(sqlite3.connect(pool / "db", isolation_level=None)) as database:
         database.execute("pragma journal_mode=wal")
+        database.execute("pragma wal_autocheckpoint=0")
         database.execute("create table t(x)")
-        copy = lab.spawn("dd", "if=/dev/zero", f"of={pool / 'copy'}", "bs=1M", "count=2000", "status=none")
+        words = ["dd", "if=/dev/zero", "bs=1M", "count=2000", "status=none"]
+        writers = [lab.spawn(*words, f"of={pool.at}/copy{n}") for n in range(copies)]
         waited_for = []
         for _ in range(5):
-            size = (pool / "copy").stat().st_size if waited_for else 0
-            wait_until(lambda size=size: (pool / "copy").exists() and (pool / "copy").stat().st_size > size + 8 * MIB)
+            size = copied_bytes()
+            wait_until(lambda size=size: copied_bytes() > size + 8 * MIB)
             before = written_bytes()
-            database.execute("insert into t values (1)")
+            database.execute("insert into t values (randomblob(?))", [row_bytes])
             waited_for.append(written_bytes() - before)
-        assert copy.poll() is None
-        copy.kill()
-    assert statistics.median(waited_for) < 1.5 * member_bytes_per_second, waited_for
+        for writer in writers:
+            assert writer.poll() is None
+            writer.kill()
+    assert statistics.median(waited_for) < most_seconds * member_bytes_per_second, waited_for
 
 
 def test_reads_go_around_a_slow_member_and_status_names_it(lab):

@@ -193,8 +193,9 @@ impl Admitter {
     /// Holds back a writer that is faster than the disks, by having it pack. `None` for a write that may pass.
     fn wait_for_the_disks(&self, inode: Inode, bytes: u64) -> Result<Option<WritePermit<'_>>> {
         let mut permit = self.backlog.try_permit();
+        let mut has_packed = false;
         loop {
-            let exceeded = self.exceeded_limit_bytes(inode, bytes);
+            let exceeded = self.exceeded_limit_bytes(|| has_packed || self.backlog.is_like_a_transaction(inode, bytes));
             if permit.is_some() && exceeded.is_none() {
                 return Ok(permit);
             }
@@ -203,10 +204,11 @@ impl Admitter {
                 return Ok(None);
             }
             self.store.reader().ahead().shrink_to(self.meta.tuning().cache_bytes);
-            // If nothing can be packed, what is buffered is less than a stripe. Or somebody else has packed it.
-            let cannot_pack = exceeded.map(|limit_bytes| self.packer.pack_beyond(limit_bytes)).transpose()? == Some(0);
+            let packed_bytes = exceeded.map(|limit_bytes| self.packer.pack_beyond(limit_bytes)).transpose()?;
+            has_packed |= packed_bytes.is_some();
             permit = Some(self.backlog.permit());
-            if cannot_pack {
+            // If nothing can be packed, what is buffered is less than a stripe. Or somebody else has packed it.
+            if packed_bytes == Some(0) {
                 return Ok(permit);
             }
         }
@@ -220,8 +222,8 @@ impl Admitter {
         self.meta.tuning().reserve_bytes / 4
     }
 
-    /// The limit on buffered writes that applies to `bytes` more for `inode`, if there are more.
-    fn exceeded_limit_bytes(&self, inode: Inode, bytes: u64) -> Option<u64> {
+    /// The limit on buffered writes for one writer, if there are more.
+    fn exceeded_limit_bytes(&self, gets_extra: impl FnOnce() -> bool) -> Option<u64> {
         let buffered_bytes = self.buffered_bytes();
         if buffered_bytes <= self.least_limit_bytes() {
             return None;
@@ -229,8 +231,8 @@ impl Admitter {
         // If members are lost, what is buffered may fit in no stripe. It must then fit in each member's metadata.
         let on_disks_bytes = (self.store.space().least_free_bytes() / 4).max(self.least_limit_bytes());
         let mut limit_bytes = self.memory_for_writes().min(self.backlog.limit_bytes());
-        if buffered_bytes > limit_bytes {
-            limit_bytes += self.backlog.extra_bytes(inode, bytes);
+        if buffered_bytes > limit_bytes && gets_extra() {
+            limit_bytes += self.backlog.extra_bytes();
         }
         let limit_bytes = limit_bytes.min(on_disks_bytes);
         (buffered_bytes > limit_bytes).then_some(limit_bytes)

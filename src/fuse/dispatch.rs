@@ -31,6 +31,8 @@ const THREAD_LINGERS: Duration = Duration::from_secs(5);
 pub(super) enum Lane {
     /// Needs metadata at most.
     Query,
+    /// The `stat` of a file that may be mapped. It can wait for /proc, and for a change of that file's time.
+    MappedStat,
     Read,
     Change,
     LargeWrite,
@@ -38,13 +40,13 @@ pub(super) enum Lane {
 }
 
 impl Lane {
-    const ALL: [Lane; 5] = [Lane::Query, Lane::Read, Lane::Change, Lane::LargeWrite, Lane::Sync];
+    const ALL: [Lane; 6] = [Lane::Query, Lane::MappedStat, Lane::Read, Lane::Change, Lane::LargeWrite, Lane::Sync];
 
     /// A running read needs buffers. Large writes get nowhere sooner together, and all the waiting syncs are served by
     /// one append.
     fn max_threads(self) -> usize {
         match self {
-            Lane::Query => 64,
+            Lane::Query | Lane::MappedStat => 64,
             Lane::Read => 24,
             Lane::LargeWrite => 4,
             Lane::Change | Lane::Sync => 320,

@@ -143,6 +143,21 @@ fn clones_stay_shared_and_do_not_keep_scattering_each_other() {
 }
 
 #[test]
+fn tidying_a_changed_clone_does_not_scatter_the_original() {
+    let mut rig = roomy_pool();
+    rig.write("/image", 0, PIECES * PIECE_BYTES).unwrap();
+    rig.settle();
+    rig.write("/clone", 0, 1).unwrap();
+    let copy = Operation::Copy { from: ("/image".into(), 0), to: ("/clone".into(), 0), len: PIECES * PIECE_BYTES };
+    rig.apply(&copy).unwrap();
+    download(&mut rig, "/clone", PIECES / 3);
+    rig.settle();
+    assert!((1..FILE_BYTES / 2).contains(&rig.fs().moved_bytes()), "{}", rig.fs().moved_bytes());
+    assert!(!is_scattered(&rig, "/image"));
+    rig.check_healthy();
+}
+
+#[test]
 fn a_file_stays_as_it_is_while_a_member_is_away() {
     let mut rig = roomy_pool();
     download(&mut rig, "/film", PIECES);

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::chunk::Chunk;
 use super::collector::Collector;
-use super::sharers::Sharers;
+use super::sharers::with_sharers;
 use crate::disk::Buffer;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
@@ -26,7 +26,7 @@ use crate::pool::{Pool, Priority};
 use crate::runs;
 use crate::step::Step;
 use crate::store::owners::{Cluster, clusters};
-use crate::store::{Purpose, RestoredStripe, SegmentId, Store, StripeId, StripeRef, ledger};
+use crate::store::{Owner, Purpose, RestoredStripe, SegmentId, Store, StripeId, StripeRef, ledger};
 
 /// A move holds about this many pieces at most. Even if they are tiny, they fill two stripes.
 const MAX_QUEUED_PIECES: u64 = 48_000;
@@ -244,7 +244,6 @@ impl Move<'_> {
             Some(mut node) => FileMap::of(inode, &mut node)?.extents_in(rows, range, MAX_QUEUED_PIECES as usize + 1),
             None => Ok(Vec::new()),
         })?;
-        let mut sharers = Sharers::default();
         for (n, extent) in extents.iter().enumerate() {
             if n > 0 && (n as u64 == MAX_QUEUED_PIECES || !carry_on()) {
                 return Ok(extent.offset);
@@ -255,19 +254,18 @@ impl Move<'_> {
                 if self.is_full() && span.file_offset > range.start {
                     return Ok(span.file_offset);
                 }
-                if let Some(part) = sharers.cluster_of(meta, id, span)? {
-                    self.take_part(id, &part, sound)?;
-                }
+                self.take_part(id, span, sound)?;
             }
         }
         Ok(range.end)
     }
 
     /// The pin lasts for one read. A longer one would keep everything that dies meanwhile from being freed.
-    fn take_part(&mut self, id: StripeId, part: &Cluster, sound: &mut BTreeSet<StripeId>) -> Result<()> {
+    fn take_part(&mut self, id: StripeId, span: Owner, sound: &mut BTreeSet<StripeId>) -> Result<()> {
         let Mover { meta, store, .. } = self.mover;
         let _pin = store.pin(&meta.rows());
         let Some(source) = meta.read(|rows| ledger::find_stripe(rows, id))? else { return Ok(()) };
+        let Some(part) = &meta.read(|rows| with_sharers(rows, &source, span))? else { return Ok(()) };
         let mut bytes = vec![0; part.span.len as usize];
         if sound.contains(&id)
             && store.reader().try_read_in_turn(&source, part.span.in_stripe(), &mut bytes, self.priority)

@@ -5,7 +5,8 @@
 //! 3. A small write to a file that has little buffered *passes* both the limit and a hold, up to an allowance for all
 //!    such writes together. So a database does not queue behind a copy. Changes without data are never held.
 //! 4. A transaction is many small writes, and copies would take all the room that each batch frees. So small writes
-//!    have some room above the limit, until their file has a few megabytes buffered.
+//!    have some room above the limit, until their file has a few megabytes buffered. A writer that has packed a batch
+//!    may use that too, or a flood of small files would keep it out.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -116,14 +117,19 @@ impl Backlog {
         own_bytes + bytes <= most_bytes && pieces.next().is_none()
     }
 
-    /// How far above the limit `bytes` for `inode` may still be added.
-    pub fn extra_bytes(&self, inode: Inode, bytes: u64) -> u64 {
-        let tuning = self.meta.tuning();
-        let file_bytes = (self.limit_bytes() / 2).min(2 * tuning.transfer_bytes as u64);
-        let is_small = bytes < tuning.transfer_bytes as u64 / 16;
-        // The copies' last writes have overshot the limit too.
-        let room_bytes = self.limit_bytes().min(tuning.dirty_bytes / 8) + file_bytes;
-        if is_small && self.has_at_most(inode, bytes, file_bytes, MOST_EXTRA_PIECES) { room_bytes } else { 0 }
+    fn transaction_bytes(&self) -> u64 {
+        (self.limit_bytes() / 2).min(2 * self.meta.tuning().transfer_bytes as u64)
+    }
+
+    /// Whether `bytes` for `inode` may use the room above the limit.
+    pub fn is_like_a_transaction(&self, inode: Inode, bytes: u64) -> bool {
+        bytes < self.meta.tuning().transfer_bytes as u64 / 16
+            && self.has_at_most(inode, bytes, self.transaction_bytes(), MOST_EXTRA_PIECES)
+    }
+
+    /// The room above the limit. The copies' last writes have overshot the limit too.
+    pub fn extra_bytes(&self) -> u64 {
+        self.limit_bytes().min(self.meta.tuning().dirty_bytes / 8) + self.transaction_bytes()
     }
 
     /// Whether `bytes` for `inode` may be added without a permit. They then count against the allowance.

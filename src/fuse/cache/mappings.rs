@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::map_query;
 use super::prober::Prober;
@@ -111,7 +111,7 @@ struct KeptList {
     until: Instant,
 }
 
-struct Reader {
+pub struct Reader {
     device: u64,
     prober: Prober,
     kept: HashMap<(u32, Detail), KeptList>,
@@ -133,10 +133,24 @@ impl Reader {
         }
         found
     }
+
+    /// What is dirty in the mappings of `processes`, and as of when.
+    pub fn dirty(&mut self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
+        let mut all = Dirty::default();
+        let mut oldest = Instant::now();
+        for &process in processes {
+            let is_mapped = self.find(inode, (process, Detail::Files), may_reuse).is_some();
+            if is_mapped && let Some((dirty, as_of)) = self.find(inode, (process, Detail::Pages), may_reuse) {
+                all.add(dirty);
+                oldest = oldest.min(as_of);
+            }
+        }
+        (all, oldest)
+    }
 }
 
 /// A program's list of mappings can be locked while that waits for the daemon. So its lock can be held for as long as the
-/// prober waits. No other is taken under it.
+/// prober waits. Only that of `Writers` is taken under it.
 pub struct Mappings(Mutex<Reader>);
 
 impl Mappings {
@@ -144,19 +158,8 @@ impl Mappings {
         Mappings(Mutex::new(Reader { device, prober: Prober::default(), kept: HashMap::new() }))
     }
 
-    /// What is dirty in the mappings of `processes`, and as of when.
-    pub fn dirty(&self, inode: Inode, processes: &[u32], may_reuse: bool) -> (Dirty, Instant) {
-        let mut reader = self.0.lock();
-        let mut all = Dirty::default();
-        let mut oldest = Instant::now();
-        for &process in processes {
-            let is_mapped = reader.find(inode, (process, Detail::Files), may_reuse).is_some();
-            if is_mapped && let Some((dirty, as_of)) = reader.find(inode, (process, Detail::Pages), may_reuse) {
-                all.add(dirty);
-                oldest = oldest.min(as_of);
-            }
-        }
-        (all, oldest)
+    pub fn reader(&self) -> MutexGuard<'_, Reader> {
+        self.0.lock()
     }
 }
 

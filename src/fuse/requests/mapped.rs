@@ -25,7 +25,7 @@ fn possible_mappers(connection: &Connection, inode: Inode, caller: u32) -> Optio
 /// back.
 fn look_for_stores(connection: &Connection, inode: Inode, caller: u32, may_reuse: bool) {
     let Some(processes) = possible_mappers(connection, inode, caller) else { return };
-    let (dirty, as_of) = connection.mappings().dirty(inode, &processes, may_reuse);
+    let (dirty, as_of) = connection.mappings().reader().dirty(inode, &processes, may_reuse);
     if dirty.bytes == 0 {
         return;
     }
@@ -62,8 +62,11 @@ pub(super) fn set_time(
     let Some(processes) = possible_mappers(connection, inode, caller) else { return set() };
     let Some(dating) = connection.writers.if_mappable(inode, |file| file.dating.clone()) else { return set() };
     let _dating = dating.lock();
+    // Pages that are written back during the wait for it must not be taken off the count.
+    let mut reader = connection.mappings().reader();
     let written = connection.writers.if_mappable(inode, |file| file.stores.written_bytes()).unwrap_or(0);
-    let (dirty, _) = connection.mappings().dirty(inode, &processes, false);
+    let (dirty, _) = reader.dirty(inode, &processes, false);
+    drop(reader);
     connection.writers.if_mappable(inode, |file| file.stores.date(request, dirty, written));
     let answer = set();
     if answer.is_err() {

@@ -73,6 +73,10 @@ impl Requests {
         self.after_request(bytes);
     }
 
+    fn lane_for_stat(&self, node: INodeNo) -> Lane {
+        if self.connection.writers.can_map(inode(node)) { Lane::MappedStat } else { Lane::Query }
+    }
+
     fn after_request(&self, bytes: usize) {
         self.dispatcher.after_request(bytes, || self.connection.has_request());
     }
@@ -114,7 +118,8 @@ impl Filesystem for Requests {
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         let pid = request.pid();
-        self.serve(Lane::Query, move |connection| {
+        let lane = if handle.is_some() { Lane::Query } else { self.lane_for_stat(node) };
+        self.serve(lane, move |connection| {
             match handle {
                 // A read or a seek, which wants only the size.
                 Some(_) => send_attributes(
@@ -131,11 +136,13 @@ impl Filesystem for Requests {
 
     fn statx(&self, request: &Request, node: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         let pid = request.pid();
-        self.serve(Lane::Query, move |connection| match mapped::stat(connection, connection.inode(node), pid) {
-            Ok((found, born)) => {
-                reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
+        self.serve(self.lane_for_stat(node), move |connection| {
+            match mapped::stat(connection, connection.inode(node), pid) {
+                Ok((found, born)) => {
+                    reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
+                }
+                Err(errno) => reply.error(errno),
             }
-            Err(errno) => reply.error(errno),
         });
     }
 

@@ -118,6 +118,15 @@ struct Recent {
 }
 
 impl Recent {
+    fn new() -> Recent {
+        Recent {
+            runs: LruCache::new(MAX_CACHED_RUNS),
+            blocks: LruCache::new(MAX_CACHED_BLOCKS),
+            asked_at: LruCache::sparse(MAX_REMEMBERED_RUNS),
+            runs_on_their_way: 0,
+        }
+    }
+
     fn try_begin_run(&mut self, run: Span, now: Duration) -> bool {
         let is_due = self.asked_at.peek(&run).is_none_or(|&at| now >= at + REFETCH_AFTER);
         let may_begin = is_due && self.runs_on_their_way < MAX_RUNS_ON_THEIR_WAY;
@@ -141,13 +150,7 @@ pub(super) struct Copies {
 
 impl Copies {
     pub fn new(pool: Arc<Pool>, run_blocks: u64) -> Arc<Copies> {
-        let recent = Recent {
-            runs: LruCache::new(MAX_CACHED_RUNS),
-            blocks: LruCache::new(MAX_CACHED_BLOCKS),
-            asked_at: LruCache::sparse(MAX_REMEMBERED_RUNS),
-            runs_on_their_way: 0,
-        };
-        Arc::new(Copies { pool, run_blocks, recent: Mutex::new(recent), reports: Mutex::default() })
+        Arc::new(Copies { pool, run_blocks, recent: Mutex::new(Recent::new()), reports: Mutex::default() })
     }
 
     fn run_of(&self, block: Block) -> Span {
@@ -222,8 +225,9 @@ impl Copies {
         let fetches: Vec<SpanFetch> = wanted.iter().map(start).collect();
         let deadline = self.pool.slow_read_deadline();
         for (fetch, (span, blocks)) in fetches.into_iter().zip(wanted) {
-            if let Some(bytes) = fetch.wait(deadline).map(Bytes::from_owner) {
-                blocks.into_iter().for_each(|block| drop(self.keep(block, span, &bytes)));
+            match fetch.wait(deadline).map(Bytes::from_owner) {
+                Some(bytes) => blocks.into_iter().for_each(|block| drop(self.keep(block, span, &bytes))),
+                None => _ = self.recent.lock().asked_at.pop(&span),
             }
         }
         self.recent.lock().runs_on_their_way -= runs;
@@ -262,10 +266,27 @@ impl Copies {
         let mut recent = self.recent.lock();
         recent.runs.clear();
         recent.blocks.clear();
+        recent.asked_at.clear();
     }
 
     /// The bad copies that readers have met since the last call.
     pub fn take_reports(&self) -> BTreeSet<BadCopyReport> {
         std::mem::take(&mut *self.reports.lock())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_is_fetched_once_in_a_while_and_only_so_many_at_once() {
+        let run = |first| Span { file: FileName::Meta("pages"), first, count: 32 };
+        let mut recent = Recent::new();
+        assert!(recent.try_begin_run(run(0), Duration::ZERO));
+        assert!(!recent.try_begin_run(run(0), REFETCH_AFTER / 2));
+        assert!(recent.try_begin_run(run(0), REFETCH_AFTER));
+        let begun = (1..1000).filter(|n| recent.try_begin_run(run(32 * n), REFETCH_AFTER)).count();
+        assert_eq!(begun + 2, MAX_RUNS_ON_THEIR_WAY);
     }
 }

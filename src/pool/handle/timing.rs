@@ -106,3 +106,34 @@ impl MemberHandle {
         self.latency.lock().take_new_slowness()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::disk::RealHost;
+    use crate::pool::{FileName, Pool};
+
+    #[test]
+    fn a_read_that_is_given_up_in_the_queue_is_not_made_and_does_not_count_against_the_member() {
+        let directories = [(); 3].map(|()| tempfile::tempdir().unwrap());
+        let paths = directories.each_ref().map(|directory| directory.path().to_owned());
+        let pool = Pool::create(Arc::new(RealHost), &paths, "xcode").unwrap();
+        let handle = pool.readable_handles().remove(0);
+        let health = pool.health().record();
+
+        let (release, released) = mpsc::channel::<()>();
+        let blocker = handle.submit_read(Priority::Stream, move |_| Ok(released.recv()));
+        let (made, reads) = mpsc::channel();
+        let [given_up, wanted] = [1, 2].map(|number| {
+            let made = made.clone();
+            let range = FileRange { file: FileName::Meta("pages"), offset: 0, len: 1 << 20 };
+            handle.submit_timed_read(Priority::Stream, range, move |_| Ok(made.send(number)))
+        });
+        drop((given_up, release, made));
+        assert!(blocker.wait().is_ok() && wanted.wait().is_ok());
+        assert_eq!(reads.iter().collect::<Vec<_>>(), [2]);
+        assert!(handle.is_readable() && pool.health().record() == health);
+    }
+}
