@@ -244,6 +244,27 @@ def test_a_slow_member_is_waited_for_if_the_others_cannot_stand_in_and_is_cleare
     wait_until(lambda: read_afresh(pool / "film") == data and reads_until_slow_is(False), pool.describe)
 
 
+def test_a_read_waits_for_slow_members_rather_than_for_one_that_hangs(lab):
+    pool = lab.pool([lab.directory() for _ in range(7)])
+    data = noise(24 * MIB)
+    put(pool / "film", data)
+    pool.unmount()
+    view, member = through_bindfs(lab, pool.members[0], "-o", "direct_io")
+    slow = [through_bindfs(lab, path, "--read-rate=100k", "-o", "direct_io")[0] for path in pool.members[1:3]]
+    pool.mount(PATIENT, members=[view, *slow, *pool.members[3:]])
+    chance = random.Random(0)
+
+    def read_at_random(count):
+        with open(os.open(pool / "film", os.O_RDONLY | os.O_DIRECT), "rb", buffering=0) as file:
+            for offset in (chance.randrange(len(data) - 4096) for _ in range(count)):
+                assert os.pread(file.fileno(), 4096, offset) == data[offset : offset + 4096]
+        return True
+
+    wait_until(lambda: read_at_random(10) and all(one["slow"] for one in pool.status()["members"][1:3]), pool.describe)
+    with hanging([member]) as start:
+        start(read_at_random, 30).result(DEADLINE)
+
+
 def test_a_download_is_put_in_order_by_itself_under_readers(lab):
     pool = lab.pool()
     piece = 256 << 10

@@ -184,7 +184,7 @@ impl Copies {
         let first = (run.first / run.count).checked_rem(handles.len() as u64).unwrap_or(0);
         handles.rotate_left(first as usize);
         handles.sort_by_cached_key(|handle| {
-            (handle.is_best_avoided(ReadSize::Small), !handle.is_online(), handle.is_behind())
+            (handle.is_stuck(), handle.is_best_avoided(ReadSize::Small), !handle.is_online(), handle.is_behind())
         });
         handles
     }

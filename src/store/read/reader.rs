@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -10,7 +10,7 @@ use super::ahead::ReadAhead;
 use super::verified::VerifiedRead;
 use crate::code::CellSet;
 use crate::disk::Route;
-use crate::pool::{Pool, Priority, ReadSize};
+use crate::pool::{MemberHandle, Pool, Priority, ReadSize};
 use crate::store::error::StoreError;
 use crate::store::fetch::{Fetch, FetchOptions};
 use crate::store::geometry::StripeRef;
@@ -21,6 +21,7 @@ const FOREGROUND: FetchOptions = FetchOptions { priority: Priority::Foreground, 
 
 /// A loan keeps a whole transfer in memory, so a read must not take one for each of thousands of tiny pieces.
 const LEAST_LENT_BYTES: usize = 64 << 10;
+const LONG_SILENCE: Duration = Duration::from_secs(1);
 
 enum Attempt {
     Done,
@@ -28,6 +29,34 @@ enum Attempt {
     Lacks(CellSet),
     Corrupt,
     Unsolvable,
+}
+
+/// The members that a read goes without. If that leaves too few, it goes without fewer, so that it waits for a slow one
+/// before it waits for one that hangs.
+#[derive(Clone, Copy)]
+enum Avoided {
+    Slow,
+    Stuck,
+    StuckForLong,
+    Nobody,
+}
+
+impl Avoided {
+    const FEWER_AND_FEWER: [Avoided; 4] = [Avoided::Slow, Avoided::Stuck, Avoided::StuckForLong, Avoided::Nobody];
+
+    fn includes(self, handle: &MemberHandle) -> bool {
+        match self {
+            Avoided::Slow => handle.is_best_avoided(ReadSize::Small),
+            Avoided::Stuck => handle.is_stuck(),
+            Avoided::StuckForLong => handle.silent_for() > LONG_SILENCE,
+            Avoided::Nobody => false,
+        }
+    }
+
+    /// Those that miss a deadline in this read.
+    fn includes_late_ones(self) -> bool {
+        matches!(self, Avoided::Slow | Avoided::Stuck)
+    }
 }
 
 pub struct Reader {
@@ -97,16 +126,12 @@ impl Reader {
     /// False if the whole stripe has to be read.
     fn try_read_cells(&self, read: &mut VerifiedRead<'_>) -> bool {
         let geometry = &read.stripe.geometry;
-        for waits_for_slow in [false, true] {
-            let is_usable = |seat| {
-                self.pool
-                    .readable_handle(seat)
-                    .is_some_and(|handle| waits_for_slow || !handle.is_best_avoided(ReadSize::Small))
-            };
+        for avoided in Avoided::FEWER_AND_FEWER {
+            let is_usable = |seat| self.pool.readable_handle(seat).is_some_and(|handle| !avoided.includes(&handle));
             let mut lost = geometry.cells_on(|seat| !is_usable(seat));
             // Each attempt that fails rules out another member.
             for _ in &geometry.seats {
-                let deadline = (!waits_for_slow).then(|| self.pool.slow_read_deadline());
+                let deadline = avoided.includes_late_ones().then(|| self.pool.slow_read_deadline());
                 match self.attempt(read, &lost, deadline, FOREGROUND) {
                     Attempt::Done => return true,
                     Attempt::Lacks(cells) => lost.union_with(&cells),
