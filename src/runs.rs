@@ -19,12 +19,28 @@ pub fn gaps(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
     starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty())
 }
 
+/// The parts of `ranges` that none of `cuts` covers. Each list is sorted, and has no overlaps.
+pub fn subtract(ranges: &[Range<u64>], cuts: &[Range<u64>]) -> Vec<Range<u64>> {
+    let outside = |range: &Range<u64>| {
+        let near = &cuts[cuts.partition_point(|cut| cut.end <= range.start)..];
+        let near = &near[..near.partition_point(|cut| cut.start < range.end)];
+        let Range { start, end } = *range;
+        gaps(near).map(move |gap| gap.start.max(start)..gap.end.min(end))
+    };
+    ranges.iter().flat_map(outside).filter(|part| !part.is_empty()).collect()
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
     fn gaps_are_never_empty_and_reach_to_both_ends() {
         assert!(super::gaps(&[2..3, 3..5, 7..9]).eq([0..2, 5..7, 9..u64::MAX]));
         assert_eq!(super::gaps(&[0..1, 1..u64::MAX]).next(), None);
+    }
+
+    #[test]
+    fn subtracting_leaves_what_no_cut_covers() {
+        assert_eq!(super::subtract(&[0..10, 12..14, 20..30], &[2..3, 9..21, 30..40]), [0..2, 3..9, 21..30]);
     }
 
     #[test]

@@ -74,6 +74,9 @@ pub enum Bug {
     SweepFreesSuccessor,
     ScrubEndsUnseen,
     UnreservedRenames,
+    OwnersJoinedByOffset,
+    HoleBeyondSizeNotSaved,
+    MoverSaves,
 }
 
 impl Tuning {

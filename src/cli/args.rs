@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::fs::Token;
 use crate::fuse::SUBTYPE;
 
 const AFTERWORD: &str = "Example:
@@ -21,6 +22,13 @@ Exit codes:
   4  the same: some data cannot be read. extract: some was left out
 
 The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";
+
+const SETTINGS: &str = "Settings:
+  snapshots=hourly:24,daily:30,monthly:12
+      take snapshots by themselves, and keep so many of each period:
+      minutely, hourly, daily, weekly, monthly or yearly
+  snapshots=off
+      take no more, and leave those that there are";
 
 /// A filesystem that spreads files over ordinary directories, one on each disk, and survives the loss of any two
 #[derive(Parser)]
@@ -92,6 +100,32 @@ pub(super) enum Command {
         /// Where the pool is mounted
         mountpoint: PathBuf,
     },
+    /// Take, list, compare, restore and delete snapshots
+    #[command(subcommand)]
+    Snapshot(Snapshot),
+    /// Write a snapshot to standard output, for `receive` on another pool
+    Send(Send),
+    /// Read what `send` wrote from standard input, and make this pool the same
+    Receive {
+        /// Where the pool is mounted. It is empty, or unchanged since the snapshot that was given to --from
+        mountpoint: PathBuf,
+    },
+    /// Change settings that are stored in the pool
+    #[command(after_help = SETTINGS)]
+    Set {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        settings: Vec<String>,
+    },
+    /// Show the settings that are stored in the pool
+    Get {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
     /// Check every invariant and every stripe of a pool that is not mounted. Writes nothing
     Check {
         /// Print the result as JSON
@@ -106,6 +140,9 @@ pub(super) enum Command {
         /// A directory that is empty, or does not exist yet
         #[arg(long, value_name = "OUT")]
         to: PathBuf,
+        /// Copy this snapshot, and not the live tree
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<OsString>,
         /// The members: all that are left
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
@@ -120,6 +157,71 @@ pub(super) enum Command {
     Manual { to: PathBuf },
     #[command(skip)]
     UnmountHelper(UnmountHelperCall),
+}
+
+#[derive(Subcommand)]
+pub(super) enum Snapshot {
+    /// Take a snapshot of the whole pool, and return once it is durable
+    Create {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// It appears as .snapshots/NAME. The default is the date and time
+        name: Option<OsString>,
+    },
+    /// List the snapshots, the oldest first
+    List {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
+    /// Delete snapshots. Their space comes back in the background
+    Delete {
+        /// Only say how much space that would free
+        #[arg(long)]
+        dry_run: bool,
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<OsString>,
+    },
+    /// Name what was added, removed, modified and renamed
+    Diff {
+        /// Print the changes as JSON
+        #[arg(long)]
+        json: bool,
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// A snapshot
+        old: OsString,
+        /// Another. The default is the pool as it is now
+        new: Option<OsString>,
+    },
+    /// Make paths, or the whole pool, as a snapshot has them. What that replaces is kept in a new snapshot
+    Restore {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// The snapshot
+        name: OsString,
+        /// From the pool's root. With none, the whole pool
+        #[arg(value_name = "PATH")]
+        paths: Vec<OsString>,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Send {
+    /// Send only the changes since this snapshot, which the receiver has
+    #[arg(long, value_name = "OLD")]
+    pub from: Option<OsString>,
+    /// Leave out what an interrupted receive has kept. That prints the token
+    #[arg(long, value_name = "TOKEN")]
+    pub resume: Option<Token>,
+    /// Where the pool is mounted
+    pub mountpoint: PathBuf,
+    /// The snapshot
+    pub name: OsString,
 }
 
 #[derive(Args)]

@@ -145,6 +145,7 @@ fn run(
         let _ = end.send(Ending::Unmounted);
         let _ = released.recv();
     };
+    fs.name_snapshot_directory(&options.snapshot_directory);
     let connection = fuse::mount(fs.clone(), mountpoint, &options.kernel, on_end).map_err(|error| {
         let hint =
             if error.kind() == io::ErrorKind::NotFound { ". An ordinary user needs the fuse3 package" } else { "" };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use console::style;
 
 use super::format::{json_name, table};
-use crate::control::{MemberReport, MemberState, Report, State};
+use crate::control::{MemberReport, MemberState, Report, SnapshotReport, State};
 use crate::maintenance::Activity;
 use crate::text;
 
@@ -55,6 +55,22 @@ fn scrub_line(report: &Report) -> String {
         Some(next) => format!("{last}; next {next}"),
         None => format!("{last}; none scheduled"),
     }
+}
+
+fn snapshot_lines(snapshots: &SnapshotReport) -> Vec<String> {
+    let mut lines = Vec::new();
+    if snapshots.count > 0 || snapshots.held_bytes > 0 || snapshots.schedule.is_some() {
+        let schedule = snapshots.schedule.as_ref().map_or(String::new(), |schedule| format!("; taking {schedule}"));
+        let count = text::count(snapshots.count, "snapshot");
+        lines.push(field("history", format!("{count}, holding up to {}{schedule}", text::size(snapshots.held_bytes))));
+    }
+    lines.extend(snapshots.receiving.iter().map(|receive| match receive.is_running {
+        true => field("running", format!("receive: {}; the pool takes no changes meanwhile", receive.name)),
+        false => {
+            field("receive", format!("{} is unfinished: send it again, with --resume {}", receive.name, receive.token))
+        }
+    }));
+    lines
 }
 
 fn member_row(member: &MemberReport) -> Vec<String> {
@@ -121,6 +137,10 @@ pub(super) fn render(report: &Report) -> String {
         "space",
         format!("{} used, {} available", text::size(report.used_bytes), text::size(report.available_bytes)),
     ));
+    lines.extend(snapshot_lines(&report.snapshots));
+    if !report.features.is_empty() {
+        lines.push(field("features", report.features.join(", ")));
+    }
     lines.push(field("scrub", scrub_line(report)));
     lines.extend(
         report

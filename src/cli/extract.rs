@@ -21,7 +21,7 @@ use rustix::io::Errno;
 
 use super::{Exit, Failure, Outcome, offline, paths, progress, say};
 use crate::disk::{self, BLOCK_BYTES};
-use crate::fs::{Attributes, DirectoryEntry, Fs, FsError, Inode, Kind, Seek, Time};
+use crate::fs::{Attributes, DirectoryEntry, Fs, FsError, Inode, Kind, Seek, SnapshotError, Time};
 use crate::text;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -69,12 +69,13 @@ struct Extraction<'a> {
     left_out: u64,
 }
 
-pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
+pub(super) fn run(target: &Path, snapshot: Option<&OsStr>, directories: &[PathBuf]) -> Outcome {
     let (fs, members) = offline::open_unmounted(directories)?;
+    let top = snapshot.map_or(Ok(Inode::ROOT), |name| snapshot_root(&fs, name))?;
     paths::check_apart("target", &paths::absolute(target)?, &members)?;
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
     let root = open_target(target).map_err(failure)?;
-    let attributes = fs.attributes(Inode::ROOT)?;
+    let attributes = fs.attributes(top)?;
     let staging_name = format!(".xcodefs-unfinished-{:016x}", fs.pool().random());
     let staging = make_directory(&root, staging_name.as_ref()).map_err(failure)?;
     let mut extraction = Extraction {
@@ -83,7 +84,7 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
         staging: &staging,
         staged_count: 0,
         linked: BTreeMap::new(),
-        seen_directories: BTreeSet::from([Inode::ROOT]),
+        seen_directories: BTreeSet::from([top]),
         buffer: vec![0; CHUNK_BYTES],
         copied: 0,
         left_out: 0,
@@ -109,6 +110,18 @@ pub(super) fn run(target: &Path, directories: &[PathBuf]) -> Outcome {
         extraction.left_out
     ))?;
     Ok(if extraction.left_out > 0 { Exit::Damaged } else { Exit::Done })
+}
+
+/// The error lists the snapshots, since no command does for a pool that is not mounted.
+fn snapshot_root(fs: &Fs, name: &OsStr) -> Result<Inode, Failure> {
+    match fs.snapshots().root(name.as_bytes()) {
+        Err(SnapshotError::NoSuchSnapshot(name)) => {
+            let names: Vec<String> = fs.snapshots().list()?.iter().map(|own| text::bytes(&own.name)).collect();
+            let others = if names.is_empty() { "none".into() } else { names.join(", ") };
+            Err(Failure::new(format!("there is no snapshot {name}. The pool has: {others}")))
+        }
+        found => Ok(found?),
+    }
 }
 
 fn open_target(target: &Path) -> io::Result<OwnedFd> {

@@ -16,7 +16,8 @@ pub(super) fn write(directory: &Path) -> Outcome {
     }
     program.build();
     let others = [&program, &HelperCall::command(), &UnmountHelperCall::command()];
-    for command in program.get_subcommands().filter(|command| !command.is_hide_set()).chain(others) {
+    let commands = program.get_subcommands().flat_map(|command| command.get_subcommands().chain([command]));
+    for command in commands.filter(|command| !command.is_hide_set()).chain(others) {
         let source = concat!("xcodefs ", env!("CARGO_PKG_VERSION"));
         let page = clap_mangen::Man::new(command.clone()).section("8").source(source);
         let mut roff = Vec::new();

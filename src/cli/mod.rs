@@ -19,7 +19,10 @@ mod paths;
 mod progress;
 mod prometheus;
 mod remount;
+mod settings;
+mod snapshot;
 mod status;
+mod transfer;
 mod unmount;
 mod utab;
 mod waiting;
@@ -72,6 +75,11 @@ impl<E: std::error::Error> From<E> for Failure {
     }
 }
 
+/// For an answer of another kind than the request has.
+fn unexpected_answer() -> Failure {
+    Failure::new("the daemon's answer makes no sense: is it another version?")
+}
+
 type Outcome = Result<Exit, Failure>;
 
 /// Prints a line. A reader that has gone, as `head` does, is no error.
@@ -109,7 +117,12 @@ pub fn main() -> ExitCode {
         Command::Remove { force, mountpoint, directory } => jobs::remove(&mountpoint, &directory, force),
         Command::Rebalance { code, mountpoint } => jobs::rebalance(&mountpoint, code),
         Command::Check { json, directories } => check::run(&directories, json),
-        Command::Extract { to, directories } => extract::run(&to, &directories),
+        Command::Snapshot(command) => snapshot::run(command),
+        Command::Send(arguments) => transfer::send(arguments),
+        Command::Receive { mountpoint } => transfer::receive(&mountpoint),
+        Command::Set { mountpoint, settings } => settings::set(&mountpoint, settings),
+        Command::Get { json, mountpoint } => settings::get(&mountpoint, json),
+        Command::Extract { to, snapshot, directories } => extract::run(&to, snapshot.as_deref(), &directories),
         Command::Codes { code } => codes::run(&code),
         Command::Manual { to } => manual::write(&to),
     };

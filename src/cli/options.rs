@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::fs::{DEFAULT_SNAPSHOT_DIRECTORY, check_name};
 use crate::fuse::KernelOptions;
 use crate::maintenance::DEFAULT_SCRUB_INTERVAL;
 use crate::pool::PoolOptions;
@@ -24,6 +25,7 @@ pub(super) const HELP: &str = "Mount options:
   on_event=PROGRAM         run it when something happens to the pool
   wait=SECONDS             for the first member [0; from mount(8), 10]
   rebuild=columns|cells    cells reads less, but seeks more [columns]
+  snapdir=NAME             where the root shows the snapshots [.snapshots]
   syncfs                   make sync and umount wait for the disks; root only
   dirsync                  make each change of names or attributes durable
   sync                     and each write too
@@ -85,6 +87,7 @@ pub(super) struct Options {
     pub scrub_interval: Option<Duration>,
     pub on_event: Option<PathBuf>,
     pub wait: Option<Duration>,
+    pub snapshot_directory: Vec<u8>,
     pub remount: bool,
     /// The names of the options that were given.
     given: BTreeSet<String>,
@@ -160,6 +163,7 @@ impl Options {
             scrub_interval: Some(DEFAULT_SCRUB_INTERVAL),
             on_event: None,
             wait: None,
+            snapshot_directory: DEFAULT_SNAPSHOT_DIRECTORY.to_vec(),
             remount: words(lists).any(|word| word.eq_ignore_ascii_case(b"remount")),
             given: BTreeSet::new(),
         };
@@ -202,7 +206,7 @@ impl Options {
 
     /// What a remount cannot change, in a form that is only for comparing.
     pub fn settings(&self) -> BTreeMap<String, String> {
-        let settings: [(&str, &dyn std::fmt::Debug); 12] = [
+        let settings: [(&str, &dyn std::fmt::Debug); 13] = [
             ("allow_other", &self.kernel.allow_other),
             ("allow_root", &self.kernel.allow_root),
             ("cache", &self.tuning.cache_bytes),
@@ -214,6 +218,7 @@ impl Options {
             ("rebuild_share", &self.pool.shares.rebuild),
             ("scrub_interval", &self.scrub_interval),
             ("scrub_share", &self.pool.shares.background),
+            ("snapdir", &self.snapshot_directory),
             ("syncfs", &self.kernel.syncfs),
         ];
         settings.into_iter().map(|(name, value)| (name.into(), format!("{value:?}"))).collect()
@@ -270,6 +275,8 @@ impl Options {
                 self.on_event =
                     Some(std::path::absolute(OsStr::from_bytes(bytes)).map_err(|_| "the path of a program")?)
             }
+            "snapdir" if check_name(bytes).is_ok() => self.snapshot_directory = bytes.to_vec(),
+            "snapdir" => return Err("a name of 1 to 255 bytes, without a slash"),
             "fsname" if !bytes.is_empty() => self.kernel.source = text::bytes(bytes),
             "context" | "fscontext" | "defcontext" | "rootcontext" => {
                 let label = str::from_utf8(bytes).ok().filter(|label| !label.is_empty()).ok_or("an SELinux label")?;

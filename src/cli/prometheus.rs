@@ -54,6 +54,8 @@ pub(super) fn render(report: &Report) -> String {
     metrics.one("damaged_files", "Files that cannot be read in full.", report.damaged_count);
     metrics.one("used_bytes", "Space taken by files and metadata.", report.used_bytes);
     metrics.one("available_bytes", "Space left for files.", report.available_bytes);
+    metrics.one("snapshots", "How many snapshots there are.", report.snapshots.count);
+    metrics.one("snapshot_bytes", "At most so much is kept only for snapshots.", report.snapshots.held_bytes);
     metrics.one("moved_bytes_total", "Data that the mover has rewritten since the mount.", report.moved_bytes);
     metrics.one(
         "last_scrub_timestamp_seconds",

@@ -58,6 +58,8 @@ pub(super) fn run(mountpoint: &Path, options: &Options) -> Outcome {
         let was_read_only = client.identity.is_read_only;
         tell_daemon(false, options.kernel.sync)?;
         tell_kernel().inspect_err(|_| drop(tell_daemon(was_read_only, mount.entry.has_option("sync"))))?;
+        // Only now can it see whether set-id bits and devices act.
+        tell_daemon(false, options.kernel.sync)?;
         if let Some(why) = client.status()?.read_only_reason {
             log::warn!("{name} is read-only: {why}");
         }

@@ -1,6 +1,7 @@
 //! A command's end of the socket.
 
 use std::io::{self, BufReader};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,20 @@ pub struct Client {
     /// The user that the daemon runs as.
     owner: u32,
     pub identity: Identity,
+}
+
+/// The connection for one request.
+pub struct Exchange {
+    pub socket: BufReader<UnixStream>,
+}
+
+impl Exchange {
+    pub fn response(&mut self) -> Result<Response, ClientError> {
+        match receive(&mut self.socket, MAX_RESPONSE_BYTES)? {
+            Response::Failed(why) => Err(ClientError::Failed(why)),
+            response => Ok(response),
+        }
+    }
 }
 
 impl Client {
@@ -123,16 +138,18 @@ impl Client {
         &self,
         request: &Request,
     ) -> Result<impl FnMut() -> Result<Response, ClientError> + use<>, ClientError> {
+        let mut exchange = self.open(request)?;
+        Ok(move || exchange.response())
+    }
+
+    /// Sends a request that a stream goes with.
+    pub fn open(&self, request: &Request) -> Result<Exchange, ClientError> {
         let stream = self.address.dial()?;
         if peer_uid(&stream)? != self.owner {
             return Err(ClientError::Dead(self.identity.mountpoint.clone()));
         }
         send(&stream, request)?;
-        let mut stream = BufReader::new(stream);
-        Ok(move || match receive(&mut stream, MAX_RESPONSE_BYTES)? {
-            Response::Failed(why) => Err(ClientError::Failed(why)),
-            response => Ok(response),
-        })
+        Ok(Exchange { socket: BufReader::new(stream) })
     }
 
     pub fn ask(&self, request: &Request) -> Result<Response, ClientError> {

@@ -67,9 +67,33 @@ fn the_report_keeps_its_names() {
         "metadata_damaged": true, "activities": [activity()], "next_scrub": time, "scrub_paused": true,
         "last_scrub": {"finished": time, "bytes_checked": 1, "corrupt": 2, "repaired": 3, "unrepairable": 4},
         "events": [{"time": time, "event": "low_space", "member": "1", "path": "/a", "message": "m"}],
+        "features": ["snapshots"],
+        "snapshots": {
+            "count": 1, "held_bytes": 2, "largest": ["s"], "largest_bytes": 3, "schedule": "daily:1",
+            "receiving": {"name": "r", "is_running": true, "token": "1.2.3"},
+        },
     });
     assert_round_trip::<Report>(json!([report]));
     assert_round_trip::<Response>(json!([{"Status": report}]));
+}
+
+#[test]
+fn the_messages_on_snapshots_and_settings_keep_their_names() {
+    let name = json!({"Unix": [97]});
+    let requests = json!([
+        {"Create": name}, "List", {"Delete": [name]}, {"WouldFree": [name]}, {"Diff": {"old": name, "new": name}},
+        {"Restore": {"name": name, "paths": [name]}}, "Receive",
+        {"Send": {"name": name, "from": name, "resume": {"pass": 1, "inode": 2, "offset": 3}}},
+    ]);
+    let requests = requests.as_array().unwrap().iter().map(|request| json!({"Snapshot": request}));
+    assert_round_trip::<Request>(requests.chain([json!({"Set": ["a=b"]}), json!("Get")]).collect());
+    assert_round_trip::<Response>(json!([
+        {"Settings": {"a": "b"}}, {"Made": {"name": "n", "is_first": true}}, {"Freed": 1}, {"Bytes": 1},
+        {"Snapshots": [{"name": "n", "time": "2026-01-02T03:04:05Z", "origin": "user", "held_bytes": 1}]},
+        {"Changes": [{"path": "p", "change": "renamed", "from": "f"}, {"path": "p", "change": "added"}]},
+    ]));
+    assert_round_trip::<crate::fs::Origin>(json!(["user", "schedule", "restore", "receive"]));
+    assert_round_trip::<crate::fs::Difference>(json!(["added", "removed", "modified", "renamed"]));
 }
 
 #[test]

@@ -2,9 +2,10 @@
 
 use super::advice::{self, Advice};
 use super::report::{EventReport, IgnoredPath, MemberReport, MemberState, ReadOnlyReason, Report, ScrubResult, State};
+use super::report::{ReceiveReport, SnapshotReport};
 use crate::code::kernel::Kernel;
-use crate::fs::Fs;
-use crate::maintenance::{Job, Maintenance, Pass};
+use crate::fs::{Fs, FsError};
+use crate::maintenance::{Job, Maintenance, Pass, Settings};
 use crate::meta::MetaError;
 use crate::pool::{Condition, Event, HealthRecord, Member, MemberHandle, Pool, Problem, Role};
 use crate::text::{self, Timestamp};
@@ -66,6 +67,8 @@ impl Report {
             next_scrub: maintenance.next_scrub().map(Timestamp),
             scrub_paused: scrub.is_paused,
             events: pool.health().events().iter().map(event).collect(),
+            features: pool.features().into_iter().map(|feature| feature.name().into()).collect(),
+            snapshots: snapshot_report(fs, usage.used_bytes).unwrap_or_default(),
             mountpoint,
         };
         report.advise();
@@ -90,6 +93,24 @@ impl Report {
             self.commands = commands;
         }
     }
+}
+
+fn snapshot_report(fs: &Fs, used_bytes: u64) -> Result<SnapshotReport, FsError> {
+    let held = fs.snapshots().held_space()?;
+    let retention = Settings::load(fs.meta()).unwrap_or_default().retention();
+    let receiving = fs.snapshots().unfinished_receive()?.map(|receive| ReceiveReport {
+        name: text::bytes(&receive.name),
+        is_running: receive.is_running,
+        token: receive.token.to_string(),
+    });
+    Ok(SnapshotReport {
+        count: fs.snapshots().list()?.len() as u64,
+        held_bytes: held.bytes.min(used_bytes),
+        largest: held.largest.iter().map(|name| text::bytes(name)).collect(),
+        largest_bytes: held.largest_bytes.min(used_bytes),
+        schedule: (!retention.is_off()).then(|| retention.to_string()),
+        receiving,
+    })
 }
 
 /// `is_rebuilding` says whether a rebuild is making progress anywhere in the pool.

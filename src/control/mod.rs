@@ -6,6 +6,7 @@
 //! | part | subject |
 //! |---|---|
 //! | `protocol`, `sockets`, `client`, `server` | the messages, where they travel, and the two ends |
+//! | `snapshots` | the daemon's side of the commands on snapshots |
 //! | `report`, `inspect`, `advice` | the status report: its fields, their values, and what to do about them |
 //! | `mounts`, `holders` | finds a pool's mounts, and what would keep its daemon running |
 //! | `hook` | runs the `on_event` program |
@@ -21,12 +22,13 @@ pub mod mounts;
 mod protocol;
 mod report;
 mod server;
+mod snapshots;
 mod sockets;
 
 pub use client::{Client, ClientError};
 pub use hook::Hook;
 #[cfg(feature = "internals")]
 pub use protocol::receive;
-pub use protocol::{Request, Response};
-pub use report::{MemberReport, MemberState, Report, State};
+pub use protocol::{ListedChange, ListedSnapshot, Request, Response, SnapshotRequest};
+pub use report::{MemberReport, MemberState, Report, SnapshotReport, State};
 pub use server::Server;

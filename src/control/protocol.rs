@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::report::Report;
+use crate::fs::{Difference, Origin, Token};
 use crate::maintenance::{Activity, AddOutcome, ScrubAction};
+use crate::text::Timestamp;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
 pub(super) const MAX_RESPONSE_BYTES: u64 = 1 << 30;
@@ -47,6 +49,54 @@ pub enum Request {
         read_only: bool,
         syncs_changes: bool,
     },
+    /// Each word is `KEY=VALUE`.
+    Set(Vec<String>),
+    Get,
+    Snapshot(SnapshotRequest),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SnapshotRequest {
+    Create(Option<OsString>),
+    List,
+    Delete(Vec<OsString>),
+    WouldFree(Vec<OsString>),
+    /// Answered with any number of `Changes`, and then `Done`.
+    Diff {
+        old: OsString,
+        new: Option<OsString>,
+    },
+    Restore {
+        name: OsString,
+        paths: Vec<OsString>,
+    },
+    /// Answered with any number of `Bytes`, and then `Done`.
+    Send {
+        name: OsString,
+        from: Option<OsString>,
+        resume: Option<Token>,
+    },
+    /// The stream follows the request.
+    Receive,
+}
+
+/// As `snapshot list --json` shows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedSnapshot {
+    pub name: String,
+    pub time: Timestamp,
+    pub origin: Origin,
+    /// What has been overwritten or deleted between it and the next.
+    pub held_bytes: u64,
+}
+
+/// As `snapshot diff --json` shows it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ListedChange {
+    pub path: String,
+    pub change: Difference,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +124,17 @@ pub enum Response {
     Activities(Vec<Activity>),
     Admitted(AddOutcome),
     Paths(Vec<String>),
+    Settings(BTreeMap<String, String>),
+    /// The snapshot that a command has made, and whether it was the pool's first use of snapshots.
+    Made {
+        name: String,
+        is_first: bool,
+    },
+    Snapshots(Vec<ListedSnapshot>),
+    Freed(u64),
+    Changes(Vec<ListedChange>),
+    /// So many bytes of a stream follow this line.
+    Bytes(u64),
 }
 
 pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

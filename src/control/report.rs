@@ -88,6 +88,28 @@ pub struct IgnoredPath {
     pub reason: Problem,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotReport {
+    pub count: u64,
+    /// At most so much of `used_bytes` is there only for snapshots.
+    pub held_bytes: u64,
+    /// Those whose deletion would free most, and about how much.
+    pub largest: Vec<String>,
+    pub largest_bytes: u64,
+    /// The setting `snapshots`, unless it is off.
+    pub schedule: Option<String>,
+    pub receiving: Option<ReceiveReport>,
+}
+
+/// A receive that is under way, or was cut off.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReceiveReport {
+    pub name: String,
+    pub is_running: bool,
+    /// For `send --resume`.
+    pub token: String,
+}
+
 /// In JSON it is its text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "String", from = "String")]
@@ -155,6 +177,11 @@ pub struct Report {
     pub next_scrub: Option<Timestamp>,
     pub scrub_paused: bool,
     pub events: Vec<EventReport>,
+    /// Those in use, each of which earlier releases refuse.
+    #[serde(default)]
+    pub features: Vec<String>,
+    #[serde(default)]
+    pub snapshots: SnapshotReport,
 }
 
 impl Report {

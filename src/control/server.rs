@@ -14,10 +14,11 @@ use parking_lot::Mutex;
 use super::mounts::{self, Mount};
 use super::protocol::{Identity, MAX_REQUEST_BYTES, Request, Response, receive, send};
 use super::report::Report;
+use super::snapshots::SnapshotCommands;
 use super::sockets::{self, peer_uid};
 use crate::fs::Fs;
 use crate::fuse::Connection;
-use crate::maintenance::{Maintenance, Refusal};
+use crate::maintenance::{Maintenance, Refusal, Settings};
 use crate::pool::Pool;
 use crate::text;
 
@@ -83,7 +84,8 @@ impl Server {
 
     fn serve(&self, stream: UnixStream) -> io::Result<()> {
         stream.set_read_timeout(Some(CLIENT_TIMEOUT)).and(stream.set_write_timeout(Some(CLIENT_TIMEOUT)))?;
-        let response = match receive(&mut BufReader::new(&stream), MAX_REQUEST_BYTES) {
+        let mut input = BufReader::new(&stream);
+        let response = match receive(&mut input, MAX_REQUEST_BYTES) {
             Ok(Request::AwaitExit) => {
                 let mut exit_watchers = self.exit_watchers.lock();
                 // Those that have hung up are dropped.
@@ -92,7 +94,7 @@ impl Server {
                 exit_watchers.push(stream.try_clone()?);
                 return send(&stream, &Response::Done);
             }
-            Ok(request) => self.answer(request, &stream).unwrap_or_else(Response::Failed),
+            Ok(request) => self.answer(request, &mut input).unwrap_or_else(Response::Failed),
             Err(error) => Response::Failed(format!(
                 "the daemon does not understand the request ({error}): is it an older version?"
             )),
@@ -100,7 +102,7 @@ impl Server {
         send(&stream, &response)
     }
 
-    fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response, String> {
+    fn answer(&self, request: Request, input: &mut BufReader<&UnixStream>) -> Result<Response, String> {
         let maintenance = &self.maintenance;
         let mountpoint = text::path(&self.mount.entry.path);
         let is_exiting = self.is_exiting.load(Ordering::Acquire) || !self.connection.is_alive();
@@ -128,7 +130,7 @@ impl Server {
                 self.pool.check_devices();
                 return Ok(Response::Done);
             }
-            Request::DamagedFiles => return self.send_damaged_files(stream).map(done),
+            Request::DamagedFiles => return self.send_damaged_files(input.get_ref()).map(done),
             Request::Activities => return Ok(Response::Activities(maintenance.activities())),
             Request::Scrub(action) => {
                 self.pool.poll();
@@ -143,7 +145,18 @@ impl Server {
             Request::Remount { read_only, syncs_changes } => {
                 // This follows the kernel's flags, which stay changed even if the pool cannot be made read-only.
                 self.connection.set_syncs_changes(syncs_changes);
+                self.connection.follow_mount_flags();
                 maintenance.set_read_only(read_only).map(done)
+            }
+            Request::Set(words) => {
+                maintenance.set(&Settings::parse(words.iter().map(String::as_str))?).map(done).map_err(Refusal::from)
+            }
+            Request::Get => {
+                let settings = Settings::load(self.fs.meta()).map_err(|error| error.to_string())?;
+                return Ok(Response::Settings(settings.with_defaults()));
+            }
+            Request::Snapshot(request) => {
+                return SnapshotCommands { fs: &self.fs, connection: &self.connection }.answer(request, input);
             }
             Request::CollectMappedPages => {
                 return self.connection.collect_mapped_pages().map(done).map_err(|error| error.to_string());

@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::error::{FsError, Result};
-use super::gc::{Mover, Orphans, RoomMaker};
+use super::gc::{Orphans, RoomMaker};
 use super::layers::Layers;
-use super::rows::Inode;
+use super::rows::{Catalog, Inode};
+use super::transaction::Transactions;
 use super::writeback::{Backlog, Committer, Packer, WritePermit};
 use crate::disk::{BLOCK_BYTES, Buffer};
-use crate::meta::{Floor, Meta, Rows, padded_len};
+use crate::meta::{Floor, Meta, Rows, Table, padded_len};
 use crate::pool::Pool;
 use crate::step::Step;
 use crate::store::{Headroom, Store, WriteReservation};
@@ -60,7 +61,7 @@ pub struct Admitter {
     backlog: Arc<Backlog>,
     packer: Arc<Packer>,
     committer: Arc<Committer>,
-    mover: Arc<Mover>,
+    transactions: Arc<Transactions>,
     room_maker: RoomMaker,
     /// [`Meta::reserve_resizings`] when the mover last had enough headroom.
     headroom_checked_at: AtomicU64,
@@ -73,7 +74,7 @@ impl Admitter {
         backlog: &Arc<Backlog>,
         packer: &Arc<Packer>,
         committer: &Arc<Committer>,
-        mover: &Arc<Mover>,
+        transactions: &Arc<Transactions>,
         room_maker: RoomMaker,
     ) -> Admitter {
         Admitter {
@@ -84,7 +85,7 @@ impl Admitter {
             backlog: backlog.clone(),
             packer: packer.clone(),
             committer: committer.clone(),
-            mover: mover.clone(),
+            transactions: transactions.clone(),
             room_maker,
             headroom_checked_at: AtomicU64::new(0),
         }
@@ -93,8 +94,59 @@ impl Admitter {
     /// Admits one operation, and runs it. A crash keeps all of its changes or none. See [`Meta::with_rows`] for
     /// what it must not do.
     pub fn modify<T>(&self, need: Need, operation: impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
-        let _reservation = self.admit(need)?;
+        let has_snapshots = || Catalog::saves_under(&self.meta.rows(), Inode::ROOT).is_ok_and(|id| id.is_some());
+        let is_full = || self.meta.check_writable().is_ok() && self.reserve_for_rows(Floor::Editing).is_err();
+        if need != Need::Deletion || !has_snapshots() || !is_full() {
+            return self.run(need, &operation);
+        }
+        // Deleting what a snapshot has gives nothing back, and makes the metadata grow.
+        let without_saving = |rows: &mut Rows| {
+            let result = operation(rows)?;
+            if rows.has_added_to(&[Table::SavedRows, Table::SavedRanges]) { Err(FsError::FULL) } else { Ok(result) }
+        };
+        match self.run(need, &without_saving) {
+            Err(FsError::FULL) => self.run(Need::Edit, &operation),
+            result => result,
+        }
+    }
+
+    /// For the list of snapshots, which may change beside a transaction.
+    pub fn modify_catalog<T>(&self, need: Need, operation: impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
+        self.admit(need)?;
         self.committer.run_for_user(operation)
+    }
+
+    /// Likewise, at a moment when next to nothing is inline. What a snapshot finds inline would have to be saved in the
+    /// metadata, if it were overwritten before it is packed.
+    pub fn add_snapshot<T>(&self, operation: impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
+        self.admit(Need::Edit)?;
+        let _hold = self.backlog.hold();
+        match self.packer.pack_all() {
+            Err(error) if self.buffered_bytes() > 2 * self.least_limit_bytes() => Err(error),
+            _ => self.committer.run_for_user(operation),
+        }
+    }
+
+    /// Whether a user could add rows now, without any room being made.
+    pub fn has_room_for_rows(&self) -> bool {
+        self.try_admit(Need::Rows).is_ok()
+    }
+
+    fn run<T>(&self, need: Need, operation: &impl Fn(&mut Rows) -> Result<T>) -> Result<T> {
+        loop {
+            // Admission can take long, and would make room for an operation that is then refused.
+            if self.transactions.is_in_the_way(&self.meta.rows())? {
+                self.meta.check_writable()?;
+                self.transactions.clear()?;
+            }
+            let _reservation = self.admit(need)?;
+            let unless_in_the_way = |rows: &mut Rows| {
+                if self.transactions.is_in_the_way(rows)? { Ok(None) } else { operation(rows).map(Some) }
+            };
+            if let Some(result) = self.committer.run_for_user(unless_in_the_way)? {
+                return Ok(result);
+            }
+        }
     }
 
     fn admit(&self, need: Need) -> Result<Option<RoomForData<'_>>> {
@@ -250,7 +302,7 @@ impl Admitter {
     /// Buffered writes make way for the mover's batch, a large commit and other buffers, so that the sum stays bounded too.
     fn memory_for_writes(&self) -> u64 {
         let tuning = self.meta.tuning();
-        let mover_bytes = if self.mover.is_busy() { tuning.batch_bytes * 3 / 2 } else { 0 };
+        let mover_bytes = if self.room_maker.is_mover_busy() { tuning.batch_bytes * 3 / 2 } else { 0 };
         let other_bytes = self.other_buffers_bytes();
         let rows = self.meta.rows();
         // A row is in memory as a change, and in pages that are half full.

@@ -35,6 +35,10 @@ pub enum FsError {
     NotPermitted,
     #[error("operation not supported")]
     Unsupported,
+    #[error("snapshots cannot be changed")]
+    InSnapshot,
+    #[error("the pool is receiving a stream, and cannot be changed until that ends")]
+    Receiving,
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -4,12 +4,14 @@
 //!
 //! | | |
 //! |---|---|
-//! | `rows` | inodes, directory entries and extents, as they are stored |
-//! | `map` | where each byte of a file is: inline, in an extent, or in a hole |
+//! | `rows` | inodes, directory entries, extents and snapshots, as they are stored |
+//! | `map` | where each byte of a file is: inline, in an extent, or in a hole, now or in a snapshot |
 //! | `writeback` | packs inline bytes into stripes, and makes operations durable |
 //! | `gc` | deletes what nobody can reach, and moves live bytes out of emptying stripes |
+//! | `transaction` | makes a restore or a receive look like one operation |
 //! | `admit` | lets an operation go ahead once it has its space and its memory |
 //! | `data`, `tree` | the operations: on files' contents, and on names and attributes |
+//! | `snapshot` | takes, compares, restores, sends and receives snapshots |
 //! | `check` | finds inconsistent rows and damaged files |
 
 mod admit;
@@ -21,6 +23,8 @@ mod gc;
 mod layers;
 mod map;
 mod rows;
+mod snapshot;
+mod transaction;
 mod tree;
 mod writeback;
 
@@ -42,10 +46,20 @@ pub use gc::{Collector, CompactionOptions, Compactor, Move, Mover, Reliever, Sca
 use gc::{Orphans, RoomMaker};
 use layers::Layers;
 pub use map::WrittenBytes;
+#[cfg(feature = "internals")]
+pub use rows::StreamPosition;
 pub use rows::{Attributes, Caller, DirectoryEntry, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
 use rows::{Body, InodeCounts, Node};
-use tree::{AttributeEditor, Namespace, Xattrs};
-pub use tree::{Changes, Rename, Template, XattrMode};
+pub use rows::{CAPABILITY, Origin, check_name};
+#[cfg(feature = "internals")]
+pub use snapshot::{Action, Change, Header, Properties, Record, Shape, StreamError, StreamReader, StreamWriter};
+use snapshot::{Applier, SnapshotKeeper, StaleCaches};
+pub use snapshot::{
+    ChangedPath, Difference, HeldSpace, SendOptions, SnapshotError, SnapshotSummary, Snapshots, Stale, Token,
+};
+use transaction::Transactions;
+use tree::{AttributeEditor, Browser, Namespace, Xattrs};
+pub use tree::{Changes, DEFAULT_SNAPSHOT_DIRECTORY, Rename, Template, XattrMode};
 use writeback::Backlog;
 pub use writeback::{Committer, Packer};
 
@@ -62,11 +76,18 @@ pub struct Fs {
     untidy: Arc<UntidyFiles>,
     reader: Arc<FileReader>,
     editor: Arc<FileEditor>,
-    cloner: Cloner,
+    cloner: Arc<Cloner>,
+    browser: Arc<Browser>,
+    snapshots: Arc<Snapshots>,
     namespace: Namespace,
     attribute_editor: AttributeEditor,
     xattrs: Xattrs,
     damage_finder: DamageFinder,
+}
+
+/// For an inode that is to be changed.
+fn live(inode: Inode) -> Result<Inode> {
+    if inode.is_of_snapshots() { Err(FsError::InSnapshot) } else { Ok(inode) }
 }
 
 /// The life of a mount.
@@ -75,7 +96,7 @@ impl Fs {
     pub fn format(pool: Arc<Pool>, tuning: Tuning, owner: Caller) -> std::result::Result<(), MetaError> {
         let root = Node::new(0o755, owner, 0, Time::from(pool.now()), Body::directory(Inode::ROOT));
         Meta::create(pool, tuning, |rows| {
-            root.save(rows, Inode::ROOT);
+            root.store_unsaved(rows, Inode::ROOT);
             rows.put(Single::Files.key(), &InodeCounts { next_inode: Inode::ROOT.0 + 1, inodes: 1 });
         })
     }
@@ -94,16 +115,23 @@ impl Fs {
         let compactor = Arc::new(Compactor::new(&layers, &collector, &mover));
         let reliever = Arc::new(Reliever::new(&layers, &collector, &mover));
         let room_maker = RoomMaker::new(&layers, &committer, &collector, &mover, &compactor, &reliever);
-        let admitter = Arc::new(Admitter::new(&layers, &orphans, &backlog, &packer, &committer, &mover, room_maker));
+        let transactions = Arc::new(Transactions::new(&layers, &orphans, &collector));
+        let admitter =
+            Arc::new(Admitter::new(&layers, &orphans, &backlog, &packer, &committer, &transactions, room_maker));
         let untidy = Arc::new(UntidyFiles::new(&layers));
         let reader = Arc::new(FileReader::new(&layers, Streams::new(&layers, &backlog, &mover, &untidy)));
         let editor = Arc::new(FileEditor::new(&layers, &admitter, &committer, &untidy));
+        let cloner = Arc::new(Cloner::new(&layers, &packer, &reader, &editor));
+        let browser = Arc::new(Browser::new(&layers, &orphans));
+        let stale = StaleCaches::new(&layers, &orphans);
+        let keeper = SnapshotKeeper::new(&layers, &orphans, &collector, &admitter, &transactions, stale);
+        let applier = Applier::new(&layers, &orphans, &admitter, &editor, &cloner);
         Ok(Arc::new(Fs {
-            cloner: Cloner::new(&layers, &packer, &reader, &editor),
+            snapshots: Arc::new(Snapshots::new(&layers.meta, &reader, keeper, applier)),
             namespace: Namespace::new(&layers, &admitter, &orphans),
             attribute_editor: AttributeEditor::new(&layers, &admitter, &editor),
             xattrs: Xattrs::new(&layers, &admitter),
-            damage_finder: DamageFinder::new(&layers),
+            damage_finder: DamageFinder::new(&layers, &browser),
             layers,
             orphans,
             packer,
@@ -115,6 +143,8 @@ impl Fs {
             untidy,
             reader,
             editor,
+            cloner,
+            browser,
         }))
     }
 
@@ -171,45 +201,65 @@ impl Fs {
 impl Fs {
     /// `.` finds any inode by its number, for file handles.
     pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes> {
-        self.namespace.lookup(parent, name)
+        self.browser.lookup(parent, name)
     }
 
     /// What a name leads to, without holding it.
     pub fn find(&self, parent: Inode, name: &[u8]) -> Option<Inode> {
-        let named = self.meta().read(|rows| rows::find_name(rows, parent, name)).ok()??;
-        Some(named.inode)
+        self.browser.find(parent, name).ok()?
+    }
+
+    /// The name under which the root has [`Inode::SNAPSHOTS`], while there are snapshots and it has no such entry.
+    pub fn snapshot_directory(&self) -> &[u8] {
+        self.browser.snapshot_directory()
+    }
+
+    /// Comes before the first look-up.
+    pub fn name_snapshot_directory(&self, name: &[u8]) {
+        self.browser.name_snapshot_directory(name);
+    }
+
+    /// Refuses a change of a name that is in the snapshots' directory, or is that directory's.
+    fn check_changeable(&self, (parent, name): (Inode, &[u8])) -> Result<()> {
+        let is_reserved = parent == Inode::ROOT && name == self.snapshot_directory();
+        let is_in_use = is_reserved && self.browser.find(parent, name)? == Some(Inode::SNAPSHOTS);
+        live(if is_in_use { Inode::SNAPSHOTS } else { parent }).map(drop)
     }
 
     /// Up to `limit` entries after position `after`, each with its own. `.` and `..` are the first two.
     pub fn list(&self, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
-        self.meta().read(|rows| tree::list(rows, inode, after, limit))
+        self.browser.list(inode, after, limit)
     }
 
     /// Speeds up looking at these inodes next.
     pub fn fetch_inodes(&self, inodes: impl Iterator<Item = Inode>) {
-        self.meta().fetch_ahead(inodes.map(|inode| inode.key(Table::Inodes)));
+        self.meta().fetch_ahead(inodes.map(|inode| inode.unshown().key(Table::Inodes)));
     }
 
     /// Without a name, the inode is an orphan from the start.
     pub fn make(&self, parent: Inode, name: Option<&[u8]>, template: &Template<'_>) -> Result<Attributes> {
+        self.check_changeable((parent, name.unwrap_or_default()))?;
         self.namespace.make(parent, name, template)
     }
 
     pub fn link(&self, inode: Inode, parent: Inode, name: &[u8]) -> Result<Attributes> {
-        self.namespace.link(inode, parent, name)
+        self.check_changeable((parent, name))?;
+        self.namespace.link(live(inode)?, parent, name)
     }
 
     /// `rmdir` if `is_directory`, and otherwise `unlink`.
     pub fn remove(&self, parent: Inode, name: &[u8], is_directory: bool) -> Result<()> {
+        self.check_changeable((parent, name))?;
         self.namespace.remove(parent, name, is_directory)
     }
 
     pub fn rename(&self, from: (Inode, &[u8]), to: (Inode, &[u8]), how: Rename) -> Result<()> {
+        self.check_changeable(from).and(self.check_changeable(to))?;
         self.namespace.rename(from, to, how)
     }
 
     pub fn read_link(&self, inode: Inode) -> Result<Vec<u8>> {
-        self.meta().read(|rows| Node::load(rows, inode))?.into_link_target()
+        self.browser.read_link(inode)
     }
 
     pub fn forget(&self, inode: Inode, count: u64) {
@@ -226,24 +276,24 @@ impl Fs {
     }
 
     pub fn attributes(&self, inode: Inode) -> Result<Attributes> {
-        Ok(self.meta().read(|rows| Node::load(rows, inode))?.attributes(inode))
+        self.browser.attributes(inode)
     }
 
     pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
-        self.attribute_editor.set(inode, changes)
+        self.attribute_editor.set(live(inode)?, changes)
     }
 
     pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Bytes> {
-        self.xattrs.get(inode, name)
+        self.browser.xattr(inode, name)
     }
 
     pub fn xattr_names(&self, inode: Inode) -> Result<Vec<Vec<u8>>> {
-        self.xattrs.names(inode)
+        self.browser.xattr_names(inode)
     }
 
     /// `None` removes the attribute.
     pub fn set_xattr(&self, inode: Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<()> {
-        self.xattrs.set(inode, name, value, mode)
+        self.xattrs.set(live(inode)?, name, value, mode)
     }
 }
 
@@ -274,11 +324,11 @@ impl Fs {
     }
 
     pub fn write_owned(&self, inode: Inode, offset: u64, data: WrittenBytes, source: Source) -> Result<()> {
-        self.editor.write(inode, offset, data, source)
+        self.editor.write(live(inode)?, offset, data, source)
     }
 
     pub fn allocate(&self, inode: Inode, offset: u64, len: u64, how: Allocation, privileges: Privileges) -> Result<()> {
-        self.editor.allocate(inode, offset, len, how, privileges)
+        self.editor.allocate(live(inode)?, offset, len, how, privileges)
     }
 
     /// `fallocate` can set nothing aside. But it refuses a range whose holes would not fit now.
@@ -291,7 +341,7 @@ impl Fs {
 
     /// Returns the bytes copied, which may be fewer than `len`.
     pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
-        self.cloner.copy(from, to, len, privileges)
+        self.cloner.copy(from, (live(to.0)?, to.1), len, privileges)
     }
 }
 
@@ -411,6 +461,10 @@ impl Fs {
 
     pub fn untidy_files(&self) -> &Arc<UntidyFiles> {
         &self.untidy
+    }
+
+    pub fn snapshots(&self) -> &Arc<Snapshots> {
+        &self.snapshots
     }
 
     pub fn reliever(&self) -> &Arc<Reliever> {

@@ -16,6 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, UnstoredBytes, WHOLE_FILE, Writers};
 use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
+use super::snapshots::Powers;
 use super::watchdog::Watchdog;
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -34,6 +35,7 @@ pub struct Connection {
     /// The files whose pages were dropped when the daemon began to end.
     pub(super) abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
+    pub(super) powers: Powers,
     /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
     checks_every_access: bool,
     /// For `sync` and `dirsync`. The kernel sees to writes, and leaves every other change to us.
@@ -63,6 +65,7 @@ impl Connection {
             unstored: UnstoredBytes::new(rustix::param::page_size() as u64),
             abandoned: OnceLock::new(),
             allows_others: options.allow_other,
+            powers: Powers::default(),
             checks_every_access: options.allow_root && !options.allow_other,
             syncs_changes: AtomicBool::new(options.sync || options.dirsync),
             protocol: AtomicU32::new(0),
@@ -88,6 +91,13 @@ impl Connection {
         self.fs.call_when_replaced(move || {
             if let Some(connection) = connection.upgrade() {
                 connection.forget_everything();
+            }
+        });
+        self.powers.read(number);
+        let connection = Arc::downgrade(self);
+        self.fs.snapshots().call_when_stale(move |stale| {
+            if let Some(connection) = connection.upgrade() {
+                connection.forget_stale(stale);
             }
         });
         Ok(())
@@ -224,6 +234,7 @@ impl Connection {
             found = again.unwrap_or(found);
             found.held_bytes = found.held_bytes.saturating_add(hidden_bytes.unwrap_or(0)).min(found.size);
         }
+        self.powers.disarm(&mut found);
         if lifetime == ACTIVE_LIFETIME {
             self.outdated.refresh(found.inode);
         }
@@ -273,6 +284,12 @@ impl Connection {
 
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
     pub(super) fn open(&self, inode: Inode, mut handle: Handle, thread: u32) -> Result<(Handle, FopenFlags)> {
+        if handle.writes && inode.is_of_snapshots() {
+            return Err(FsError::InSnapshot);
+        }
+        if handle.writes && self.fs.snapshots().is_receiving() {
+            return Err(FsError::Receiving);
+        }
         if !self.fs.is_active() {
             handle.generation = Some(self.fs.attributes(inode)?.generation);
             if handle.writes {

@@ -46,7 +46,7 @@ fn errno(error: &FsError) -> Errno {
         FsError::NotPermitted => libc::EPERM,
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::TooManyAttributes | FsError::Store(StoreError::Full) => libc::ENOSPC,
-        FsError::Store(StoreError::TooFewMembers) => libc::EROFS,
+        FsError::InSnapshot | FsError::Receiving | FsError::Store(StoreError::TooFewMembers) => libc::EROFS,
         FsError::Store(StoreError::Interrupted | StoreError::Unreadable | StoreError::OutOfReach) => libc::EIO,
         FsError::Store(StoreError::Meta(error)) => match error {
             MetaError::ReadOnly | MetaError::NoQuorum { .. } | MetaError::NoLog(_) | MetaError::Diverged(..) => {
@@ -55,6 +55,7 @@ fn errno(error: &FsError) -> Errno {
             MetaError::Unreadable
             | MetaError::Malformed(_)
             | MetaError::NoCommit
+            | MetaError::Newer(_)
             | MetaError::Shortage
             | MetaError::CannotJoin(..) => libc::EIO,
         },

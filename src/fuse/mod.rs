@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `options`, `attach`, `loop_device`, `watchdog` | making the mount, and cutting it if the daemon is killed |
 //! | `requests`, `dispatch`, `standby` | a handler for each request, and the thread on which it runs |
-//! | `connection`, `collect` | the state that handlers share, and what the daemon asks of it |
+//! | `connection`, `collect`, `snapshots` | the state that handlers share, and what the daemon asks of it |
 //! | `cache` | keeping the kernel's pages, attributes and names true. Read its header before changing a handler |
 //! | `convert`, `process` | our types as fuser's, and what /proc says of a caller |
 
@@ -18,6 +18,7 @@ mod loop_device;
 mod options;
 mod process;
 mod requests;
+mod snapshots;
 mod standby;
 mod watchdog;
 

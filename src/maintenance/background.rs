@@ -12,6 +12,7 @@ use super::jobs::{self, ScrubAction, ScrubRecord, ScrubSchedule, SweepQueue};
 use super::joiner::Joiner;
 use super::progress::{Activity, Job, JobProgress, Wait};
 use super::scheduler::Scheduler;
+use super::settings::Settings;
 use super::stopping::Stopping;
 use super::watcher::Watcher;
 use crate::fs::{Committer, Fs, Result};
@@ -145,6 +146,16 @@ impl Maintenance {
         while self.meta.check_committable() == Err(MetaError::ReadOnly) && !self.stopping.is_set() {
             std::thread::sleep(Duration::from_millis(20));
         }
+        Ok(())
+    }
+
+    /// Returns when they are durable.
+    pub fn set(&self, settings: &Settings) -> Result<()> {
+        let _commanding = self.commanding.lock();
+        self.meta.check_writable()?;
+        settings.store(&self.meta)?;
+        self.committer.commit()?;
+        self.scheduler_wakeup.wake();
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::jobs::{
     BackgroundJob, CodeRestoration, Compaction, DamageRepair, Evacuation, Obstacles, Rebalance, Relief, Scrub,
-    ScrubSchedule, Sweep, SweepQueue, Tidying, has_retired_members,
+    ScrubSchedule, SnapshotUpkeep, Sweep, SweepQueue, Tidying, has_retired_members,
 };
 use super::progress::JobProgress;
 use super::stopping::Stopping;
@@ -18,6 +18,8 @@ pub(super) struct Scheduler {
     meta: Arc<Meta>,
     sweeps: Arc<SweepQueue>,
     obstacles: Obstacles,
+    /// It has a step in every round, since a rebuild can take days.
+    snapshots: SnapshotUpkeep,
     /// It comes before all the others.
     evacuation: Evacuation,
     /// The most urgent first.
@@ -39,6 +41,7 @@ impl Scheduler {
             meta: fs.meta().clone(),
             sweeps: sweeps.clone(),
             obstacles: Obstacles::new(0),
+            snapshots: SnapshotUpkeep::new(fs),
             evacuation: Evacuation::new(fs, progress, sweeps),
             jobs: vec![
                 Box::new(Sweep::new(fs, sweeps, scrubs)),
@@ -70,12 +73,13 @@ impl Scheduler {
                 }
             }
         };
+        let has_kept_up = makes_progress(&mut self.snapshots);
         let has_evacuated = makes_progress(&mut self.evacuation);
         let has_worked = has_evacuated || self.jobs.iter_mut().any(|job| makes_progress(job.as_mut()));
         // Bringing lost protection back is the one job that the scrub waits for.
         let is_restoring_protection = has_evacuated && has_retired_members(&self.pool);
         let has_scrubbed = !is_restoring_protection && self.scrub.step()? == Step::More;
-        if has_worked || has_scrubbed {
+        if has_kept_up || has_worked || has_scrubbed {
             return Ok(Step::More);
         }
         failure.map_or(Ok(Step::Done), Err)
@@ -88,6 +92,7 @@ impl Scheduler {
             return;
         }
         self.obstacles = Obstacles::new(members_version);
+        self.snapshots.forget_plans();
         self.evacuation.forget_plans();
         self.jobs.iter_mut().for_each(|job| job.forget_plans());
         // Such a member can join only once its dead columns are gone.

@@ -15,6 +15,8 @@ pub enum MetaError {
          Name only the side to keep"
     )]
     Diverged(String, String),
+    #[error("it has {0} that this release does not know: upgrade xcodefs to open it")]
+    Newer(&'static str),
     #[error("it is mounted with -o ro")]
     ReadOnly,
     #[error("it needs {needed} of its {members} members online, and has {present}")]

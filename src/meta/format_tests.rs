@@ -26,6 +26,11 @@ fn tables_keep_their_numbers_and_names() {
         (Table::Stripes, 10, "stripes"),
         (Table::RecountQueue, 11, "suspects"),
         (Table::BadCells, 12, "hurt"),
+        (Table::Snapshots, 13, "snapshots"),
+        (Table::SavedRows, 14, "saved_rows"),
+        (Table::SavedKeys, 15, "saved_keys"),
+        (Table::SavedRanges, 16, "saved_ranges"),
+        (Table::Parents, 17, "parents"),
     ];
     assert_eq!(Table::ALL.map(|table| (table, table as u8, table.name())), pinned);
     assert!(Table::ALL.into_iter().all(|table| table.key().table() == Some(table)));
@@ -36,6 +41,7 @@ fn single_rows_keep_their_keys() {
     let singles = [Single::Health, Single::Files, Single::Store, Single::Scrub, Single::Rebalance, Single::Epochs];
     let keys = singles.map(|single| single.key().fields().to_vec());
     assert_eq!(keys, [&[0][..], &[1, 1], &[1, 2], &[1, 3], &[1, 4], &[1, 5]]);
+    assert_eq!(Single::Settings.key().fields(), [1, 6]);
     assert_stored_as(&Epoch { writer: 1, sequence: 2 }, &[1, 2]);
 }
 

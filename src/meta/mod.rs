@@ -36,7 +36,7 @@ pub use error::MetaError;
 use pages::misses;
 #[cfg(test)]
 pub use tables::assert_stored_as;
-pub use tables::{Key, LEAST_PIECE_BYTES, Row, Rows, Single, Table, padded_len};
+pub use tables::{Key, LEAST_PIECE_BYTES, Row, Rows, SAVED_SUFFIX_BYTES, Single, Table, padded_len};
 
 /// What `status` needs to know, without waiting for a commit to finish.
 #[derive(Clone, Debug, Default)]
@@ -142,9 +142,18 @@ impl Meta {
     pub fn walk<R: Row, E: From<MetaError>>(
         &self,
         prefix: &Key,
+        visit: impl FnMut(&Key, R) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.walk_from(prefix, prefix.clone(), visit)
+    }
+
+    /// Likewise, with none before `from`.
+    pub fn walk_from<R: Row, E: From<MetaError>>(
+        &self,
+        prefix: &Key,
+        mut from: Key,
         mut visit: impl FnMut(&Key, R) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut from = prefix.clone();
         loop {
             let batch = self.read(|rows| next_batch(rows, prefix, &from))?;
             let Some((last, _)) = batch.last() else { return Ok(()) };

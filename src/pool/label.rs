@@ -1,5 +1,5 @@
-//! The label, which says whose member a directory is. It never changes, and is stored twice: as `label`
-//! and as `meta/label`.
+//! The label, which says whose member a directory is. It changes only to gain a feature's bit, and is stored twice: as
+//! `label` and as `meta/label`.
 
 use std::io::{self, ErrorKind};
 
@@ -7,11 +7,30 @@ use super::roster::{MemberId, PoolId};
 use crate::disk::{Access, Area, Disk, LABEL, Route};
 
 pub const FORMAT_VERSION: u32 = 1;
-/// Features that a reader must understand. Version 1 defines none.
-const KNOWN_FEATURES: u64 = 0;
 const MAGIC: &[u8; 8] = b"xcodefs\n";
 const LABEL_BYTES: usize = 48;
 const COPIES: [Area; 2] = [Area::Top, Area::Meta];
+
+/// Something that a release must understand to open the pool. Its number is that of its bit in the label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    Snapshots = 0,
+}
+
+impl Feature {
+    pub const ALL: [Feature; 1] = [Feature::Snapshots];
+
+    pub fn bit(self) -> u64 {
+        1 << self as u32
+    }
+
+    /// As `status` shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Feature::Snapshots => "snapshots",
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
@@ -27,7 +46,8 @@ impl Label {
     }
 
     pub fn is_understood(&self) -> bool {
-        self.version == FORMAT_VERSION && self.features & !KNOWN_FEATURES == 0
+        let known: u64 = Feature::ALL.map(Feature::bit).iter().sum();
+        self.version == FORMAT_VERSION && self.features & !known == 0
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -68,30 +88,42 @@ impl Label {
         failure.map_or(Ok(None), Err)
     }
 
-    /// The copies that are not this label.
-    pub fn bad_copies(&self, disk: &dyn Disk) -> io::Result<Vec<Area>> {
-        let mut bad = Vec::new();
-        for area in COPIES {
-            match read_copy(disk, area) {
-                Ok(Some(copy)) if copy == *self => {}
-                Err(error) if crate::disk::is_shortage(&error) => return Err(error),
-                _ => bad.push(area),
-            }
-        }
-        Ok(bad)
+    /// The features that each copy has. `None` for one that is not this member's label.
+    fn features_of_copies(&self, disk: &dyn Disk) -> io::Result<Vec<Option<u64>>> {
+        let features = |area| match read_copy(disk, area) {
+            Ok(Some(copy)) if copy == Label { features: copy.features, ..*self } => Ok(Some(copy.features)),
+            Err(error) if crate::disk::is_shortage(&error) => Err(error),
+            _ => Ok(None),
+        };
+        COPIES.into_iter().map(features).collect()
     }
 
-    /// Writes the copies that are absent or damaged, one after the other, and returns their number.
+    /// How many copies are absent or damaged. One that only lacks a feature is neither.
+    pub fn count_bad_copies(&self, disk: &dyn Disk) -> io::Result<usize> {
+        Ok(self.features_of_copies(disk)?.iter().filter(|features| features.is_none()).count())
+    }
+
+    /// Writes the copies that are bad or lack a feature, one after the other. Returns how many were bad.
     pub fn restore(&self, disk: &dyn Disk) -> io::Result<usize> {
-        let bad = self.bad_copies(disk)?;
-        for &area in &bad {
+        let found = self.features_of_copies(disk)?;
+        let label = Label { features: found.iter().flatten().fold(self.features, |all, own| all | own), ..*self };
+        let mut copies: Vec<(Area, Option<u64>)> = COPIES.into_iter().zip(found).collect();
+        // The bad one goes first, so that a torn write always leaves one.
+        copies.sort_by_key(|(_, features)| features.is_some());
+        for &(area, features) in &copies {
+            // A feature's bit is synced in any case: a daemon that was killed may have left it in the page cache.
+            if features == Some(0) && label.features == 0 {
+                continue;
+            }
             let file = disk.open(area, LABEL, Access::Write)?;
-            file.write(&self.encode(), 0, Route::Cached)?;
-            file.set_len(LABEL_BYTES as u64)?;
+            if features != Some(label.features) {
+                file.write(&label.encode(), 0, Route::Cached)?;
+                file.set_len(LABEL_BYTES as u64)?;
+            }
             file.sync()?;
             disk.sync(area)?;
         }
-        Ok(bad.len())
+        Ok(copies.iter().filter(|(_, features)| features.is_none()).count())
     }
 }
 

@@ -51,6 +51,7 @@ pub use health::History;
 pub use health::{Errors, Event, EventKind, Health, HealthRecord, Listener};
 use io::Turns;
 pub use io::{FileName, Priority};
+pub use label::Feature;
 #[cfg(feature = "internals")]
 pub use label::Label;
 pub use options::PoolOptions;
@@ -80,6 +81,7 @@ impl Pool {
             health: Arc::new(Health::new(host.clone(), options.listener.clone())),
             turns: Turns::new(options.shares),
             cannot_punch: Arc::default(),
+            features: Arc::default(),
         };
         Arc::new(Pool {
             id,
@@ -226,6 +228,17 @@ impl Pool {
     /// When a read that is asked for now counts as late.
     pub fn slow_read_deadline(&self) -> Instant {
         Instant::now() + SLOW_READ_AFTER + self.shared.turns.longest_hold()
+    }
+
+    /// Those that some member's label has.
+    pub fn features(&self) -> Vec<Feature> {
+        let bits = self.shared.features.load(Ordering::Acquire);
+        Feature::ALL.into_iter().filter(|feature| bits & feature.bit() != 0).collect()
+    }
+
+    /// Each member gets the bit when its labels are next restored.
+    pub fn add_feature(&self, feature: Feature) {
+        self.shared.features.fetch_or(feature.bit(), Ordering::AcqRel);
     }
 
     pub fn can_punch(&self) -> bool {

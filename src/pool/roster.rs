@@ -126,7 +126,11 @@ impl Roster {
             && self.members.len() <= 2 * MAX_MEMBERS
             && self.next_seat < u32::MAX / 2
             && self.members.iter().enumerate().all(is_first)
-            && (self.code == FLOATING_XCODE || shared_code(&self.code).is_ok())
+            && self.has_known_code()
+    }
+
+    pub fn has_known_code(&self) -> bool {
+        self.code == FLOATING_XCODE || shared_code(&self.code).is_ok()
     }
 
     /// Adds a regular member at position `at`.

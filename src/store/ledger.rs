@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::geometry::{Geometry, StripeRef};
-use super::owners::{Coverage, Owner, coverage};
+use super::owners::{Coverage, Owner, coverage, without_repeats};
 use super::rows::{Address, Checksums, Layout, MAX_STRIPES, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
 use crate::meta::{Key, LEAST_PIECE_BYTES, Meta, MetaError, Row, Rows, Single, Table};
 use crate::runs;
@@ -92,6 +92,12 @@ pub fn is_shared(rows: &Rows, id: StripeId) -> Result<bool, MetaError> {
     Ok(rows.get::<StripeHead>(&id.key(Table::Stripes))?.is_some_and(|head| head.shared))
 }
 
+/// Likewise, for a stripe that may have got another owner since it was last counted.
+pub fn may_be_shared(rows: &Rows, id: StripeId) -> Result<bool, MetaError> {
+    let queue = id.segment.key(Table::RecountQueue);
+    Ok(is_shared(rows, id)? || !rows.list::<()>(&queue, &queue, 1)?.is_empty())
+}
+
 /// Whoever has stored something in a stripe since it was last recounted. Their files may have moved on.
 pub fn listed_owners(rows: &Rows, id: StripeId) -> Result<Vec<Owner>, MetaError> {
     Ok(rows.get::<Stripe>(&id.key(Table::Stripes))?.map(|row| row.owners).unwrap_or_default())
@@ -137,6 +143,9 @@ pub(super) fn add_segment(rows: &mut Rows, id: SegmentId, layout: Layout) -> Res
 pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Owner>) -> Result<(), MetaError> {
     runs::join(&mut owners, Owner::joined);
     let Coverage { live_bytes, is_shared } = coverage(&owners);
+    if is_shared {
+        owners = without_repeats(owners);
+    }
     let checksums = Checksums { crcs, distrusted: false };
     rows.put(id.key(Table::Stripes), &Stripe { checksums, live_bytes, shared: is_shared, owners });
     if live_bytes == 0 {
@@ -154,11 +163,7 @@ pub fn release(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaEr
     let geometry = geometry(rows, address.segment)?;
     let size = geometry.stripe_bytes();
     if len > MAX_COUNTED_STRIPES * size {
-        return queue_recount(
-            rows,
-            address.segment.stripe(address.offset / size),
-            (address.offset + len).div_ceil(size),
-        );
+        return recount_later(rows, address, len);
     }
     let mut released = 0;
     for (id, range) in geometry.by_stripe(address, len) {
@@ -179,6 +184,12 @@ pub fn release(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaEr
         return Ok(());
     }
     change_segment(rows, address.segment, |segment| segment.live_bytes = segment.live_bytes.saturating_sub(released))
+}
+
+/// Has the stripes of a range counted again. That also finds out whether they are shared.
+pub fn recount_later(rows: &mut Rows, address: Address, len: u64) -> Result<(), MetaError> {
+    let size = geometry(rows, address.segment)?.stripe_bytes();
+    queue_recount(rows, address.segment.stripe(address.offset / size), (address.offset + len).div_ceil(size))
 }
 
 /// Replaces the front of a stripe's row, and adds `more_owners` to its end, without decoding the owners in between.
@@ -222,10 +233,11 @@ pub(super) fn record_recount(rows: &mut Rows, id: StripeId, mut row: Stripe, liv
     let new = coverage(live);
     row.live_bytes = new.live_bytes;
     row.shared = new.is_shared;
+    let live = if new.is_shared { without_repeats(live.to_vec()) } else { live.to_vec() };
     // An overwrite in the middle of an owner leaves two live parts. The list is never made longer for that.
     let has_new_owners = live.len() <= row.owners.len() && live != row.owners;
     if has_new_owners {
-        row.owners = live.to_vec();
+        row.owners.clone_from(&live);
     }
     if live.is_empty() {
         rows.delete(id.key(Table::Stripes));

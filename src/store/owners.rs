@@ -66,11 +66,22 @@ impl Owner {
         continues.then(|| Owner { len: self.len + next.len, ..*self })
     }
 
-    /// The two as one, if `next` begins inside this one's range of the same file. Both must be live.
+    /// The two as one, if `next` begins inside this one's range of the same file. Both must be live, and in one
+    /// version of the file: two versions of a range can lie in one stripe.
     pub fn merged(&self, next: &Owner) -> Option<Owner> {
         let overlaps = next.inode == self.inode && next.file_offset < self.in_file().end;
         overlaps.then(|| Owner { len: self.len.max(next.in_file().end - self.file_offset), ..*self })
     }
+}
+
+/// The shortest list that covers `owners`, by file and offset. A file and its snapshots can use the same bytes, and need
+/// only one entry for them.
+pub fn without_repeats(mut owners: Vec<Owner>) -> Vec<Owner> {
+    let shift = |owner: &Owner| owner.stripe_offset.wrapping_sub(owner.file_offset);
+    owners.sort_unstable_by_key(|owner| (owner.inode, shift(owner), owner.file_offset));
+    runs::join(&mut owners, |first, next| first.merged(next).filter(|_| shift(first) == shift(next)));
+    owners.sort_by_key(|owner| (owner.inode, owner.file_offset));
+    owners
 }
 
 /// How much of a stripe is in use.

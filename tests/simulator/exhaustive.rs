@@ -115,3 +115,65 @@ fn rebuilding_a_member() {
         },
     );
 }
+
+/// Takes a snapshot, and then changes names, bytes and sizes.
+fn change_after_a_snapshot(rig: &mut Rig) {
+    rig.snapshot("s");
+    rig.write("/old0", 5000, 9000).unwrap();
+    rig.write("/new", 0, 9000).unwrap();
+    rig.apply(&Operation::Remove("/old1".into(), false)).unwrap();
+    rig.apply(&Operation::Rename("/old2".into(), "/moved".into(), false)).unwrap();
+}
+
+/// Commits after every few rows, so that a cut can fall between any two steps.
+fn commit_often(rig: &mut Rig) {
+    rig.tuning.dirty_rows = 8;
+}
+
+#[test]
+fn a_restore_is_finished_or_not_begun() {
+    let prepare = |rig: &mut Rig| {
+        change_after_a_snapshot(rig);
+        commit_often(rig);
+    };
+    cut_everywhere(3, prepare, |rig| {
+        steps(rig, &[&|rig| drop(rig.apply(&Operation::Restore("s".into(), None))), &|rig| _ = rig.sync()]);
+    });
+}
+
+#[test]
+fn the_first_snapshot_and_its_deletion() {
+    let apply = |rig: &mut Rig, operation: fn(String) -> Operation| drop(rig.apply(&operation("s".into())));
+    cut_everywhere(
+        3,
+        |_| {},
+        |rig| {
+            steps(
+                rig,
+                &[
+                    &|rig| apply(rig, Operation::Snapshot),
+                    &|rig| drop(rig.write("/old0", 0, 20_000)),
+                    &|rig| _ = rig.sync(),
+                    &|rig| apply(rig, Operation::DeleteSnapshot),
+                    &|rig| rig.settle(),
+                ],
+            );
+        },
+    );
+}
+
+#[test]
+fn a_receive_is_finished_or_not_begun() {
+    let mut sender = Rig::new(9, "xcode", &[DRIVE_BYTES; 3], crate::rig::small_tuning());
+    sender.write("/sent", 0, 20_000).unwrap();
+    sender.snapshot("sent");
+    let stream = sender.send("sent", None);
+    let prepare = |rig: &mut Rig| {
+        (0..3).for_each(|n| rig.apply(&Operation::Remove(format!("/old{n}"), false)).unwrap());
+        commit_often(rig);
+    };
+    cut_everywhere(3, prepare, |rig| {
+        rig.history.go_on_from(rig.expect_received(&sender.tree, "sent"));
+        assert!(rig.fs().snapshots().receive(&stream[..]).is_ok() && rig.fs().sync().is_ok() || rig.is_halted());
+    });
+}

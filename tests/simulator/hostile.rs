@@ -4,7 +4,7 @@ use std::panic::catch_unwind;
 
 use fastrand::Rng;
 
-use crate::specimen::{edit_files, edit_rows};
+use crate::specimen::{edit_files, edit_rows, receive_bytes};
 
 /// Random bytes, or a number near the limit of its type.
 fn noise(rng: &mut Rng) -> Vec<u8> {
@@ -32,5 +32,14 @@ fn rows_that_were_changed_behind_their_checksums_cause_no_panic() {
 fn damaged_files_cause_no_panic() {
     check_seeds(500, |rng| {
         edit_files((0..rng.u8(1..20)).map(|_| (rng.u8(..), rng.u8(..), rng.u32(..), noise(rng))).collect())
+    });
+}
+
+#[test]
+fn noise_is_no_stream() {
+    check_seeds(50, |rng| {
+        let len = rng.u32(..) >> rng.u8(..32);
+        let start = [&b"xcodefs-send\x01\0\0\0"[..], &len.to_le_bytes(), &(!len).to_le_bytes(), &noise(rng)].concat();
+        receive_bytes(&start[..rng.usize(..=start.len())]);
     });
 }

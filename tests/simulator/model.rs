@@ -32,13 +32,18 @@ impl std::fmt::Debug for Node {
 pub struct Tree {
     pub names: BTreeMap<String, usize>,
     pub nodes: BTreeMap<usize, Rc<Node>>,
+    /// These have none of their own.
+    pub snapshots: BTreeMap<String, Rc<Tree>>,
 }
+
+/// What the model calls the snapshot that a restore makes. It keeps at most one.
+pub const BEFORE_RESTORE: &str = "before-restore";
 
 pub fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap()
 }
 
-fn is_under(path: &str, top: &str) -> bool {
+pub fn is_under(path: &str, top: &str) -> bool {
     path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
@@ -57,7 +62,50 @@ impl Tree {
                 return Some(path.clone());
             }
         }
-        other.names.keys().find(|path| !self.names.contains_key(*path)).cloned()
+        other
+            .names
+            .keys()
+            .find(|path| !self.names.contains_key(*path))
+            .cloned()
+            .or_else(|| self.snapshot_difference(other))
+    }
+
+    fn snapshot_difference(&self, other: &Tree) -> Option<String> {
+        self.snapshots.keys().chain(other.snapshots.keys()).find_map(|name| {
+            match self.snapshots.get(name).zip(other.snapshots.get(name)) {
+                Some((own, theirs)) => own.difference(theirs).map(|path| format!("snapshot {name}, at {path},")),
+                None => Some(format!("snapshot {name}")),
+            }
+        })
+    }
+
+    pub fn take_snapshot(&mut self, name: &str) {
+        let copy = Tree { snapshots: BTreeMap::new(), ..self.clone() };
+        assert!(self.snapshots.insert(name.into(), Rc::new(copy)).is_none());
+    }
+
+    /// Whether something at or under `top` has several names.
+    pub fn has_links_under(&self, top: &str) -> bool {
+        let mut own = self.names.iter().filter(|(path, _)| is_under(path, top));
+        own.any(|(path, id)| self.names.iter().any(|(other, other_id)| other_id == id && other != path))
+    }
+
+    fn remove_all(&mut self, top: &str) {
+        let paths: Vec<String> = self.names.keys().rev().filter(|path| is_under(path, top)).cloned().collect();
+        for path in paths {
+            self.remove(&path, self.node(&path).kind == Kind::Directory).unwrap();
+        }
+    }
+
+    /// Nothing under `top` has several names, here or in `source`.
+    pub fn restore_path(&mut self, source: &Tree, top: &str) {
+        for (path, id) in source.names.iter().filter(|(path, _)| is_under(path, top) || is_under(top, path)) {
+            let leads_there = !is_under(path, top) && self.get(path).is_some_and(|node| node.kind == Kind::Directory);
+            if !leads_there {
+                self.remove_all(path);
+                self.make(path, Node::clone(&source.nodes[id])).unwrap();
+            }
+        }
     }
 
     pub fn get(&self, path: &str) -> Option<&Node> {
@@ -159,10 +207,25 @@ pub fn read_all(fs: &Fs, inode: Inode) -> Result<Vec<u8>, FsError> {
     Ok(data)
 }
 
-/// Reads every name, attribute and byte.
+pub fn model_name(name: &[u8]) -> String {
+    String::from_utf8(if name.starts_with(BEFORE_RESTORE.as_bytes()) { BEFORE_RESTORE.into() } else { name.to_vec() })
+        .unwrap()
+}
+
+/// Reads every name, attribute and byte, in the snapshots too.
 pub fn tree_of(fs: &Fs) -> Result<Tree, FsError> {
+    let mut tree = tree_under(fs, Inode::ROOT)?;
+    if !fs.snapshots().list()?.is_empty() {
+        for (_, entry) in fs.list(Inode::SNAPSHOTS, 2, usize::MAX)? {
+            assert!(tree.snapshots.insert(model_name(&entry.name), Rc::new(tree_under(fs, entry.inode)?)).is_none());
+        }
+    }
+    Ok(tree)
+}
+
+fn tree_under(fs: &Fs, root: Inode) -> Result<Tree, FsError> {
     let mut tree = Tree::default();
-    let mut directories = vec![(String::new(), Inode::ROOT)];
+    let mut directories = vec![(String::new(), root)];
     while let Some((parent, directory)) = directories.pop() {
         for (_, entry) in fs.list(directory, 2, usize::MAX)? {
             let (path, inode) = (format!("{parent}/{}", str::from_utf8(&entry.name).unwrap()), entry.inode);
@@ -183,8 +246,9 @@ pub fn tree_of(fs: &Fs) -> Result<Tree, FsError> {
                 xattrs: xattrs.collect::<Result<_, _>>()?,
             };
             directories.extend((attributes.kind == Kind::Directory).then(|| (path.clone(), inode)));
-            tree.names.insert(path, inode.0 as usize);
-            tree.nodes.insert(inode.0 as usize, Rc::new(node));
+            // A snapshot's numbers have its id in their upper bits.
+            tree.names.insert(path, inode.0 as u32 as usize);
+            tree.nodes.insert(inode.0 as u32 as usize, Rc::new(node));
         }
     }
     Ok(tree)

@@ -41,6 +41,13 @@ fn machine() -> Machine {
         fs.commit().unwrap();
         fs.copy((file, 0), (clone, 0), 3000, Privileges::Keep).unwrap();
         fs.set_xattr(file, b"user.a", Some(b"b"), XattrMode::default()).unwrap();
+        fs.snapshots().create(Some(b"s")).unwrap();
+        fs.write(file, 1000, &[9; 2000], WRITE).unwrap();
+        fs.rename((directory, b"l"), (Inode::ROOT, b"l"), Rename::default()).unwrap();
+        let inner = make(directory, "inner", Kind::Directory);
+        fs.link(clone, inner, b"link").unwrap();
+        fs.snapshots().create(Some(b"t")).unwrap();
+        fs.set_attributes(file, &Changes { size: Some(15_000), ..Changes::default() }).unwrap();
         fs.sync().unwrap();
         machine.world().kill();
         machine.world().clone()
@@ -62,6 +69,12 @@ fn tour(fs: Arc<Fs>) {
         let _ = fs.set_attributes(inode, &Changes { size: Some(9000), permissions: Some(0o644), ..Changes::default() });
         let _ = fs.make(inode, Some(b"new"), &Template::new(Kind::File, 0o600));
     }
+    let snapshots = fs.snapshots();
+    let _ = (snapshots.diff(b"s", None, |_| Ok(())), snapshots.would_free(&[b"s"]), snapshots.restore(b"s", &[b"d"]));
+    let _ = (
+        snapshots.send(b"t", SendOptions { from: Some(b"s"), ..SendOptions::default() }, &mut [0; 50_000][..]),
+        snapshots.delete(&[b"t"]),
+    );
     let _ = (
         fs.rename((Inode(2), b"f"), (Inode::ROOT, b"c"), Rename::default()),
         maintenance.start_rebalance(Some("lexicode")),
@@ -109,4 +122,51 @@ pub fn edit_files(edits: Vec<FileEdit>) {
         }
     }
     open(&machine).into_iter().for_each(tour);
+}
+
+/// A record, what to do with it, where, and what to put there.
+pub type StreamEdit = (u8, u8, u8, Vec<u8>);
+
+/// Receives a real stream whose records have been changed behind their checksums. Returns whether it was accepted.
+/// Either way the pool must be sound.
+pub fn receive_edited(edits: Vec<StreamEdit>) -> bool {
+    let fs = open(&machine()).unwrap();
+    let mut stream = Vec::new();
+    fs.snapshots().send(b"t", SendOptions { from: Some(b"s"), ..SendOptions::default() }, &mut stream).unwrap();
+    fs.snapshots().restore(b"s", &[]).unwrap();
+    fs.snapshots().delete(&[b"t"]).unwrap();
+    let (mut reader, header) = StreamReader::open(&stream[..]).unwrap();
+    let mut records = vec![Record::Header(header)];
+    while records.last() != Some(&Record::End) {
+        records.push(reader.next_record().unwrap().0);
+    }
+    for (n, how, at, inserted) in edits.into_iter().take(8) {
+        let n = usize::from(n) % records.len();
+        let other = usize::from(at) % records.len();
+        let mut bytes = postcard::to_stdvec(&records[n]).unwrap();
+        let at = usize::from(at) % bytes.len();
+        bytes.splice(at..=at, inserted);
+        match how % 8 {
+            0 => records.swap(n, other),
+            1 => records[n] = records[other].clone(),
+            _ => records[n] = postcard::from_bytes(&bytes).unwrap_or(records[n].clone()),
+        }
+    }
+    let mut edited = Vec::new();
+    let mut writer = StreamWriter::new(&mut edited);
+    for record in &records {
+        let len = if let Record::Change(Change { action: Action::Data { len, .. }, .. }) = record { *len } else { 0 };
+        writer.write_with(record, len.min(50_000) as usize, |_| Ok::<(), ()>(())).unwrap().unwrap();
+    }
+    let is_accepted = fs.snapshots().receive(&edited[..]).is_ok();
+    assert_eq!(fs.check_consistency(), Vec::<String>::new());
+    fs.make(Inode::ROOT, Some(b"afterwards"), &Template::new(Kind::File, 0o600)).unwrap();
+    fs.collector().collect_all().unwrap();
+    assert_eq!(fs.check_consistency(), Vec::<String>::new());
+    is_accepted
+}
+
+/// Any bytes at all.
+pub fn receive_bytes(bytes: &[u8]) {
+    assert!(open(&machine()).unwrap().snapshots().receive(bytes).is_err());
 }

@@ -2,10 +2,11 @@
 
 use fastrand::Rng;
 use xcodefs::internals::fs::{
-    Allocation, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, Source, Template, XattrMode,
+    Allocation, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, SnapshotError, Source, Template,
+    XattrMode,
 };
 
-use crate::model::{Node, Tree, resolve, split};
+use crate::model::{BEFORE_RESTORE, Node, Tree, model_name, resolve, split};
 
 const MAX_FILE_BYTES: usize = 60_000;
 
@@ -31,6 +32,23 @@ pub enum Operation {
     },
     Chmod(String, u32),
     Xattr(String, u8, Option<usize>),
+    Snapshot(String),
+    DeleteSnapshot(String),
+    /// Of one path, or of the whole tree.
+    Restore(String, Option<String>),
+}
+
+/// The model asks for nothing else that could fail.
+pub fn storage_error(error: SnapshotError) -> FsError {
+    match error {
+        SnapshotError::Fs(error) => error,
+        other => panic!("{other}"),
+    }
+}
+
+/// What the pool calls the snapshot that the model calls `name`.
+pub fn real_name(fs: &Fs, name: &str) -> Result<Vec<u8>, FsError> {
+    Ok(fs.snapshots().list()?.into_iter().find(|snapshot| model_name(&snapshot.name) == name).unwrap().name)
 }
 
 /// With one seed, the shorter is the beginning of the longer.
@@ -87,6 +105,21 @@ impl Operation {
             20..22 => Operation::Xattr(any, rng.u8(..3), rng.bool().then_some(len % 900)),
             _ => Operation::Write { path: file, offset, len, seed: rng.u64(..) },
         }
+    }
+
+    /// Takes, deletes or restores one of up to `most` snapshots.
+    pub fn random_on_snapshots(rng: &mut Rng, tree: &Tree, most: usize) -> Operation {
+        let name = format!("s{}", rng.usize(..most));
+        let Some(snapshot) = tree.snapshots.get(&name) else { return Operation::Snapshot(name) };
+        if rng.bool() {
+            return Operation::DeleteSnapshot(name);
+        }
+        if tree.snapshots.contains_key(BEFORE_RESTORE) {
+            return Operation::DeleteSnapshot(BEFORE_RESTORE.into());
+        }
+        let path = rng.choice(snapshot.names.keys()).filter(|_| rng.bool());
+        let path = path.filter(|path| !snapshot.has_links_under(path) && !tree.has_links_under(path));
+        Operation::Restore(name, path.cloned())
     }
 
     /// The first part of this operation that would best turn `before` into `found`. An edit of many extents goes in
@@ -147,6 +180,16 @@ impl Operation {
             Operation::Xattr(path, n, None) => {
                 drop(tree.node_mut(path).xattrs.remove(format!("user.{n}").as_bytes()).ok_or(FsError::NoAttribute)?)
             }
+            Operation::Snapshot(name) => tree.take_snapshot(name),
+            Operation::DeleteSnapshot(name) => drop(tree.snapshots.remove(name).unwrap()),
+            Operation::Restore(name, path) => {
+                tree.take_snapshot(BEFORE_RESTORE);
+                let source = tree.snapshots[name].clone();
+                match path {
+                    Some(path) => tree.restore_path(&source, path),
+                    None => *tree = Tree { snapshots: tree.snapshots.clone(), ..Tree::clone(&source) },
+                }
+            }
         }
         Ok(())
     }
@@ -202,6 +245,12 @@ impl Operation {
                 len.map(|len| bytes(len, 1)).as_deref(),
                 XattrMode::default(),
             ),
+            Operation::Snapshot(name) => fs.snapshots().create(Some(name.as_bytes())).map(drop).map_err(storage_error),
+            Operation::DeleteSnapshot(name) => fs.snapshots().delete(&[&real_name(fs, name)?]).map_err(storage_error),
+            Operation::Restore(name, path) => {
+                let paths: Vec<&[u8]> = path.iter().map(String::as_bytes).collect();
+                fs.snapshots().restore(&real_name(fs, name)?, &paths).map(drop).map_err(storage_error)
+            }
         }
     }
 }

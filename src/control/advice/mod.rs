@@ -6,7 +6,7 @@ mod tests;
 use super::report::{MemberReport, MemberState, ReadOnlyReason, Report, State};
 use crate::maintenance::{Activity, Job};
 use crate::pool::{Problem, shared_code};
-use crate::text::{count, shell_word};
+use crate::text::{count, shell_word, size};
 
 /// What to do next.
 #[derive(Debug, PartialEq, Eq)]
@@ -203,6 +203,12 @@ impl Adviser<'_> {
                  Only if none has, restore the damaged files from a backup, or delete them. The pool then heals by itself.",
             );
         }
+        if self.report.snapshots.count > 0 {
+            return Advice::say(
+                "Restore the damaged files from a backup, or delete them, and delete the snapshots that are named with \
+                 them. The pool then heals by itself.",
+            );
+        }
         Advice::say("Restore the damaged files from a backup, or delete them. The pool then heals by itself.")
     }
 
@@ -248,10 +254,34 @@ impl Adviser<'_> {
     }
 
     fn for_nearly_full_pool(&self) -> Advice {
-        let Adviser { at, mount_first, .. } = self;
+        let Adviser { report, at, mount_first } = self;
+        let snapshots = &report.snapshots;
+        let delete = |names: &[String]| {
+            let words: Vec<String> = names.iter().map(|name| shell_word(name)).collect();
+            let end_of_options = if names.iter().any(|name| name.starts_with('-')) { "-- " } else { "" };
+            format!("xcodefs snapshot delete {at} {end_of_options}{}", words.join(" "))
+        };
+        if let Some(receive) = snapshots.receiving.as_ref().filter(|receive| !receive.is_running) {
+            let words = format!(
+                "The pool is nearly full, and holds a part of a stream. Add a member and send it again, or give it up: \
+                 {mount_first}run one of:"
+            );
+            return Advice { words, commands: vec![self.add_command(), delete(std::slice::from_ref(&receive.name))] };
+        }
+        if snapshots.largest_bytes > report.used_bytes / 1000 {
+            let words = format!(
+                "The pool is nearly full, and snapshots hold up to {}. Deleting {} frees about {}; with --dry-run it \
+                 says exactly. To do that, or to add a member, {mount_first}run one of:",
+                size(snapshots.held_bytes),
+                count(snapshots.largest.len(), "snapshot"),
+                size(snapshots.largest_bytes),
+            );
+            return Advice { words, commands: vec![delete(&snapshots.largest), self.add_command()] };
+        }
+        let files = if snapshots.count > 0 { "files and the snapshots that have them" } else { "files" };
         let words = format!(
             "The pool is nearly full. If members were added after the data was written, \
-             `xcodefs rebalance {at}` makes room. Otherwise delete files, or {mount_first}run:"
+             `xcodefs rebalance {at}` makes room. Otherwise delete {files}, or {mount_first}run:"
         );
         Advice::run(words, self.add_command())
     }

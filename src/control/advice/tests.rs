@@ -47,6 +47,8 @@ fn pool(state: State) -> Report {
         next_scrub: None,
         scrub_paused: false,
         events: Vec::new(),
+        features: Vec::new(),
+        snapshots: Default::default(),
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::inode_set::InodeSet;
+use super::rules::{counts_its_xattrs, is_entry_sound};
+use super::snapshots::SnapshotChecker;
 use crate::fs::error::{FsError, Result};
-use crate::fs::map::{FileMap, Piece, WHOLE, live_parts};
-use crate::fs::rows::{Body, DirectoryEntry, Inode, InodeCounts, Kind, Named, Node, find_name};
-use crate::meta::{Key, Meta, Table};
+use crate::fs::map::{FileMap, Piece, View, WHOLE, live_parts};
+use crate::fs::rows::{Body, DirectoryEntry, Inode, InodeCounts, InodeSet, Kind, Named, Node};
+use crate::meta::{Key, Meta, Row, Table};
 use crate::pool::Pool;
 use crate::store::owners::{Coverage, coverage};
 use crate::store::{Geometry, Segment, SegmentId, Stripe, StripeId, Totals, ledger};
@@ -55,7 +56,9 @@ pub fn check_consistency(pool: &Pool, meta: &Meta) -> Vec<String> {
         owned_bytes: 0,
         extent_bytes: 0,
     };
-    for step in [Checker::entries, Checker::inodes, Checker::strays, Checker::segments] {
+    for step in
+        [Checker::entries, Checker::inodes, Checker::files, Checker::strays, Checker::snapshots, Checker::segments]
+    {
         if let Err(error) = step(&mut checker) {
             checker.problems.push(error.to_string());
         }
@@ -70,47 +73,46 @@ impl Checker<'_> {
         }
     }
 
+    /// The tree that users see. That is a snapshot while a transaction has the live one half changed.
+    fn tree(&self) -> Result<View> {
+        self.meta.read(View::current)
+    }
+
     fn entries(&mut self) -> Result<()> {
         let meta = self.meta;
+        let tree = self.tree()?;
         let mut entries = 0;
-        let mut names = 0;
-        meta.walk(&Table::Entries.key(), |key, entry: DirectoryEntry| {
+        for row in tree.rows(meta, Table::Entries.key()) {
+            let (key, bytes) = row?;
+            let entry = DirectoryEntry::decode(&bytes)?;
             let ([parent, position], _) = key.parse()?;
-            let parent = Inode(parent);
-            let inode = entry.inode;
-            let rows = meta.rows();
-            let is_named = find_name(&rows, parent, &entry.name)? == Some(Named { inode, position });
-            let is_right = Node::find(&rows, inode)?.is_some_and(|node| {
-                node.kind() == entry.kind
-                    && !matches!(node.body, Body::Directory(directory) if directory.parent != parent)
+            let is_sound = meta.read(|rows| is_entry_sound(rows, tree, &key, &entry))?;
+            self.expect(is_sound, || {
+                format!("entry {position} of directory {parent} disagrees with inode {}", entry.inode.0)
             });
-            self.expect(is_named && is_right, || {
-                format!("entry {position} of directory {} disagrees with inode {}", parent.0, inode.0)
-            });
-            self.names.add(inode);
+            self.names.add(entry.inode);
             entries += 1;
-            Ok::<(), FsError>(())
-        })?;
-        meta.walk(&Table::Names.key(), |_, _: Named| {
+        }
+        let mut names = 0;
+        for row in tree.rows(meta, Table::Names.key()) {
+            Named::decode(&row?.1)?;
             names += 1;
-            Ok::<(), FsError>(())
-        })?;
+        }
         self.expect(names == entries, || format!("there are {names} names and {entries} entries"));
         self.entries = entries;
         Ok(())
     }
 
     /// Whether the counts of links and entries in an inode's row are what the directories say.
-    fn has_right_counts(&mut self, inode: Inode, node: &Node) -> Result<bool> {
+    fn has_right_counts(&mut self, tree: View, inode: Inode, node: &Node) -> Result<bool> {
         let names = self.names.of(inode);
         let Body::Directory(directory) = &node.body else { return Ok(node.links == names) };
         let mut entries = 0;
         let mut links = 2;
-        self.meta.walk(&inode.key(Table::Entries), |_, entry: DirectoryEntry| {
+        for row in tree.rows(self.meta, inode.key(Table::Entries)) {
             entries += 1;
-            links += u64::from(entry.kind == Kind::Directory);
-            Ok::<(), FsError>(())
-        })?;
+            links += u64::from(DirectoryEntry::decode(&row?.1)?.kind == Kind::Directory);
+        }
         self.entries = self.entries.saturating_sub(entries);
         let is_linked = names == u32::from(inode != Inode::ROOT);
         Ok(directory.entries == entries && u64::from(node.links) == if is_linked { links } else { 0 })
@@ -118,20 +120,33 @@ impl Checker<'_> {
 
     fn inodes(&mut self) -> Result<()> {
         let meta = self.meta;
+        let tree = self.tree()?;
+        for row in tree.rows(meta, Table::Inodes.key()) {
+            let (key, bytes) = row?;
+            let inode = Inode::of_key(&key)?;
+            let node = Node::decode(&bytes)?;
+            let has_right_counts = self.has_right_counts(tree, inode, &node)?;
+            let is_orphan = meta.rows().get_bytes(&inode.key(Table::Orphans))?.is_some();
+            self.expect(has_right_counts, || format!("inode {} has wrong counts of links or entries", inode.0));
+            self.expect(!tree.is_live() || is_orphan == (node.links == 0), || {
+                format!("inode {} disagrees with the list of orphans", inode.0)
+            });
+            self.expect(counts_its_xattrs(meta, tree, inode, &node)?, || {
+                format!("inode {} miscounts its attributes", inode.0)
+            });
+        }
+        let strays = self.entries;
+        self.expect(strays == 0, || format!("{strays} entries belong to no directory"));
+        Ok(())
+    }
+
+    /// The live inodes, whether or not users see them.
+    fn files(&mut self) -> Result<()> {
+        let meta = self.meta;
         let mut count = 0;
         let counts = InodeCounts::load(&meta.rows())?;
         meta.walk(&Table::Inodes.key(), |key, mut node: Node| {
             let inode = Inode::of_key(key)?;
-            let has_right_counts = self.has_right_counts(inode, &node)?;
-            let is_orphan = meta.rows().get_bytes(&inode.key(Table::Orphans))?.is_some();
-            let listed_bytes: usize = node.xattr_names(&meta.rows(), inode)?.iter().map(|name| name.len() + 1).sum();
-            self.expect(has_right_counts, || format!("inode {} has wrong counts of links or entries", inode.0));
-            self.expect(is_orphan == (node.links == 0), || {
-                format!("inode {} disagrees with the list of orphans", inode.0)
-            });
-            self.expect(listed_bytes == node.xattr_name_bytes as usize, || {
-                format!("inode {} miscounts its attributes", inode.0)
-            });
             self.expect(inode.0 < counts.next_inode, || {
                 format!("inode {} has a number that is not given out yet", inode.0)
             });
@@ -139,9 +154,15 @@ impl Checker<'_> {
             let held_bytes = node.attributes(inode).held_bytes;
             FileMap::of(inode, &mut node).map_or(Ok(()), |map| self.file(&map, held_bytes))
         })?;
-        let strays = self.entries;
-        self.expect(strays == 0, || format!("{strays} entries belong to no directory"));
         self.expect(count == counts.inodes, || format!("there are {count} inodes, and {} are counted", counts.inodes));
+        Ok(())
+    }
+
+    fn snapshots(&mut self) -> Result<()> {
+        let meta = self.meta;
+        let mut report = |problem: String| self.expect(false, || problem);
+        let saved_bytes = SnapshotChecker::new(meta, &mut report).run()?;
+        self.extent_bytes += saved_bytes;
         Ok(())
     }
 
@@ -233,11 +254,10 @@ impl Checker<'_> {
             let stripe = StripeId::from_key(key)?;
             let live = live_parts(&meta.rows(), geometry, stripe, &row.owners)?;
             let Coverage { live_bytes, is_shared } = coverage(&live);
-            let is_counted = live_bytes == row.live_bytes && live_bytes > 0
-                || queued.iter().any(|range| range.contains(&stripe.index));
-            let is_sound = stripe.index < segment.end
-                && (row.shared || !is_shared)
-                && ledger::find_stripe(&meta.rows(), stripe).is_ok();
+            let is_queued = || queued.iter().any(|range| range.contains(&stripe.index));
+            let is_counted =
+                live_bytes == row.live_bytes && live_bytes > 0 && (row.shared || !is_shared) || is_queued();
+            let is_sound = stripe.index < segment.end && ledger::find_stripe(&meta.rows(), stripe).is_ok();
             self.expect(is_counted && is_sound, || format!("{stripe} disagrees with its owners"));
             self.owned_bytes += live.iter().map(|part| u128::from(part.in_file().end - part.file_offset)).sum::<u128>();
             stripes += 1;

@@ -2,7 +2,9 @@
 
 mod consistency;
 mod damage;
-mod inode_set;
+mod rules;
+mod snapshot_damage;
+mod snapshots;
 
 pub(super) use consistency::check_consistency;
 pub use damage::Damage;

@@ -12,16 +12,16 @@ use crate::fs::admit::Need;
 use crate::fs::budget::Budget;
 use crate::fs::error::Result;
 use crate::fs::layers::Layers;
-use crate::fs::map::{self, FileMap, Piece, span};
-use crate::fs::rows::{Extent, Inode, Node, Privileges};
+use crate::fs::map::{self, FileMap, FileView, MAX_PIECES, Piece, span};
+use crate::fs::rows::{Extent, Inode, Privileges};
 use crate::fs::writeback::Packer;
 use crate::meta::{Meta, Rows, padded_len};
 use crate::store::ledger::{self, Sharing};
 
 /// One call of [`Cloner::copy`] stops after this much.
 const MAX_COPY_BYTES: u64 = 1 << 30;
-/// One operation copies no more pieces of inline data than this.
-const MAX_PIECES: usize = 1024;
+/// Of a snapshot, one operation copies no more extents than this.
+const MAX_SNAPSHOT_EXTENTS: usize = 256;
 
 /// An offset in a file.
 #[derive(Clone, Copy)]
@@ -59,7 +59,7 @@ impl Cloner {
     pub fn copy(&self, from: (Inode, u64), to: (Inode, u64), len: u64, privileges: Privileges) -> Result<u64> {
         let from = Position { inode: from.0, offset: from.1 };
         let to = Position { inode: to.0, offset: to.1 };
-        let source_size = self.meta.read(|rows| Node::load(rows, from.inode))?.attributes(from.inode).size;
+        let source_size = self.meta.read(|rows| FileView::of_number(rows, from.inode))?.size();
         let len = len.min(MAX_COPY_BYTES).min(source_size.saturating_sub(from.offset));
         span(to.offset, len)?;
         span(from.offset, len)?;
@@ -78,13 +78,14 @@ impl Cloner {
     fn copy_some(&self, from: Position, to: Position, len: u64, privileges: Privileges) -> Result<u64> {
         let tuning = self.meta.tuning();
         // Inline bytes cannot be shared, so many of them are packed first.
-        if self.inline_bytes(from, len) > tuning.transfer_bytes as u64 {
+        if self.inline_bytes(from, len)?.0 > tuning.transfer_bytes as u64 {
             self.packer.pack_all()?;
         }
         if len > tuning.extents_in_step as u64 * tuning.cell_bytes as u64 {
             Budget::prepare(&self.meta);
         }
-        let edit = Edit::new(to.inode, Need::Data(to.inode, self.inline_bytes(from, len)), privileges);
+        let (inline_bytes, len) = self.inline_bytes(from, len)?;
+        let edit = Edit::new(to.inode, Need::Data(to.inode, inline_bytes), privileges);
         let shared = self.editor.edit(edit, |rows, target| self.share_within_budget(rows, from, target, to, len))?;
         if shared.unshareable_bytes == 0 {
             return Ok(shared.bytes);
@@ -96,11 +97,16 @@ impl Cloner {
         }
     }
 
-    /// The room that the inline data which one operation copies will need.
-    fn inline_bytes(&self, from: Position, len: u64) -> u64 {
-        let rows = self.meta.rows();
-        let pieces = map::pieces_in(&rows, from.inode, from.offset..from.offset + len).take(MAX_PIECES);
-        pieces.map(|piece| padded_len(piece.len())).sum()
+    /// The room that the inline data which one operation copies will need, and how much that operation may copy.
+    fn inline_bytes(&self, from: Position, len: u64) -> Result<(u64, u64)> {
+        let range = from.offset..from.offset + len;
+        let room = |piece: Piece| padded_len(piece.len());
+        if !from.inode.is_of_snapshots() {
+            return Ok((map::pieces_in(&self.meta.rows(), from.inode, range).take(MAX_PIECES).map(room).sum(), len));
+        }
+        let parts =
+            self.meta.read(|rows| FileView::of_number(rows, from.inode)?.parts(rows, &range, MAX_SNAPSHOT_EXTENTS))?;
+        Ok((parts.pieces.into_iter().map(room).sum(), parts.end - from.offset))
     }
 
     fn copy_bytes(&self, from: Position, to: Position, len: u64, privileges: Privileges) -> Result<u64> {
@@ -119,7 +125,7 @@ impl Cloner {
         len: u64,
     ) -> Result<Shared> {
         let budget = Budget::new(&self.meta, rows);
-        // Within one file it takes one go: the source's row is out of date until this operation has saved it.
+        // Within one file it takes one go: the source's row is out of date until this operation has stored it.
         let is_one_file = from.inode == to.inode;
         let mut total = Shared::default();
         // It starts small, since a stripe with too many owners ends the operation, and wastes the rest of the listing.
@@ -147,21 +153,25 @@ fn share(
     offset: u64,
     limit: usize,
 ) -> Result<Shared> {
-    let mut node = Node::load(rows, from)?;
-    let source = FileMap::of(from, &mut node)?;
+    let source = FileView::of_number(rows, from)?;
     let start = range.start;
     let in_target = |at: u64| at - start + offset;
 
     // Each of the limits cuts the range shorter.
     range.end = range.end.min(source.size()).max(start);
     range.end = target.end_of_extents(rows, &(offset..in_target(range.end)), limit)? - offset + start;
-    range.end = source.end_of_extents(rows, &range, limit)?;
-    range.end = source.pieces_in(rows, &range).nth(MAX_PIECES).map_or(range.end, |next| next.offset);
+    let mut found = source.parts(rows, &range, limit)?;
+    range.end = found.end;
 
-    let extents = source.extents_in(rows, &range, limit)?;
+    // The stripes of a snapshot's file list that very file already.
+    let is_own_version = from.is_of_snapshots() && source.inode() == target.inode() && start == offset;
     let mut unshareable_bytes = 0;
     let mut parts = 0;
-    'extents: for extent in &extents {
+    'extents: for extent in &found.extents {
+        if is_own_version {
+            extent.share_with_version(rows)?;
+            continue;
+        }
         let geometry = extent.geometry(rows)?;
         for (id, owner) in extent.shifted_to(in_target(extent.offset)).owners(target.inode(), &geometry) {
             parts += 1;
@@ -176,17 +186,15 @@ fn share(
         }
     }
 
-    let shared = extents.iter().filter_map(|extent| extent.within(&range));
-    let extents: Vec<Extent> = shared.map(|extent| extent.shifted_to(in_target(extent.offset))).collect();
-    let pieces: Vec<Piece> = source.pieces_in(rows, &range).collect();
+    found.cut_at(range.end);
+    let extents: Vec<Extent> = found.extents.iter().map(|extent| extent.shifted_to(in_target(extent.offset))).collect();
     let landing = offset..in_target(range.end);
     if !landing.is_empty() {
         target.replace(rows, &landing, &extents)?;
-        for piece in pieces {
+        for piece in found.pieces {
             // A slice would keep all of the source's buffer in memory.
-            target.add_inline(rows, Piece::copy_of(target.inode(), in_target(piece.offset), &piece.bytes));
+            target.add_inline(rows, Piece::copy_of(target.inode(), in_target(piece.offset), &piece.bytes))?;
         }
-        target.grow_to(landing.end);
     }
     Ok(Shared { bytes: landing.end - landing.start, unshareable_bytes })
 }

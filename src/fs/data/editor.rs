@@ -13,7 +13,7 @@ use crate::fs::error::Result;
 use crate::fs::gc::UntidyFiles;
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, WrittenBytes, span};
-use crate::fs::rows::{Inode, Node, Privileges};
+use crate::fs::rows::{Catalog, Inode, Node, Privileges};
 use crate::fs::writeback::Committer;
 use crate::meta::{Meta, Rows};
 use crate::pool::Pool;
@@ -95,10 +95,10 @@ impl FileEditor {
         let held_bytes = Cell::new(0);
         self.replace_range(edit, range, |rows, map, part| {
             if let Some(piece) = piece.within(part) {
-                map.add_inline(rows, piece);
+                map.add_inline(rows, piece)?;
             }
-            map.grow_to(part.end);
             held_bytes.set(map.held_bytes());
+            Ok(())
         })?;
         self.untidy.note_write(inode, piece.len(), held_bytes.get());
         Ok(())
@@ -111,12 +111,10 @@ impl FileEditor {
             if !how.keep_size {
                 map.grow_to(end);
             }
+            Ok(())
         };
         if !how.zero {
-            return self.edit(Edit::new(inode, Need::Edit, privileges), |_, map| {
-                grow(map, range.end);
-                Ok(())
-            });
+            return self.edit(Edit::new(inode, Need::Edit, privileges), |_, map| grow(map, range.end));
         }
         let need = if len >= DELETING_HOLE_BYTES { Need::Shrinking } else { Need::Rows };
         self.replace_range(Edit::new(inode, need, privileges), range, |_, map, part| grow(map, part.end))
@@ -132,7 +130,7 @@ impl FileEditor {
         &self,
         edit: Edit,
         range: Range<u64>,
-        fill: impl Fn(&mut Rows, &mut FileMap<'_>, &Range<u64>),
+        fill: impl Fn(&mut Rows, &mut FileMap<'_>, &Range<u64>) -> Result<()>,
     ) -> Result<()> {
         let at_once = self.admitter.modify(edit.need, |rows| {
             let mut node = Node::load(rows, edit.inode)?;
@@ -140,8 +138,8 @@ impl FileEditor {
             if !map.try_punch(rows, &range, self.meta.tuning().extents_in_step)? {
                 return Ok(Step::More);
             }
-            fill(rows, &mut map, &range);
-            self.save(rows, edit, node)?;
+            fill(rows, &mut map, &range)?;
+            self.store(rows, edit, node)?;
             Ok(Step::Done)
         })?;
         if at_once == Step::Done {
@@ -150,7 +148,7 @@ impl FileEditor {
         self.edit_in_steps(edit, range.start, |rows, map, limit, start| {
             let part = *start..map.end_of_extents(rows, &(*start..range.end), limit)?;
             map.punch(rows, &part)?;
-            fill(rows, map, &part);
+            fill(rows, map, &part)?;
             *start = part.end;
             Ok(Step::more_if(part.end < range.end))
         })
@@ -189,20 +187,21 @@ impl FileEditor {
         self.admitter.modify(edit.need, |rows| {
             let mut node = Node::load(rows, edit.inode)?;
             let result = change(rows, &mut FileMap::of(edit.inode, &mut node)?)?;
-            self.save(rows, edit, node)?;
+            self.store(rows, edit, node)?;
             Ok(result)
         })
     }
 
-    fn save(&self, rows: &mut Rows, edit: Edit, mut node: Node) -> Result<()> {
+    fn store(&self, rows: &mut Rows, edit: Edit, mut node: Node) -> Result<()> {
         node.lose_privileges(rows, edit.inode, edit.privileges)?;
         let now = self.pool.now().into();
-        if edit.keeps_time {
+        if Catalog::transaction(rows)?.is_some() {
+            // It brings the times with it.
+        } else if edit.keeps_time {
             node.times.changed = now;
         } else {
             node.touch(now);
         }
-        node.save(rows, edit.inode);
-        Ok(())
+        node.store(rows, edit.inode)
     }
 }

@@ -9,8 +9,8 @@ use super::loans::Loans;
 use super::streams::Streams;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
-use crate::fs::map::{FileMap, Piece};
-use crate::fs::rows::{Inode, LocatedExtent, Node};
+use crate::fs::map::{FileView, Parts, Piece};
+use crate::fs::rows::{Inode, LocatedExtent};
 use crate::meta::{Meta, Rows};
 use crate::step::Step;
 use crate::store::{Pin, Store};
@@ -67,23 +67,16 @@ impl FileReader {
 
     /// It stops early in a range of very many extents.
     fn locate(&self, rows: &Rows, inode: Inode, wanted: Range<u64>) -> Result<Located<'_>> {
-        let mut node = Node::load(rows, inode)?;
-        let map = FileMap::of(inode, &mut node)?;
-        let mut range = wanted.start.min(map.size())..wanted.end.min(map.size());
-        let mut extents = map.extents_in(rows, &range, EXTENTS_AT_ONCE + 1)?;
-        let mut step = Step::Done;
-        if let Some(next) = extents.get(EXTENTS_AT_ONCE) {
-            range.end = next.offset;
-            extents.pop();
-            step = Step::More;
-        }
+        let file = FileView::of_number(rows, inode)?;
+        let range = wanted.start.min(file.size())..wanted.end.min(file.size());
+        let Parts { extents, pieces, end } = file.parts(rows, &range, EXTENTS_AT_ONCE)?;
         Ok(Located {
-            pieces: map.pieces_in(rows, &range).collect(),
+            pieces,
             extents: extents.iter().map(|extent| extent.locate(rows)).collect::<std::result::Result<_, _>>()?,
             _pin: self.store.pin(rows),
-            file_size: map.size(),
-            range,
-            step,
+            file_size: file.size(),
+            range: range.start..end,
+            step: Step::more_if(end < range.end),
         })
     }
 
@@ -117,10 +110,17 @@ impl FileReader {
         Ok((out.len(), located.step))
     }
 
-    /// The first few parts of `range` that are no holes, in order.
+    /// The first few parts of `range` that are no holes, in order. None only if it has none.
     fn next_held(&self, inode: Inode, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
-        self.meta
-            .read(|rows| FileMap::of(inode, &mut Node::load(rows, inode)?)?.held_ranges(rows, range, EXTENTS_AT_ONCE))
+        let mut rest = range.clone();
+        loop {
+            let parts = self.meta.read(|rows| FileView::of_number(rows, inode)?.parts(rows, &rest, EXTENTS_AT_ONCE))?;
+            let held = parts.held_ranges();
+            if !held.is_empty() || parts.end >= rest.end {
+                return Ok(held);
+            }
+            rest.start = parts.end;
+        }
     }
 
     /// Whether at least `bytes` of `range` are no holes.
@@ -135,7 +135,7 @@ impl FileReader {
     }
 
     pub fn seek(&self, inode: Inode, offset: u64, to: Seek) -> Result<u64> {
-        let size = self.meta.read(|rows| Node::load(rows, inode))?.file()?.size;
+        let size = self.meta.read(|rows| FileView::of_number(rows, inode))?.size();
         if offset >= size {
             return Err(FsError::PastEnd);
         }

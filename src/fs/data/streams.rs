@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use crate::fs::error::Result;
 use crate::fs::gc::{Mover, UntidyFiles, is_scattered};
 use crate::fs::layers::Layers;
-use crate::fs::map::FileMap;
-use crate::fs::rows::{Extent, Inode, Node};
+use crate::fs::map::FileView;
+use crate::fs::rows::{Extent, Inode};
 use crate::fs::writeback::Backlog;
 use crate::meta::Meta;
 use crate::pool::Pool;
@@ -165,10 +165,9 @@ impl Streams {
     /// `range` goes beyond what is wanted, so that the last fetch can be a whole transfer.
     fn list_extents(&self, stream: &Stream, range: Range<u64>) -> Result<Vec<Extent>> {
         let inode = stream.inode;
-        let extents = self.meta.read(|rows| {
-            FileMap::of(inode, &mut Node::load(rows, inode)?)?.extents_in(rows, &range, MAX_EXTENTS_AHEAD)
-        })?;
-        if is_scattered(&extents, self.meta.tuning().transfer_bytes as u64) {
+        let extents =
+            self.meta.read(|rows| FileView::of_number(rows, inode)?.parts(rows, &range, MAX_EXTENTS_AHEAD))?.extents;
+        if !inode.is_of_snapshots() && is_scattered(&extents, self.meta.tuning().transfer_bytes as u64) {
             self.untidy.note_scattered_read(inode, stream.run_bytes);
         }
         Ok(extents)

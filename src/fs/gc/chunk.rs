@@ -1,7 +1,7 @@
 //! Stored bytes that the mover has read. It knows them by their old address, and not by their file.
 //!
 //! Whoever points at that address when the new stripe is entered gets the new one. So a move cannot undo an
-//! overwrite, and a clone that is made meanwhile moves with its original.
+//! overwrite, and a clone that is made meanwhile moves with its original. So does a snapshot.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,10 +9,10 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::fs::error::Result;
-use crate::fs::map::live_parts;
+use crate::fs::map::{Holder, holders};
 use crate::fs::writeback::{Payload, Placed, Split};
 use crate::meta::Rows;
-use crate::store::{Owner, StripeId, StripeRef, ledger};
+use crate::store::{StripeId, StripeRef, ledger};
 
 pub(super) struct Chunk {
     /// The inode and the offset of one of its owners, by which chunks are put in file order.
@@ -44,7 +44,7 @@ impl Split for Chunk {
 }
 
 impl Payload for Chunk {
-    fn current_owners(rows: &Rows, placed: &[Placed<'_, Chunk>]) -> Result<Vec<Owner>> {
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Chunk>]) -> Result<Vec<Holder>> {
         let mut by_source = BTreeMap::<StripeId, Vec<&Placed<'_, Chunk>>>::new();
         for chunk in placed {
             by_source.entry(chunk.payload.source.id).or_default().push(chunk);
@@ -58,7 +58,7 @@ impl Payload for Chunk {
 }
 
 /// All the `chunks` are from one stripe, whose row is read once.
-fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Result<Vec<Owner>> {
+fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Result<Vec<Holder>> {
     chunks.sort_by_key(|chunk| chunk.payload.source_offset);
     // A clone can bring the same bytes twice. Whatever is left out here stays where it is.
     chunks.dedup_by(|next, kept| next.payload.source_offset < kept.payload.in_source().end);
@@ -69,8 +69,8 @@ fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Res
         let later = chunks[first_after(owner.stripe_offset)..].iter();
         listed.extend(later.map_while(|chunk| owner.within_stripe(&chunk.payload.in_source())));
     }
-    let mut owners = live_parts(rows, &source.geometry, source.id, &listed)?;
-    for owner in &mut owners {
+    let mut owners = holders(rows, &source.geometry, source.id, &listed)?;
+    for Holder { owner, .. } in &mut owners {
         let chunk = chunks[first_after(owner.stripe_offset)];
         owner.stripe_offset = chunk.stripe_offset + (owner.stripe_offset - chunk.payload.source_offset);
     }

@@ -1,17 +1,19 @@
-//! Deletes the files that nobody can reach any more, and the rows of the stripes that no file uses.
+//! Deletes the files and snapshots that nobody can reach any more, and the rows of the stripes that no file uses.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
 use super::orphans::Orphans;
+use super::reaper;
 use crate::fs::budget::Budget;
 use crate::fs::error::Result;
 use crate::fs::layers::Layers;
-use crate::fs::map::{FileMap, WHOLE, live_parts};
-use crate::fs::rows::{Inode, InodeCounts, Node};
+use crate::fs::map::{FileMap, SavedRanges, Saving, WHOLE, live_parts};
+use crate::fs::rows::{Catalog, Inode, InodeCounts, Node, SnapshotId, saved};
 use crate::fs::writeback::Committer;
-use crate::meta::{Meta, Rows, Single, Table};
+use crate::meta::{Floor, Meta, Row, Rows, Table};
 use crate::pool::Pool;
 use crate::step::Step;
 use crate::store::{Pace, Recounter, Store};
@@ -28,6 +30,19 @@ pub struct Collector {
     committer: Arc<Committer>,
     /// Where the background has got to in the recount queue.
     recounter: Mutex<Recounter>,
+    /// How many [`ReapingPause`]s there are.
+    pauses: AtomicUsize,
+    /// Whether orphans were left because the metadata had no room for what snapshots need of them.
+    has_left_orphans: AtomicBool,
+}
+
+/// Deleted snapshots keep all that they have saved until this is dropped.
+pub struct ReapingPause<'a>(&'a Collector);
+
+impl Drop for ReapingPause<'_> {
+    fn drop(&mut self) {
+        self.0.pauses.fetch_sub(1, Ordering::AcqRel);
+    }
 }
 
 impl Collector {
@@ -39,6 +54,8 @@ impl Collector {
             orphans: orphans.clone(),
             committer: committer.clone(),
             recounter: Mutex::new(Recounter::new(Pace::Leisurely, live_parts)),
+            pauses: AtomicUsize::new(0),
+            has_left_orphans: AtomicBool::new(false),
         }
     }
 
@@ -49,8 +66,9 @@ impl Collector {
         }
         for _ in 0..steps {
             let deleted = self.delete_orphans()?;
+            let reaped = self.reap()?;
             let recounted = self.recount(&mut self.recounter.lock())?;
-            if deleted == Step::Done && recounted == Step::Done {
+            if [deleted, reaped, recounted] == [Step::Done; 3] {
                 return Ok(Step::Done);
             }
             self.commit_if_needed()?;
@@ -62,6 +80,10 @@ impl Collector {
     pub fn collect_all(&self) -> Result<()> {
         if !self.meta.may_write() {
             return Ok(());
+        }
+        // An unmount does not wait for that.
+        while !self.committer.is_closed() && self.reap()? == Step::More {
+            self.commit_if_needed()?;
         }
         let mut recounter = Recounter::new(Pace::Urgent, live_parts);
         while self.delete_then_recount(&mut recounter)? == Step::More {
@@ -92,7 +114,27 @@ impl Collector {
         Ok(())
     }
 
-    fn commit_if_needed(&self) -> Result<()> {
+    pub(in crate::fs) fn pause_reaping(&self) -> ReapingPause<'_> {
+        self.pauses.fetch_add(1, Ordering::AcqRel);
+        ReapingPause(self)
+    }
+
+    /// Has the background look for work now.
+    pub(in crate::fs) fn wake(&self) {
+        self.committer.flusher_wakeup().wake();
+    }
+
+    fn reap(&self) -> Result<Step> {
+        if reaper::next_to_reap(&self.meta.rows())?.is_none() {
+            return Ok(Step::Done);
+        }
+        self.meta.change(|rows| match self.pauses.load(Ordering::Acquire) {
+            0 => reaper::reap_some(rows, &Budget::new(&self.meta, rows)),
+            _ => Ok(Step::Done),
+        })
+    }
+
+    pub(in crate::fs) fn commit_if_needed(&self) -> Result<()> {
         if self.committer.is_commit_large() || !self.meta.reserve_for_deleting() {
             self.committer.commit()?;
             self.store.free();
@@ -113,11 +155,25 @@ impl Collector {
     }
 
     fn delete_orphans(&self) -> Result<Step> {
-        self.meta.with_rows(|rows| self.delete_some_orphans(rows))
+        let has_snapshots = Catalog::saves_under(&self.meta.rows(), Inode::ROOT)?.is_some();
+        let has_work = || self.has_left_orphans.load(Ordering::Acquire) || self.orphans.has_work();
+        // Saving makes the metadata grow. Asking for room can wake the disks.
+        let may_save = !has_snapshots || has_work() && self.meta.reserve_for_commit(0, Floor::Editing);
+        if has_snapshots && !has_work() {
+            return Ok(Step::Done);
+        }
+        if may_save && self.has_left_orphans.swap(false, Ordering::AcqRel) {
+            self.orphans.read_table_again();
+        }
+        self.meta.with_rows(|rows| self.delete_some_orphans(rows, may_save))
     }
 
     /// Wherever it is cut short, it leaves the list of orphans in step with the rows.
-    fn delete_some_orphans(&self, rows: &mut Rows) -> Result<Step> {
+    fn delete_some_orphans(&self, rows: &mut Rows, may_save: bool) -> Result<Step> {
+        // There an inode can be without a name for a while.
+        if Catalog::transaction(rows)?.is_some() {
+            return Ok(Step::Done);
+        }
         let unread_from = self.orphans.unread_from();
         if let Some(from) = unread_from {
             let listed = rows.list::<()>(&Table::Orphans.key(), &from.key(Table::Orphans), ORPHANS_AT_ONCE)?;
@@ -127,7 +183,9 @@ impl Collector {
         let inodes = self.orphans.next_to_delete(ORPHANS_AT_ONCE);
         let budget = Budget::new(&self.meta, rows);
         for &inode in &inodes {
-            if rows.atomically(|rows| delete(rows, inode, budget.extents_left(rows)))? == Step::More {
+            if !may_save && Catalog::saves_under(rows, inode)?.is_some() {
+                self.has_left_orphans.store(true, Ordering::Release);
+            } else if rows.atomically(|rows| delete(rows, inode, budget.extents_left(rows)))? == Step::More {
                 break;
             }
             self.orphans.remove(inode);
@@ -142,21 +200,42 @@ impl Collector {
 /// Deletes an inode, unless it has got a name again. Of a file with more than `most_extents`, only those go.
 fn delete(rows: &mut Rows, inode: Inode, most_extents: usize) -> Result<Step> {
     if let Some(mut node) = Node::find(rows, inode)?.filter(|node| node.links == 0) {
-        if let Ok(mut map) = FileMap::of(inode, &mut node) {
+        if let Ok(map) = FileMap::of(inode, &mut node) {
+            let mut map = map.saving(saving_for_orphan(rows, inode)?);
             let end = map.end_of_extents(rows, &WHOLE, most_extents)?;
             map.punch(rows, &(0..end))?;
             if end < WHOLE.end {
-                node.save(rows, inode);
+                node.store(rows, inode)?;
                 return Ok(Step::More);
             }
         }
         node.delete_xattrs(rows, inode)?;
-        rows.delete(inode.key(Table::Inodes));
-        let counts = InodeCounts::load(rows)?;
-        rows.put(Single::Files.key(), &InodeCounts { inodes: counts.inodes.saturating_sub(1), ..counts });
+        Node::delete(rows, inode)?;
+        InodeCounts::remove_inode(rows)?;
     }
     if rows.get::<()>(&inode.key(Table::Orphans))?.is_some() {
         rows.delete(inode.key(Table::Orphans));
     }
     Ok(Step::Done)
+}
+
+/// An orphan's bytes belong to the last snapshot in which it has a name. A later one, which was taken before the orphan
+/// was deleted, would keep them in vain.
+fn saving_for_orphan(rows: &Rows, inode: Inode) -> Result<Saving> {
+    if Catalog::saves_under(rows, inode)?.is_none() {
+        return Ok(Saving::Never);
+    }
+    let key = inode.key(Table::Inodes);
+    let mut last_named = None;
+    let mut from = SnapshotId::FIRST;
+    while let Some((id, value)) = saved::next_version(rows, &key, from)? {
+        if value.map(|bytes| Node::decode(&bytes)).transpose()?.is_some_and(|node| node.links > 0) {
+            last_named = Some(id);
+        }
+        from = id.next();
+    }
+    let Some(id) = last_named else { return Ok(Saving::Never) };
+    // If it was written to without a name, what it holds now is not what that snapshot has.
+    let has_later_changes = SavedRanges::all_from(rows, inode, id.next()).next().transpose()?.is_some();
+    Ok(if has_later_changes { Saving::AsUsual } else { Saving::Under(id) })
 }

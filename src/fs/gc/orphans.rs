@@ -77,6 +77,11 @@ impl Orphans {
         self.0.lock().add(inode);
     }
 
+    /// For orphans that were not passed on here as they came, or had to be left.
+    pub fn read_table_again(&self) {
+        self.0.lock().unread_from = Some(Inode(0));
+    }
+
     /// Where the reading of the table goes on, unless it has ended.
     pub fn unread_from(&self) -> Option<Inode> {
         self.0.lock().unread_from
@@ -87,6 +92,12 @@ impl Orphans {
         let mut state = self.0.lock();
         inodes.iter().for_each(|&inode| state.add(inode));
         state.unread_from = inodes.last().and_then(|last| last.next());
+    }
+
+    /// Whether some may be ready to be deleted.
+    pub fn has_work(&self) -> bool {
+        let state = self.0.lock();
+        state.unread_from.is_some() || !state.released.is_empty()
     }
 
     /// Whether the kernel holds some orphan.

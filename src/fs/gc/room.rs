@@ -44,6 +44,10 @@ impl RoomMaker {
         }
     }
 
+    pub fn is_mover_busy(&self) -> bool {
+        self.mover.is_busy()
+    }
+
     /// Tries the cheapest way first. [`Step::More`] if the writer should try again, since there may be room now.
     pub fn make_room(&self, is_enough: impl Fn() -> bool) -> Result<Step> {
         let mut moving = self.mover.begin(Priority::Stream);

@@ -1,14 +1,18 @@
 //! Looks up and changes one file's inline rows and extents, and keeps its size and its count of held bytes in step.
+//! What a change replaces is saved, if a snapshot has it.
 
 use std::ops::Range;
 
 use super::groups::{self, Groups, WHOLE};
 use super::inline::{self, Piece};
+use super::saved_ranges::{SavedRange, SavedRanges};
 use crate::fs::error::{FsError, Result};
-use crate::fs::rows::{Extent, File, Inode, Node};
+use crate::fs::rows::{Catalog, Extent, File, Inode, Node, SnapshotId};
 use crate::meta::Rows;
+use crate::runs;
 use crate::step::Step;
 use crate::store::MAX_OFFSET;
+use crate::tuning::Bug;
 
 /// A small write is joined to the rows beside it while the two together are no longer than this.
 const MAX_JOINED_BYTES: usize = 2048;
@@ -28,16 +32,39 @@ enum Remainder {
     MayBeCopied,
 }
 
-/// It changes the file's [`Node`] in memory. After a change the caller saves that, in the same operation.
+/// Under which id a change saves what it replaces.
+#[derive(Clone, Copy)]
+pub enum Saving {
+    /// That of the newest snapshot, if the file can be in one.
+    AsUsual,
+    Under(SnapshotId),
+    Never,
+}
+
+/// It changes the file's [`Node`] in memory. After a change the caller stores that, in the same operation.
 pub struct FileMap<'a> {
     inode: Inode,
     file: &'a mut File,
+    saving: Saving,
 }
 
 impl<'a> FileMap<'a> {
     /// Fails unless `node` is a regular file.
     pub fn of(inode: Inode, node: &'a mut Node) -> Result<FileMap<'a>> {
-        Ok(FileMap { inode, file: node.file()? })
+        Ok(FileMap { inode, file: node.file()?, saving: Saving::AsUsual })
+    }
+
+    pub fn saving(self, saving: Saving) -> FileMap<'a> {
+        FileMap { saving, ..self }
+    }
+
+    fn saved_ranges(&self, rows: &Rows) -> Result<Option<SavedRanges>> {
+        let id = match self.saving {
+            Saving::AsUsual => Catalog::saves_under(rows, self.inode)?,
+            Saving::Under(id) => Some(id),
+            Saving::Never => None,
+        };
+        Ok(id.map(|id| SavedRanges { inode: self.inode, id }))
     }
 
     pub fn inode(&self) -> Inode {
@@ -61,16 +88,6 @@ impl<'a> FileMap<'a> {
     /// The inline parts of `range`, in order.
     pub fn pieces_in<'r>(&self, rows: &'r Rows, range: &Range<u64>) -> impl Iterator<Item = Piece> + use<'r> {
         inline::pieces_in(rows, self.inode, range.clone())
-    }
-
-    /// The parts of `range` that are no holes, in order: all of them, or the first `limit`.
-    pub fn held_ranges(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<Vec<Range<u64>>> {
-        let mut held: Vec<Range<u64>> = self.extents_in(rows, range, limit)?.iter().map(Extent::range).collect();
-        held.extend(self.pieces_in(rows, range).take(limit).map(|piece| piece.range()));
-        held.sort_unstable_by_key(|range| range.start);
-        // Beyond this, one of the two lists may have been cut short.
-        held.truncate(limit);
-        Ok(held)
     }
 
     /// Where the extent after the first `limit` in `range` begins, or else the end of `range`.
@@ -125,20 +142,46 @@ impl<'a> FileMap<'a> {
             return Ok(true);
         }
         let Some(groups) = Groups::around_few(rows, self.inode, self.file, range, limit)? else { return Ok(false) };
-        self.cut_inline(rows, range, Remainder::MayBeCopied);
-        groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), &[])?;
+        self.splice(rows, groups, range, &[])?;
         Ok(true)
     }
 
-    /// Makes `extents`, which lie inside `range`, all that is there. Their stripes already list this file as an owner.
+    /// Makes `extents`, which lie inside `range`, all that is there, and the file at least that long. Their
+    /// stripes already list this file as an owner.
     pub fn replace(&mut self, rows: &mut Rows, range: &Range<u64>, extents: &[Extent]) -> Result<()> {
-        self.cut_inline(rows, range, Remainder::MayBeCopied);
         let groups = Groups::around(rows, self.inode, self.file, range)?;
-        Ok(groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), extents)?)
+        self.splice(rows, groups, range, extents)?;
+        let mut filled: Vec<Range<u64>> = extents.iter().map(Extent::range).collect();
+        runs::join_ranges(&mut filled);
+        self.grow_to(range.end);
+        filled.iter().try_for_each(|range| self.save_hole(rows, range))
+    }
+
+    /// Every change of the file's bytes that takes something away comes through here.
+    fn splice(&mut self, rows: &mut Rows, groups: Groups, range: &Range<u64>, new: &[Extent]) -> Result<()> {
+        let saved = self.saved_ranges(rows)?;
+        if let Some(saved) = saved {
+            for piece in self.pieces_in(rows, range).collect::<Vec<_>>() {
+                saved.keep(rows, &piece.into())?;
+            }
+        }
+        self.cut_inline(rows, range, Remainder::MayBeCopied);
+        let old = groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), new)?;
+        let_go(rows, saved, &old)
+    }
+
+    /// For a range that is being filled, once all that it held has been saved. A hole beyond the end of the file counts
+    /// too, since the file may be longer in an older snapshot.
+    fn save_hole(&self, rows: &mut Rows, range: &Range<u64>) -> Result<()> {
+        let Some(saved) = self.saved_ranges(rows)? else { return Ok(()) };
+        if rows.has_planted(Bug::HoleBeyondSizeNotSaved) && range.start >= self.file.size {
+            return Ok(());
+        }
+        Ok(saved.keep_hole(rows, range, self.file.size)?)
     }
 
     /// Points the file at a new copy of bytes that it has: inline ones for the packer, stored ones for the mover.
-    /// `extents` are in order.
+    /// `extents` are in order. The bytes stay the same, so nothing is saved.
     pub fn point_at(&mut self, rows: &mut Rows, mut extents: &[Extent]) -> Result<()> {
         for extent in extents {
             self.cut_inline(rows, &extent.range(), Remainder::Shares);
@@ -149,15 +192,19 @@ impl<'a> FileMap<'a> {
             let count = extents.iter().take_while(|extent| groups.cover(&extent.range())).count();
             let (near, rest) = extents.split_at(count.max(1));
             let cuts: Vec<Range<u64>> = near.iter().map(Extent::range).collect();
-            groups.splice(rows, self.inode, self.file, &cuts, near)?;
+            let old = groups.splice(rows, self.inode, self.file, &cuts, near)?;
+            let saved = if rows.has_planted(Bug::MoverSaves) { self.saved_ranges(rows)? } else { None };
+            let_go(rows, saved, &old)?;
             extents = rest;
         }
         Ok(())
     }
 
     /// Fills a hole with inline bytes. A small piece is joined to its neighbours, so that appends do not make a row each.
-    pub fn add_inline(&mut self, rows: &mut Rows, mut piece: Piece) {
+    pub fn add_inline(&mut self, rows: &mut Rows, mut piece: Piece) -> Result<()> {
         assert_eq!(piece.inode, self.inode);
+        self.save_hole(rows, &piece.range())?;
+        self.grow_to(piece.range().end);
         let is_small = piece.bytes.len() < MAX_JOINED_BYTES / 2;
         if is_small
             && piece.offset > 0
@@ -177,6 +224,7 @@ impl<'a> FileMap<'a> {
             piece.bytes = [piece.bytes, after.bytes].concat().into();
         }
         self.put_row(rows, piece);
+        Ok(())
     }
 
     /// Leaves no inline byte in `range`.
@@ -204,4 +252,14 @@ impl<'a> FileMap<'a> {
         self.file.held_bytes = self.file.held_bytes.saturating_sub(piece.len());
         rows.delete(piece.key());
     }
+}
+
+fn let_go(rows: &mut Rows, saved: Option<SavedRanges>, extents: &[Extent]) -> Result<()> {
+    for &extent in extents {
+        match saved {
+            Some(saved) => saved.keep(rows, &SavedRange::Extent(extent))?,
+            None => extent.release(rows)?,
+        }
+    }
+    Ok(())
 }

@@ -117,7 +117,8 @@ impl Groups {
         extents
     }
 
-    /// Releases what lies in `cuts`, and enters `new` there. The cuts are in order. The caller saves the inode.
+    /// Takes out what lies in `cuts`, and enters `new` there. The cuts are in order. The caller stores the inode, and
+    /// releases or saves the extents that this returns.
     pub fn splice(
         self,
         rows: &mut Rows,
@@ -125,13 +126,12 @@ impl Groups {
         file: &mut File,
         cuts: &[Range<u64>],
         new: &[Extent],
-    ) -> Result<(), MetaError> {
+    ) -> Result<Vec<Extent>, MetaError> {
         assert!(cuts.iter().all(|cut| self.cover(cut)), "an extent outside these groups would be left in the cut");
         let released: Vec<Extent> = cuts.iter().flat_map(|cut| self.within(cut.clone())).collect();
         if released.is_empty() && new.is_empty() {
-            return Ok(());
+            return Ok(released);
         }
-        released.iter().try_for_each(|extent| extent.release(rows))?;
         let bytes = |extents: &[Extent]| extents.iter().map(|extent| extent.len).sum::<u64>();
         file.held_bytes = (file.held_bytes + bytes(new)).saturating_sub(bytes(&released));
 
@@ -154,7 +154,7 @@ impl Groups {
                 rows.put(inode.key(Table::Extents).number(fence), &group.to_vec());
             }
         }
-        Ok(())
+        Ok(released)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::meta::{Key, Rows, Table, padded_len};
 use crate::store::MAX_OFFSET;
 
 /// A committed row takes a page whose size is a power of two, and any change to it takes another. This just fits one.
-const MAX_COMMITTED_BYTES: u64 = (32 << 10) - 256;
+pub(super) const MAX_COMMITTED_BYTES: u64 = (32 << 10) - 256;
 /// From this size on, fresh memory would come from the kernel each time.
 const RECYCLED_FROM_BYTES: usize = 64 << 10;
 

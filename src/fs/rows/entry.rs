@@ -38,7 +38,7 @@ impl Row for DirectoryEntry {
     }
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         return Err(FsError::NameTooLong);
     }

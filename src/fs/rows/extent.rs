@@ -98,6 +98,11 @@ impl Extent {
         ledger::release(rows, self.address, self.stored_len())
     }
 
+    /// Tells its stripes that another version of the same file uses it too, at the same offset.
+    pub fn share_with_version(&self, rows: &mut Rows) -> Result<(), MetaError> {
+        ledger::recount_later(rows, self.address, self.stored_len())
+    }
+
     /// Looks up all that reading it takes, so that the rows' lock is not held meanwhile. The caller takes a pin.
     pub fn locate(&self, rows: &Rows) -> Result<LocatedExtent, MetaError> {
         Ok(LocatedExtent { extent: *self, parts: ledger::locate(rows, self.address, self.stored_len())? })
@@ -110,7 +115,7 @@ impl Extent {
     }
 
     /// Whether an extent from disk is within the bounds that the arithmetic here relies on.
-    fn is_valid(&self) -> bool {
+    pub fn is_valid(&self) -> bool {
         let fits = |start: u64, len: u64| start.checked_add(len).is_some_and(|end| end <= MAX_OFFSET);
         self.len > 0 && fits(self.offset, self.len) && fits(self.address.offset, self.stored_len())
     }

@@ -64,4 +64,15 @@ impl InodeCounts {
         rows.put(Single::Files.key(), &InodeCounts { next_inode: counts.next_inode + 1, inodes: counts.inodes + 1 });
         Ok(Inode(counts.next_inode))
     }
+
+    pub fn remove_inode(rows: &mut Rows) -> Result<()> {
+        InodeCounts::change(rows, |counts| counts.inodes = counts.inodes.saturating_sub(1))
+    }
+
+    pub fn change(rows: &mut Rows, change: impl FnOnce(&mut InodeCounts)) -> Result<()> {
+        let mut counts = InodeCounts::load(rows)?;
+        change(&mut counts);
+        rows.put(Single::Files.key(), &counts);
+        Ok(())
+    }
 }

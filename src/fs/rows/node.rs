@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::catalog::Catalog;
 use super::extent::Extent;
 use super::inode::{Inode, Kind};
+use super::saved;
 use super::time::{Time, Times};
 use crate::fs::error::{FsError, Result};
 use crate::meta::{MetaError, Row, Rows, Table};
@@ -125,8 +127,36 @@ impl Node {
         Node::find(rows, inode)?.ok_or(FsError::Stale)
     }
 
-    pub fn save(&self, rows: &mut Rows, inode: Inode) {
+    /// The old row is saved if a snapshot needs it. So it is for every inode of which anything is saved.
+    pub fn store(&self, rows: &mut Rows, inode: Inode) -> Result<()> {
+        Node::save_old(rows, inode)?;
+        self.store_unsaved(rows, inode);
+        Ok(())
+    }
+
+    /// For a change that no user can see.
+    pub fn store_unsaved(&self, rows: &mut Rows, inode: Inode) {
         rows.put(inode.key(Table::Inodes), self);
+    }
+
+    pub fn delete(rows: &mut Rows, inode: Inode) -> Result<()> {
+        Node::save_old(rows, inode)?;
+        rows.delete(inode.key(Table::Inodes));
+        Ok(())
+    }
+
+    fn save_old(rows: &mut Rows, inode: Inode) -> Result<()> {
+        let Some(id) = Catalog::saves_under(rows, inode)? else { return Ok(()) };
+        let key = inode.key(Table::Inodes);
+        if saved::find(rows, &key, id)?.is_some() {
+            return Ok(());
+        }
+        let mut old = Node::find(rows, inode)?;
+        // The mover would not keep them up to date.
+        if let Some(Node { body: Body::File(file), .. }) = &mut old {
+            file.extents = Some(Vec::new());
+        }
+        saved::add(rows, &key, id, &old.map(|old| old.encode()))
     }
 
     pub fn kind(&self) -> Kind {

@@ -11,6 +11,10 @@ const NANOS: i128 = 1_000_000_000;
 pub struct Time(pub i128);
 
 impl Time {
+    pub fn of_seconds(seconds: u64) -> Time {
+        Time(i128::from(seconds) * NANOS)
+    }
+
     /// Seconds, and the nanoseconds that follow them.
     pub fn split(self) -> (i64, u32) {
         (self.0.div_euclid(NANOS).clamp(i64::MIN.into(), i64::MAX.into()) as i64, self.0.rem_euclid(NANOS) as u32)

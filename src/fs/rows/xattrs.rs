@@ -4,12 +4,13 @@ use bytes::Bytes;
 
 use super::inode::{Inode, Kind};
 use super::node::Node;
+use super::saved;
 use crate::fs::error::{FsError, Result};
 use crate::meta::{Rows, Table};
 
 /// Linux's limit on one value, and on the list of names.
 pub const MAX_XATTR_BYTES: usize = 64 << 10;
-const CAPABILITY: &[u8] = b"security.capability";
+pub const CAPABILITY: &[u8] = b"security.capability";
 
 /// What a change of a file's contents or owner does to the privileges that running it confers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,22 +41,7 @@ impl Node {
         if self.xattr_name_bytes as usize > MAX_XATTR_BYTES {
             return Err(FsError::TooManyAttributes);
         }
-        rows.set(inode.key(Table::Xattrs).bytes(name), value);
-        Ok(())
-    }
-
-    pub fn xattr_names(&self, rows: &Rows, inode: Inode) -> Result<Vec<Vec<u8>>> {
-        if self.xattr_name_bytes == 0 {
-            return Ok(Vec::new());
-        }
-        let prefix = inode.key(Table::Xattrs);
-        let mut names = Vec::new();
-        for row in rows.scan_from(&prefix, &prefix)? {
-            let (key, _) = row?;
-            let ([_inode], name) = key.parse()?;
-            names.push(name.to_vec());
-        }
-        Ok(names)
+        saved::set(rows, inode.key(Table::Xattrs).bytes(name), value)
     }
 
     /// For an inode that is being deleted.
@@ -63,7 +49,7 @@ impl Node {
         if self.xattr_name_bytes > 0 {
             let prefix = inode.key(Table::Xattrs);
             for (key, ()) in rows.list::<()>(&prefix, &prefix, usize::MAX)? {
-                rows.delete(key);
+                saved::set(rows, key, None)?;
             }
         }
         Ok(())

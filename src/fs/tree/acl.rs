@@ -22,6 +22,10 @@ pub(super) fn is_acl(name: &[u8]) -> bool {
     name == ACCESS || name == DEFAULT
 }
 
+pub(super) fn check(value: &[u8]) -> Result<()> {
+    Acl::parse(value).map(drop)
+}
+
 struct Acl {
     entries: Vec<[u8; 8]>,
     /// The entries that the mode's three groups of bits stand for, the lowest first.

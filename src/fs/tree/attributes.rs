@@ -7,7 +7,7 @@ use crate::fs::budget::Budget;
 use crate::fs::data::FileEditor;
 use crate::fs::error::Result;
 use crate::fs::layers::Layers;
-use crate::fs::map::{FileMap, WHOLE};
+use crate::fs::map::{FileMap, View, WHOLE};
 use crate::fs::rows::{Attributes, Inode, Node, Privileges, Time};
 use crate::meta::Meta;
 use crate::pool::Pool;
@@ -44,7 +44,7 @@ impl AttributeEditor {
     pub fn set(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
         let mut need = Need::Edit;
         if let Some(size) = changes.size
-            && size < self.meta.read(|rows| Node::load(rows, inode))?.attributes(inode).size
+            && size < self.meta.read(|rows| View::current(rows)?.node(rows, inode))?.attributes(inode).size
         {
             need = Need::to_truncate(size);
         }
@@ -85,7 +85,7 @@ impl AttributeEditor {
             node.times.accessed = changes.accessed.unwrap_or(node.times.accessed);
             node.times.modified = changes.modified.unwrap_or(node.times.modified);
             node.times.changed = now;
-            node.save(rows, inode);
+            node.store(rows, inode)?;
             Ok(Some(node.attributes(inode)))
         })
     }

@@ -1,11 +1,11 @@
-//! Lists a directory's entries, and keeps their two tables and its own row in step.
+//! Keeps the two tables of a directory's entries and its own row in step.
 
 use crate::fs::error::{FsError, Result};
-use crate::fs::rows::{Body, DirectoryEntry, Inode, Kind, Named, Node, Time, find_name};
-use crate::meta::{Rows, Table};
+use crate::fs::rows::{Body, DirectoryEntry, Inode, Kind, Named, Node, Time, find_name, saved};
+use crate::meta::{Row, Rows, Table};
 
 /// A directory that an operation is changing.
-pub(super) struct Parent {
+pub(in crate::fs) struct Parent {
     pub inode: Inode,
     pub node: Node,
 }
@@ -36,23 +36,22 @@ impl Parent {
         let position = position.unwrap_or(directory.next_position);
         directory.next_position = directory.next_position.max(position.saturating_add(1));
         directory.entries += 1;
-        rows.put(self.inode.key(Table::Names).bytes(name), &Named { inode, position });
-        rows.put(self.inode.key(Table::Entries).number(position), &DirectoryEntry { inode, kind, name: name.to_vec() });
-        Ok(())
+        saved::set(rows, self.inode.key(Table::Names).bytes(name), Some(Named { inode, position }.encode()))?;
+        let entry = DirectoryEntry { inode, kind, name: name.to_vec() };
+        saved::set(rows, self.inode.key(Table::Entries).number(position), Some(entry.encode()))
     }
 
     pub fn remove(&mut self, rows: &mut Rows, name: &[u8], named: Named, kind: Kind) -> Result<()> {
         self.node.links = self.node.links.saturating_sub(u32::from(kind == Kind::Directory));
         let directory = self.node.directory()?;
         directory.entries = directory.entries.saturating_sub(1);
-        rows.delete(self.inode.key(Table::Names).bytes(name));
-        rows.delete(self.inode.key(Table::Entries).number(named.position));
-        Ok(())
+        saved::set(rows, self.inode.key(Table::Names).bytes(name), None)?;
+        saved::set(rows, self.inode.key(Table::Entries).number(named.position), None)
     }
 
-    pub fn save(mut self, rows: &mut Rows, now: Time) {
+    pub fn store(mut self, rows: &mut Rows, now: Time) -> Result<()> {
         self.node.touch(now);
-        self.node.save(rows, self.inode);
+        self.node.store(rows, self.inode)
     }
 }
 
@@ -64,17 +63,4 @@ pub(super) fn check_removable(node: &Node, as_directory: bool) -> Result<()> {
         (_, true) => Err(FsError::NotDirectory),
         (_, false) => Ok(()),
     }
-}
-
-pub fn list(rows: &Rows, inode: Inode, after: u64, limit: usize) -> Result<Vec<(u64, DirectoryEntry)>> {
-    let parent = Node::load(rows, inode)?.directory()?.parent;
-    let dot = |inode, name: &[u8]| DirectoryEntry { inode, kind: Kind::Directory, name: name.to_vec() };
-    let mut entries = vec![(1, dot(inode, b".")), (2, dot(parent, b".."))];
-    entries.retain(|(position, _)| *position > after);
-    let prefix = inode.key(Table::Entries);
-    for (key, entry) in rows.list(&prefix, &prefix.clone().number(after.saturating_add(1)), limit)? {
-        let ([_inode, position], _) = key.parse()?;
-        entries.push((position, entry));
-    }
-    Ok(entries)
 }

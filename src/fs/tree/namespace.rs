@@ -1,4 +1,4 @@
-//! Finding, making, linking, renaming and removing names.
+//! Making, linking, renaming and removing names.
 //!
 //! Whatever returns an inode's attributes here also *holds* it: the kernel now knows the inode, and it lives until the
 //! kernel has forgotten it as often.
@@ -41,21 +41,6 @@ impl Namespace {
         node.attributes(inode)
     }
 
-    pub fn lookup(&self, parent: Inode, name: &[u8]) -> Result<Attributes> {
-        self.meta.read(|rows| {
-            let inode = match name {
-                b"." => parent,
-                b".." => Node::load(rows, parent)?.directory()?.parent,
-                _ => find_name(rows, parent, name)?.ok_or(FsError::NotFound)?.inode,
-            };
-            let node = Node::load(rows, inode)?;
-            if node.links == 0 && !self.orphans.is_held(inode) {
-                return Err(FsError::Stale);
-            }
-            Ok(self.hold(rows, inode, &node))
-        })
-    }
-
     pub fn make(&self, parent: Inode, name: Option<&[u8]>, template: &Template<'_>) -> Result<Attributes> {
         self.admitter.modify(Need::Rows, |rows| {
             let mut parent = Parent::load(rows, parent)?;
@@ -67,10 +52,10 @@ impl Namespace {
             match name {
                 Some(name) => {
                     parent.insert(rows, name, inode, template.kind, None)?;
-                    parent.save(rows, now);
-                    node.save(rows, inode);
+                    parent.store(rows, now)?;
+                    node.store(rows, inode)?;
                 }
-                None => self.drop_link(rows, inode, &mut node, now),
+                None => self.drop_link(rows, inode, &mut node, now)?,
             }
             Ok(self.hold(rows, inode, &node))
         })
@@ -94,9 +79,9 @@ impl Namespace {
             }
             node.links = node.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
             node.times.changed = now;
-            node.save(rows, inode);
+            node.store(rows, inode)?;
             parent.insert(rows, name, inode, node.kind(), None)?;
-            parent.save(rows, now);
+            parent.store(rows, now)?;
             Ok(self.hold(rows, inode, &node))
         })
     }
@@ -109,20 +94,20 @@ impl Namespace {
             let mut node = Node::load(rows, named.inode)?;
             check_removable(&node, is_directory)?;
             parent.remove(rows, name, named, node.kind())?;
-            parent.save(rows, now);
-            self.drop_link(rows, named.inode, &mut node, now);
-            Ok(())
+            parent.store(rows, now)?;
+            self.drop_link(rows, named.inode, &mut node, now)
         })
     }
 
-    fn drop_link(&self, rows: &mut Rows, inode: Inode, node: &mut Node, now: Time) {
+    fn drop_link(&self, rows: &mut Rows, inode: Inode, node: &mut Node, now: Time) -> Result<()> {
         node.links = if node.kind() == Kind::Directory { 0 } else { node.links.saturating_sub(1) };
         node.times.changed = now;
-        node.save(rows, inode);
+        node.store(rows, inode)?;
         if node.links == 0 {
             rows.put(inode.key(Table::Orphans), &());
             self.orphans.add(inode);
         }
+        Ok(())
     }
 
     pub fn rename(&self, from: Location<'_>, to: Location<'_>, how: Rename) -> Result<()> {
@@ -144,7 +129,7 @@ impl Namespace {
                 rename::place(rows, from, inode, node, Some(old_position), now)?;
             }
             if let Some((inode, mut node)) = replaced {
-                self.drop_link(rows, inode, &mut node, now);
+                self.drop_link(rows, inode, &mut node, now)?;
             }
             Ok(())
         })

@@ -67,7 +67,7 @@ fn take(rows: &mut Rows, (parent, name): Location<'_>, named: Named, now: Time) 
     let mut parent = Parent::load(rows, parent)?;
     let node = Node::load(rows, named.inode)?;
     parent.remove(rows, name, named, node.kind())?;
-    parent.save(rows, now);
+    parent.store(rows, now)?;
     Ok(node)
 }
 
@@ -85,10 +85,10 @@ pub(super) fn place(
         directory.parent = parent;
     }
     node.times.changed = now;
-    node.save(rows, inode);
+    node.store(rows, inode)?;
     let mut parent = Parent::load(rows, parent)?;
     parent.insert(rows, name, inode, node.kind(), position)?;
-    parent.save(rows, now);
+    parent.store(rows, now)?;
     Ok(())
 }
 

@@ -34,7 +34,7 @@ impl Template<'_> {
         })
     }
 
-    /// Gives out a number, and returns the row for it. The caller saves that.
+    /// Gives out a number, and returns the row for it. The caller stores that.
     pub(super) fn instantiate(&self, rows: &mut Rows, parent: &Parent, epoch: u64, now: Time) -> Result<(Inode, Node)> {
         let inode = InodeCounts::add_inode(rows)?;
         let mut node = Node::new(self.permissions & 0o7777, self.owner, epoch, now, self.body(parent.inode)?);

@@ -1,4 +1,4 @@
-//! Gets and sets extended attributes for users.
+//! Sets extended attributes for users.
 
 use std::sync::Arc;
 
@@ -9,7 +9,6 @@ use crate::fs::admit::{Admitter, Need};
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
 use crate::fs::rows::{Inode, MAX_NAME_BYTES, MAX_XATTR_BYTES, Node};
-use crate::meta::Meta;
 use crate::pool::Pool;
 
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -22,39 +21,37 @@ pub struct XattrMode {
     pub is_outsider: bool,
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(in crate::fs) fn check_xattr_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         return Err(FsError::NameTooLong);
     }
     match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
-        Some([]) => Err(FsError::Invalid),
+        Some(rest) if rest.is_empty() || rest.contains(&0) => Err(FsError::Invalid),
         None if !acl::is_acl(name) => Err(FsError::Unsupported),
         _ => Ok(()),
     }
 }
 
+/// For a value that no kernel has looked at.
+pub(in crate::fs) fn check_xattr_value(name: &[u8], value: &[u8]) -> Result<()> {
+    if value.len() > MAX_XATTR_BYTES {
+        return Err(FsError::TooManyAttributes);
+    }
+    if acl::is_acl(name) { acl::check(value) } else { Ok(()) }
+}
+
 pub struct Xattrs {
     pool: Arc<Pool>,
-    meta: Arc<Meta>,
     admitter: Arc<Admitter>,
 }
 
 impl Xattrs {
     pub fn new(layers: &Layers, admitter: &Arc<Admitter>) -> Xattrs {
-        Xattrs { pool: layers.pool.clone(), meta: layers.meta.clone(), admitter: admitter.clone() }
-    }
-
-    pub fn get(&self, inode: Inode, name: &[u8]) -> Result<Bytes> {
-        check_name(name)?;
-        self.meta.read(|rows| Node::load(rows, inode)?.xattr(rows, inode, name)?.ok_or(FsError::NoAttribute))
-    }
-
-    pub fn names(&self, inode: Inode) -> Result<Vec<Vec<u8>>> {
-        self.meta.read(|rows| Node::load(rows, inode)?.xattr_names(rows, inode))
+        Xattrs { pool: layers.pool.clone(), admitter: admitter.clone() }
     }
 
     pub fn set(&self, inode: Inode, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<()> {
-        check_name(name)?;
+        check_xattr_name(name)?;
         let need = if value.is_some() { Need::Rows } else { Need::Deletion };
         // Linux lets an ACL be removed that is not there.
         let must_exist = mode.must_exist || value.is_none() && !acl::is_acl(name);
@@ -75,7 +72,7 @@ impl Xattrs {
                 _ => node.store_xattr(rows, inode, name, value.map(Bytes::copy_from_slice))?,
             }
             node.times.changed = self.pool.now().into();
-            node.save(rows, inode);
+            node.store(rows, inode)?;
             Ok(())
         })
     }

@@ -96,7 +96,7 @@ impl Backlog {
     }
 
     /// Waits for the writers that have a permit.
-    pub(super) fn hold(&self) -> Hold<'_> {
+    pub fn hold(&self) -> Hold<'_> {
         Hold { backlog: self, writers: Some(self.writers.write()) }
     }
 

@@ -88,6 +88,10 @@ impl Committer {
         Ok(result)
     }
 
+    pub(in crate::fs) fn is_closed(&self) -> bool {
+        self.is_closed.load(Ordering::Acquire)
+    }
+
     /// Whether the changes are `times` as many as make a commit worth starting, in rows, in pages or in bytes.
     fn exceeds_limits(&self, rows: &Rows, times: usize) -> bool {
         let tuning = self.meta.tuning();

@@ -12,7 +12,8 @@ use super::padded::{Padded, Split, room_bytes};
 use super::stripe_writer::{Payload, Placed, StripeWriter, retry_on_other_members};
 use crate::fs::error::Result;
 use crate::fs::layers::Layers;
-use crate::fs::map::{self, Piece};
+use crate::fs::map::{self, Holder, Piece};
+use crate::fs::rows::SnapshotId;
 use crate::meta::{Meta, Rows, padded_len};
 use crate::pool::{Pool, Priority};
 use crate::step::Step;
@@ -30,14 +31,14 @@ impl Split for Piece {
 
 impl Payload for Piece {
     /// A file still has a piece where its inline row is the very same memory. The rest was overwritten meanwhile.
-    fn current_owners(rows: &Rows, placed: &[Placed<'_, Piece>]) -> Result<Vec<Owner>> {
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Piece>]) -> Result<Vec<Holder>> {
         let mut owners = Vec::new();
         for &Placed { payload: piece, stripe_offset } in placed {
             let whole = Owner { inode: piece.inode.0, file_offset: piece.offset, stripe_offset, len: piece.len() };
             let unchanged = map::pieces_in(rows, piece.inode, piece.range()).filter(|part| piece.still_has(part));
             owners.extend(unchanged.filter_map(|part| whole.within_file(&part.range())));
         }
-        Ok(owners)
+        Ok(owners.into_iter().map(|owner| Holder { owner, version: SnapshotId::LIVE }).collect())
     }
 }
 

@@ -12,17 +12,17 @@ use bytes::Bytes;
 
 use super::padded::{Padded, Split, filler, take_stripes};
 use crate::fs::error::{FsError, Result};
-use crate::fs::map::FileMap;
-use crate::fs::rows::{Extent, Inode, Node};
+use crate::fs::map::{FileMap, Holder, SavedRanges};
+use crate::fs::rows::{Extent, Node, SnapshotId};
 use crate::meta::Rows;
 use crate::pool::{Pool, Priority};
 use crate::runs;
-use crate::store::{Batch, Geometry, Lease, Owner, Store, StoreError, StripeId, ledger};
+use crate::store::{Batch, Geometry, Lease, Store, StoreError, StripeId, ledger};
 
 /// Bytes of files on their way into a stripe, with what it takes to find their owners afterwards.
 pub trait Payload: Split {
     /// The ranges of files that have the very bytes which were `placed`, each with its offset in the new stripe.
-    fn current_owners(rows: &Rows, placed: &[Placed<'_, Self>]) -> Result<Vec<Owner>>;
+    fn current_owners(rows: &Rows, placed: &[Placed<'_, Self>]) -> Result<Vec<Holder>>;
 }
 
 pub struct Placed<'a, P> {
@@ -118,17 +118,23 @@ impl<P: Payload> WrittenStripe<'_, P> {
         }
         assert!(stripe_offset <= self.stripe_bytes(), "the contents fit in the stripe");
 
-        let mut owners = P::current_owners(rows, &placed)?;
-        owners.sort_unstable_by_key(|owner| (owner.inode, owner.file_offset));
-        for of_one_file in owners.chunk_by(|a, b| a.inode == b.inode) {
-            let mut extents: Vec<Extent> =
-                of_one_file.iter().map(|owner| Extent::for_owner(owner, self.geometry, self.id)).collect();
+        let mut holders = P::current_owners(rows, &placed)?;
+        holders.sort_unstable_by_key(Holder::order);
+        for of_one_version in holders.chunk_by(Holder::is_in_same_version) {
+            let extent = |holder: &Holder| Extent::for_owner(&holder.owner, self.geometry, self.id);
+            let mut extents: Vec<Extent> = of_one_version.iter().map(extent).collect();
             runs::join(&mut extents, Extent::joined);
-            let inode = Inode(of_one_file[0].inode);
-            let mut node = Node::load(rows, inode)?;
-            FileMap::of(inode, &mut node)?.point_at(rows, &extents)?;
-            node.save(rows, inode);
+            let inode = of_one_version[0].inode();
+            match of_one_version[0].version {
+                SnapshotId::LIVE => {
+                    let mut node = Node::load(rows, inode)?;
+                    FileMap::of(inode, &mut node)?.point_at(rows, &extents)?;
+                    node.store_unsaved(rows, inode);
+                }
+                id => extents.iter().try_for_each(|extent| SavedRanges { inode, id }.point_at(rows, extent))?,
+            }
         }
+        let owners = holders.iter().map(|holder| holder.owner).collect();
         Ok(ledger::add_stripe(rows, self.id, self.crcs.clone(), owners)?)
     }
 }

@@ -8,6 +8,7 @@
 //! - a change fails: Linux 7.3 goes on serving the bytes of a refused write, an edit in steps can be partly done, and
 //!   a change that could not be synced is done all the same;
 //! - the daemon changes more than it was asked to, as when a write takes a set-id bit away;
+//! - a snapshot is restored, received or deleted;
 //! - another state of the whole pool takes the place of the one that was shown.
 //!
 //! **The kernel is ahead** when a program stores to a shared mapping, which sends no request until the page is written

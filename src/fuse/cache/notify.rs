@@ -3,7 +3,7 @@
 //! To drop a page, the kernel waits for its lock and writes it back if it is dirty. To drop a name, it waits for the
 //! directory's lock. Both can take other requests, so neither is done on a thread that serves them.
 //!
-//! Pages are dropped only after a failure, or when nothing can be written. The header of this folder says why.
+//! Pages are dropped only after a failure or a restore, or when nothing can be written. The header of this folder says why.
 
 use std::ffi::OsString;
 use std::io;
@@ -179,6 +179,24 @@ impl KernelCache {
             // The second, for kernels before 6.2, also takes away whatever is mounted there.
             let _ = notifier.expire_entry(parent, &name).or_else(|_| notifier.inval_entry(parent, &name));
         });
+    }
+
+    /// Returns when the kernel will look them up again. Not for a thread that serves requests.
+    pub fn forget_names(&self, names: Vec<(Inode, OsString)>) {
+        if !names.is_empty() {
+            self.finish(move |notifier| {
+                names.iter().for_each(|(parent, name)| drop(notifier.inval_entry(INodeNo(parent.0), name)));
+            });
+        }
+    }
+
+    /// [`KernelCache::forget_inodes`] for files that may be written meanwhile. The drop is a late one.
+    pub fn forget_pages_beside_writers(&self, inodes: Vec<Inode>) {
+        if !inodes.is_empty() {
+            let running = Arc::new(());
+            inodes.iter().for_each(|&inode| self.late.watch(inode, Arc::downgrade(&running)));
+            self.forget_inodes(inodes);
+        }
     }
 
     /// Returns when the kernel has no attributes, pages or link targets of them. Not for a thread that serves requests,

@@ -4,11 +4,12 @@ use std::cell::LazyCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use bytes::Bytes;
 use fuser::{INodeNo, ReplyAttr, RequestId};
 
 use super::replies::send_attributes;
 use super::{changes, mapped};
-use crate::fs::{Changes, Inode, XattrMode};
+use crate::fs::{Changes, FsError, Inode, XattrMode};
 use crate::fuse::cache::Handle;
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, guard};
@@ -93,9 +94,19 @@ fn change_xattr(
     changes::of_inode(connection, node, false, set).map(drop)
 }
 
+pub(super) fn xattr(connection: &Connection, node: INodeNo, name: &OsStr) -> Result<Bytes, FsError> {
+    let inode = connection.inode(node);
+    if connection.powers.hides_xattr(inode, name.as_bytes()) {
+        return Err(FsError::NoAttribute);
+    }
+    connection.fs.xattr(inode, name.as_bytes())
+}
+
 /// The names that the caller may see, each followed by a zero byte.
 pub(super) fn list_xattrs(connection: &Connection, node: INodeNo, pid: u32) -> Answer<Vec<u8>> {
-    let names = guard(|| connection.fs.xattr_names(connection.inode(node)))?;
+    let inode = connection.inode(node);
+    let mut names = guard(|| connection.fs.xattr_names(inode))?;
+    names.retain(|name| !connection.powers.hides_xattr(inode, name));
     let sees_trusted = LazyCell::new(|| process::sees_trusted_xattrs(pid));
     let visible = names.into_iter().filter(|name| !name.starts_with(b"trusted.") || *sees_trusted);
     Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())

@@ -42,6 +42,9 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_MAX_PAGES,
 ];
 
+/// Among the flags of an `open`, it says that `execve` is the caller.
+const FOR_EXECUTION: i32 = 0x20;
+
 pub(super) struct Requests {
     pub connection: Arc<Connection>,
     dispatcher: Dispatcher,
@@ -320,7 +323,13 @@ impl Filesystem for Requests {
         let pid = request.pid();
         self.serve(Lane::Query, move |connection| {
             let node = connection.inode(node);
-            answer!(reply, connection.open(node, Handle::new(flags), pid), |(handle, flags)| {
+            let open = || {
+                if flags.0 & FOR_EXECUTION != 0 {
+                    connection.check_executable(node, pid)?;
+                }
+                connection.open(node, Handle::new(flags), pid)
+            };
+            answer!(reply, open(), |(handle, flags)| {
                 connection.writers.after_drop(node, move || reply.opened(handle.into(), flags))
             })
         });
@@ -478,9 +487,7 @@ impl Filesystem for Requests {
     fn getxattr(&self, _: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.to_owned();
         self.serve(Lane::Query, move |connection| {
-            answer!(reply, connection.fs.xattr(connection.inode(node), name.as_bytes()), |value| send_xattr(
-                reply, &value, room
-            ))
+            answer!(reply, attributes::xattr(connection, node, &name), |value| send_xattr(reply, &value, room))
         });
     }
 

@@ -19,7 +19,10 @@ use crate::fuse::convert::{self, Answer, Description, caller, guard, inode};
 const ENTRIES_AT_ONCE: usize = 64;
 
 pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-    let lifetime = connection.lifetime();
+    // A snapshot comes without a request, so the absence of one is not kept.
+    let may_appear = inode(parent) == Inode::SNAPSHOTS
+        || inode(parent) == Inode::ROOT && name.as_bytes() == connection.fs.snapshot_directory();
+    let lifetime = if may_appear { Duration::ZERO } else { connection.lifetime() };
     let found = guard(|| connection.describe(|| connection.fs.lookup(connection.inode(parent), name.as_bytes())));
     if let Ok(found) = &found {
         connection.introduce(found);

@@ -2,6 +2,7 @@
 //!
 //! | | |
 //! |---|---|
+//! | [`SnapshotUpkeep`] | takes and thins scheduled snapshots. It runs beside the others |
 //! | [`Evacuation`] | gets the columns off members that were replaced or removed |
 //! | [`Sweep`] | frees what a crash or an absence has left on a member |
 //! | [`DamageRepair`] | tries again to repair damaged stripes |
@@ -28,6 +29,7 @@ mod restore;
 mod rewrite;
 mod scrub;
 mod scrub_schedule;
+mod snapshots;
 mod sweep;
 mod tidy;
 
@@ -43,5 +45,6 @@ pub(super) use restore::CodeRestoration;
 pub(super) use scrub::Scrub;
 pub(super) use scrub_schedule::ScrubSchedule;
 pub use scrub_schedule::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction, ScrubRecord};
+pub(super) use snapshots::SnapshotUpkeep;
 pub(super) use sweep::{Sweep, SweepQueue};
 pub(super) use tidy::Tidying;

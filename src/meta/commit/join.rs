@@ -219,7 +219,7 @@ fn prepare_files(handle: &MemberHandle, log_bytes: u64) -> io::Result<()> {
     const COMMIT_FILE_BYTES: u64 = (SLOTS * SLOT_BYTES) as u64;
     handle.confirm_present()?;
     reserve_file::spending(handle, || handle.disk.make_areas())?;
-    let repaired_labels = reserve_file::spending(handle, || handle.label.restore(&*handle.disk))?;
+    let repaired_labels = reserve_file::spending(handle, || handle.restore_labels())?;
     handle.count_repairs(repaired_labels, "label");
     for name in [PAGES, SUMS] {
         handle.file(name, Access::Write)?;

@@ -35,6 +35,9 @@ pub fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<Loaded, MetaError> {
     let shortages_before_load = pool.health().shortages();
     let name_of = |id| pool.health().name(id);
     let members = read_members(pool);
+    if members.values().any(MemberCommitState::has_unknown_code) {
+        return Err(MetaError::Newer("a code"));
+    }
     let newest = lineage::newest_record(&members, name_of)?;
     if *pool.roster() != newest.roster {
         pool.set_roster(newest.roster.clone());
@@ -49,6 +52,7 @@ pub fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<Loaded, MetaError> {
     let is_log_empty = entries.as_ref().is_some_and(Vec::is_empty);
     rows.atomically(|rows| {
         for (key, value) in entries.unwrap_or_default().into_iter().flatten() {
+            key.table().ok_or(MetaError::Newer("a table in its log"))?;
             rows.set(key, value);
         }
         Ok::<(), MetaError>(())
@@ -89,6 +93,7 @@ fn open_newest_readable(
 ) -> Result<Opened, MetaError> {
     let error = match open(pool, tuning, newest) {
         Ok(opened) => return Ok(opened),
+        Err(error @ MetaError::Newer(_)) => return Err(error),
         Err(error) => error,
     };
     let mut records: Vec<&CommitRecord> = members.values().filter_map(MemberCommitState::record).collect();
@@ -105,5 +110,5 @@ fn open_newest_readable(
 fn open(pool: &Arc<Pool>, tuning: &Tuning, record: &CommitRecord) -> Result<Opened, MetaError> {
     let mirror = Mirror::new(pool.clone(), tuning, record.sums_root, record.page_count);
     let committed = CommittedView::open(mirror.clone(), record.head.clone(), tuning.cache_bytes as usize)?;
-    Ok(Opened { record: record.clone(), mirror, rows: Rows::new(committed)? })
+    Ok(Opened { record: record.clone(), mirror, rows: Rows::new(committed, tuning)? })
 }

@@ -31,10 +31,6 @@ pub type Entry = Vec<(Key, Option<Bytes>)>;
 
 impl Row for Entry {
     const WHAT: &'static str = "an entry of the log";
-
-    fn is_valid(&self) -> bool {
-        self.iter().all(|(key, _)| key.table().is_some())
-    }
 }
 
 /// CRC-32 of the rest, length of the body, log id, offset, body.
@@ -194,11 +190,5 @@ mod tests {
                 assert_eq!(decode(LOG_ID, 0, &corrupt), None, "bit {bit} of byte {at}");
             }
         }
-    }
-
-    #[test]
-    fn an_entry_for_an_unknown_table_is_not_taken() {
-        let key: Key = postcard::from_bytes(&[1, Table::ALL.len() as u8]).unwrap();
-        assert_eq!(decode(LOG_ID, 0, &encode(LOG_ID, 0, &vec![(key, None)])), None);
     }
 }

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::record::{COMMIT, CommitRecord, FIRST_CLAIM_SLOT, MAX_COUNTER, Position, SLOT_BYTES, SLOTS, unseal};
+use super::record::{
+    COMMIT, CommitRecord, FIRST_CLAIM_SLOT, MAX_COUNTER, Position, SLOT_BYTES, SLOTS, names_unknown_code, unseal,
+};
 use crate::disk::{Buffer, Route};
 use crate::meta::pages::{PAGES, SUMS};
 use crate::pool::{FileName, MemberHandle, MemberId, PoolId, Priority, Task};
@@ -21,6 +23,7 @@ pub struct MemberCommitState {
     /// 0 or 1, counted from [`FIRST_CLAIM_SLOT`].
     next_claim_slot: usize,
     has_whole_files: bool,
+    has_unknown_code: bool,
 }
 
 impl MemberCommitState {
@@ -58,7 +61,12 @@ impl MemberCommitState {
             next_record_slot: 1 - newer_slot,
             next_claim_slot: usize::from(claims[1] < claims[0]),
             has_whole_files: false,
+            has_unknown_code: [0, 1].into_iter().any(|n| names_unknown_code(pool, n, slot(n))),
         }
+    }
+
+    pub fn has_unknown_code(&self) -> bool {
+        self.has_unknown_code
     }
 
     /// The newer of its intact records.

@@ -22,6 +22,7 @@
 
 mod append;
 mod catch_up;
+mod features;
 mod free_pages;
 mod join;
 mod lineage;

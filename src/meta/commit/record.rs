@@ -108,13 +108,20 @@ pub fn seal(pool: PoolId, slot: usize, row: &impl Row) -> Buffer {
 
 /// `None` if the slot is not intact.
 pub fn unseal<R: Row>(pool: PoolId, slot: usize, block: &[u8]) -> Option<R> {
+    R::decode(intact_body(pool, slot, block)?).ok()
+}
+
+/// Such a record is not torn, and the one before it must not be taken in its place.
+pub fn names_unknown_code(pool: PoolId, slot: usize, block: &[u8]) -> bool {
+    let record = intact_body(pool, slot, block).and_then(|body| postcard::from_bytes::<CommitRecord>(body).ok());
+    record.is_some_and(|record| !record.roster.has_known_code())
+}
+
+fn intact_body(pool: PoolId, slot: usize, block: &[u8]) -> Option<&[u8]> {
     let (stated, rest) = block.split_first_chunk()?;
     let (len, rest) = rest.split_first_chunk()?;
     let body = rest.get(..u32::from_le_bytes(*len) as usize)?;
-    if crc(pool, slot, body) != u32::from_le_bytes(*stated) {
-        return None;
-    }
-    R::decode(body).ok()
+    (crc(pool, slot, body) == u32::from_le_bytes(*stated)).then_some(body)
 }
 
 fn crc(pool: PoolId, slot: usize, body: &[u8]) -> u32 {

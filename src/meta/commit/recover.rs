@@ -32,7 +32,8 @@ impl Meta {
         let mut state = CommitState::new(record, mirror, MemberStates::new());
         // Making the empty tables was a transaction, whose pages are still to be published.
         state.staged = Some(StagedCommit::default());
-        let meta = Meta::new(pool.clone(), tuning, Rows::new(empty)?, state);
+        let rows = Rows::new(empty, &tuning)?;
+        let meta = Meta::new(pool.clone(), tuning, rows, state);
         meta.rows().atomically(|rows| {
             fill(rows);
             Ok::<(), MetaError>(())

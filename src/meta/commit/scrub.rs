@@ -128,12 +128,9 @@ impl Meta {
 /// The task returns how many of the member's labels were bad.
 fn verify_and_heal_labels(handle: &Arc<MemberHandle>, mode: HealMode) -> Task<usize> {
     match mode {
-        HealMode::Heal => handle.submit_write(Priority::Foreground, |handle| {
-            handle.confirm_present()?;
-            handle.label.restore(&*handle.disk)
-        }),
+        HealMode::Heal => handle.submit_write(Priority::Foreground, MemberHandle::restore_labels),
         HealMode::CheckOnly => {
-            handle.submit_read(Priority::Foreground, |handle| Ok(handle.label.bad_copies(&*handle.disk)?.len()))
+            handle.submit_read(Priority::Foreground, |handle| handle.label.count_bad_copies(&*handle.disk))
         }
     }
 }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition};
+use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition, TableError, TableHandle};
 
 use super::backend::{Backend, Head, SharedBackend};
 use super::key::{Key, Table};
@@ -66,11 +66,23 @@ impl Database {
         self.cache_bytes
     }
 
-    /// Every table as of the last transaction, in the order of [`Table::ALL`].
-    pub fn open_tables(&self) -> Result<Vec<StoredTable>, MetaError> {
+    /// Every table as of the last transaction, in the order of [`Table::ALL`]. `None` for one that never had a row.
+    pub fn open_tables(&self) -> Result<Vec<Option<StoredTable>>, MetaError> {
         guarded(&self.backend, || {
             let transaction = self.redb.begin_read()?;
-            Table::ALL.into_iter().map(|table| Ok(transaction.open_table(definition(table))?)).collect()
+            let open = |table: Table| match transaction.open_table(definition(table)) {
+                Err(TableError::TableDoesNotExist(_)) if !table.is_basic() => Ok(None),
+                opened => Ok(Some(opened?)),
+            };
+            Table::ALL.into_iter().map(open).collect()
+        })
+    }
+
+    pub fn has_unknown_table(&self) -> Result<bool, MetaError> {
+        guarded(&self.backend, || {
+            let transaction = self.redb.begin_read()?;
+            let mut stored = transaction.list_tables()?;
+            Ok(stored.any(|stored| Table::ALL.iter().all(|table| table.name() != stored.name())))
         })
     }
 

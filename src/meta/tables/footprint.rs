@@ -7,7 +7,7 @@ use std::collections::HashSet;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::key::{Key, Table};
+use super::key::{Key, SAVED_SUFFIX_BYTES, Table};
 use crate::meta::pages::PAGE_BYTES;
 
 /// What a piece of inline data turns into when it is packed: an extent, and an owner of a stripe.
@@ -66,6 +66,19 @@ fn bytes_of(key: &Key, value: Option<&[u8]>) -> u64 {
 /// A hash that is equal for rows that probably share a page.
 fn neighbourhood(key: &Key) -> u64 {
     let table = key.table().map_or(0, |table| table as u64);
+    match key.table() {
+        // They lie in the order of the rows that they save.
+        Some(Table::SavedRows) => {
+            let saved = &key.fields()[..key.fields().len().saturating_sub(SAVED_SUFFIX_BYTES)];
+            return if saved.first() == Some(&(table as u8)) { table } else { !neighbourhood(&saved.into()) };
+        }
+        // Most inodes have one or two of these.
+        Some(Table::SavedRanges | Table::Parents) => {
+            let ([inode, _, place], _) = key.parse().unwrap_or_default();
+            return xxh3_64([table, inode >> 4, place >> 18].map(u64::to_le_bytes).as_flattened());
+        }
+        _ => {}
+    }
     match key.fields().split_last() {
         // Names that are almost the same can have any number of others between them.
         Some((last, front)) if !matches!(key.table(), Some(Table::Names | Table::Xattrs)) => {

@@ -7,6 +7,9 @@ use smallvec::{SmallVec, smallvec};
 
 use crate::meta::error::MetaError;
 
+/// A key of [`Table::SavedRows`] is another table's key, and then this many bytes that name a snapshot.
+pub const SAVED_SUFFIX_BYTES: usize = 5;
+
 /// The numbers, and the names in [`Table::name`], are part of the disk format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
@@ -23,10 +26,15 @@ pub enum Table {
     Stripes = 10,
     RecountQueue = 11,
     BadCells = 12,
+    Snapshots = 13,
+    SavedRows = 14,
+    SavedKeys = 15,
+    SavedRanges = 16,
+    Parents = 17,
 }
 
 impl Table {
-    pub const ALL: [Table; 13] = {
+    pub const ALL: [Table; 18] = {
         use Table::*;
         [
             Singles,
@@ -42,8 +50,18 @@ impl Table {
             Stripes,
             RecountQueue,
             BadCells,
+            Snapshots,
+            SavedRows,
+            SavedKeys,
+            SavedRanges,
+            Parents,
         ]
     };
+
+    /// Whether every pool has it. The others come with a feature, and exist only from their first row on.
+    pub fn is_basic(self) -> bool {
+        self as u8 <= Table::BadCells as u8
+    }
 
     /// What redb calls it.
     pub fn name(self) -> &'static str {
@@ -61,6 +79,11 @@ impl Table {
             Table::Stripes => "stripes",
             Table::RecountQueue => "suspects",
             Table::BadCells => "hurt",
+            Table::Snapshots => "snapshots",
+            Table::SavedRows => "saved_rows",
+            Table::SavedKeys => "saved_keys",
+            Table::SavedRanges => "saved_ranges",
+            Table::Parents => "parents",
         }
     }
 
@@ -79,6 +102,7 @@ pub enum Single {
     Rebalance = 4,
     /// Followed by an epoch.
     Epochs = 5,
+    Settings = 6,
 }
 
 impl Single {
@@ -94,7 +118,13 @@ pub struct Key(SmallVec<[u8; 24]>);
 
 impl From<Vec<u8>> for Key {
     fn from(bytes: Vec<u8>) -> Key {
-        Key(SmallVec::from_slice(&bytes))
+        Key::from(&bytes[..])
+    }
+}
+
+impl From<&[u8]> for Key {
+    fn from(bytes: &[u8]) -> Key {
+        Key(SmallVec::from_slice(bytes))
     }
 }
 
@@ -144,6 +174,10 @@ impl Key {
 
     pub fn starts_with(&self, prefix: &Key) -> bool {
         self.0.starts_with(&prefix.0)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
     }
 
     /// All but the table's number.

@@ -28,6 +28,6 @@ pub use backend::Head;
 pub use encoding::Row;
 #[cfg(test)]
 pub use encoding::assert_stored_as;
-pub use key::{Key, Single, Table};
+pub use key::{Key, SAVED_SUFFIX_BYTES, Single, Table};
 pub use rows::{LEAST_PIECE_BYTES, Rows, padded_len};
 pub use view::CommittedView;

@@ -1,6 +1,7 @@
 //! The metadata as it is now: the active changes, over the frozen ones, over the committed view.
 //!
-//! [`Table::Inline`] is small and is consulted by every read and write, so all of it stays in memory.
+//! [`Table::Inline`] is small and is consulted by every read and write, so all of it stays in memory. So does
+//! [`Table::Snapshots`], which every change consults.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use super::key::{Key, Table};
 use super::merge::merge_layers;
 use super::view::CommittedView;
 use crate::meta::error::MetaError;
+use crate::tuning::{Bug, Tuning};
 
 /// The least room that a piece of a file takes in a stripe. It bounds how many pieces a stripe holds, and so the size
 /// of the stripe's row and of the unfinished stripe in memory.
@@ -37,7 +39,8 @@ struct Change {
 struct Undo {
     key: Key,
     change: Option<Change>,
-    inline: Option<Bytes>,
+    /// Its value, if its table is kept in memory.
+    resident: Option<Bytes>,
 }
 
 pub struct Rows {
@@ -49,6 +52,8 @@ pub struct Rows {
     /// All of [`Table::Inline`], with the changes applied.
     inline: BTreeMap<Key, Bytes>,
     inline_bytes: u64,
+    /// Likewise all of [`Table::Snapshots`].
+    snapshots: BTreeMap<Key, Bytes>,
     footprint: Footprint,
     /// The keys of all active changes that are unlogged, and perhaps others: see [`Rows::tidy_unlogged`].
     unlogged: Vec<Key>,
@@ -58,6 +63,7 @@ pub struct Rows {
     attempts: u64,
     operations: u64,
     next_commit: u64,
+    tuning: Tuning,
 }
 
 /// The room that a piece of `len` bytes takes in a stripe, its padding included.
@@ -70,11 +76,13 @@ fn room_for(inline: &Bytes) -> u64 {
 }
 
 impl Rows {
-    pub(in crate::meta) fn new(committed: Arc<CommittedView>) -> Result<Rows, MetaError> {
+    pub(in crate::meta) fn new(committed: Arc<CommittedView>, tuning: &Tuning) -> Result<Rows, MetaError> {
         let inline: BTreeMap<Key, Bytes> = committed.range(&Table::Inline.key())?.collect::<Result<_, _>>()?;
+        let snapshots = committed.range(&Table::Snapshots.key())?.collect::<Result<_, _>>()?;
         Ok(Rows {
             active: BTreeMap::new(),
             frozen: Arc::default(),
+            snapshots,
             committed,
             inline_bytes: inline.values().map(room_for).sum(),
             inline,
@@ -84,7 +92,13 @@ impl Rows {
             attempts: 0,
             operations: 0,
             next_commit: 1,
+            tuning: tuning.clone(),
         })
+    }
+
+    /// See [`Tuning::has_planted`].
+    pub fn has_planted(&self, bug: Bug) -> bool {
+        self.tuning.has_planted(bug)
     }
 
     /// What the layers in memory say of a row: nothing, that it is deleted, or its value.
@@ -144,6 +158,10 @@ impl Rows {
         &self.inline
     }
 
+    pub fn snapshots(&self) -> &BTreeMap<Key, Bytes> {
+        &self.snapshots
+    }
+
     /// The room that the inline data needs in stripes.
     pub fn inline_bytes(&self) -> u64 {
         self.inline_bytes
@@ -160,11 +178,11 @@ impl Rows {
     /// `None` deletes the row.
     pub fn set(&mut self, key: Key, value: Option<Bytes>) {
         let is_inline = key.table() == Some(Table::Inline);
-        let old_inline = if is_inline { self.set_inline(&key, value.clone()) } else { None };
+        let old_resident = self.set_resident(&key, &value);
         let old = self.active.get(&key);
         let is_only_in_memory = match old {
             Some(old) => old.is_only_in_memory,
-            None => is_inline && old_inline.is_none(),
+            None => is_inline && old_resident.is_none(),
         };
         let needs_undo = old.is_none_or(|old| old.attempt != self.attempts);
         let is_listed = old.is_some_and(|old| old.is_unlogged);
@@ -178,19 +196,26 @@ impl Rows {
         };
         let old_change = self.set_change(&key, new);
         if needs_undo {
-            self.undo.push(Undo { key, change: old_change, inline: old_inline });
+            self.undo.push(Undo { key, change: old_change, resident: old_resident });
         }
     }
 
-    /// Returns the old value.
-    fn set_inline(&mut self, key: &Key, value: Option<Bytes>) -> Option<Bytes> {
-        self.inline_bytes += value.as_ref().map_or(0, room_for);
-        let old = match value {
-            Some(value) => self.inline.insert(key.clone(), value),
-            None => self.inline.remove(key),
+    /// Keeps the tables that are in memory in step. Returns the old value, if the key is of one of them.
+    fn set_resident(&mut self, key: &Key, value: &Option<Bytes>) -> Option<Bytes> {
+        let replace = |table: &mut BTreeMap<Key, Bytes>| match value {
+            Some(value) => table.insert(key.clone(), value.clone()),
+            None => table.remove(key),
         };
-        self.inline_bytes -= old.as_ref().map_or(0, room_for);
-        old
+        match key.table()? {
+            Table::Snapshots => replace(&mut self.snapshots),
+            Table::Inline => {
+                let old = replace(&mut self.inline);
+                self.inline_bytes += value.as_ref().map_or(0, room_for);
+                self.inline_bytes -= old.as_ref().map_or(0, room_for);
+                old
+            }
+            _ => None,
+        }
     }
 
     /// Returns the old change. `None` leaves the key to the layers below.
@@ -224,12 +249,16 @@ impl Rows {
         Ok(result)
     }
 
+    /// Whether the running operation has put a row into one of `tables`.
+    pub fn has_added_to(&self, tables: &[Table]) -> bool {
+        let mut keys = self.undo.iter().map(|undo| &undo.key);
+        keys.any(|key| key.table().is_some_and(|table| tables.contains(&table)) && self.active[key].value.is_some())
+    }
+
     fn roll_back(&mut self) {
-        while let Some(Undo { key, change, inline }) = self.undo.pop() {
+        while let Some(Undo { key, change, resident }) = self.undo.pop() {
             self.set_change(&key, change);
-            if key.table() == Some(Table::Inline) {
-                self.set_inline(&key, inline);
-            }
+            self.set_resident(&key, &resident);
         }
     }
 
@@ -342,6 +371,7 @@ impl Rows {
         let pool = crate::pool::Pool::create(Arc::new(machine), &paths, "xcode").unwrap();
         Rows::new(
             CommittedView::create(crate::meta::pages::Mirror::new(pool, &Default::default(), 0, 0), 1 << 20).unwrap(),
+            &Tuning::default(),
         )
         .unwrap()
     }

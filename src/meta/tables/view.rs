@@ -18,7 +18,7 @@ const SCAN_CACHE_BYTES: usize = 1 << 20;
 /// The tables as of one commit. While it lives, redb does not reuse their pages.
 pub struct CommittedView {
     /// Empty if the database broke before they could be opened.
-    tables: Vec<StoredTable>,
+    tables: Vec<Option<StoredTable>>,
     database: Arc<Database>,
     head: Head,
 }
@@ -27,7 +27,8 @@ impl CommittedView {
     /// New, empty tables, staged in `mirror`.
     pub fn create(mirror: Arc<Mirror>, cache_bytes: usize) -> Result<Arc<CommittedView>, MetaError> {
         let database = Database::open(Backend::new(mirror, Head::default(), BTreeSet::new()), cache_bytes)?;
-        let head = database.apply(&Changes::new(), &Table::ALL)?;
+        let tables: Vec<Table> = Table::ALL.into_iter().filter(|table| table.is_basic()).collect();
+        let head = database.apply(&Changes::new(), &tables)?;
         Ok(CommittedView::of(database, head))
     }
 
@@ -37,6 +38,10 @@ impl CommittedView {
         // so the one after it could reuse pages that the last record still needs.
         if database.backend().has_written_pages() {
             return Err(MetaError::Malformed("redb's allocator state"));
+        }
+        // Its rows may keep stripes alive that no known row does.
+        if database.has_unknown_table()? {
+            return Err(MetaError::Newer("a table"));
         }
         Ok(CommittedView::of(database, head))
     }
@@ -71,15 +76,15 @@ impl CommittedView {
         Ok(CommittedView::of(self.database.clone(), head))
     }
 
-    fn table_of(&self, key: &Key) -> Result<(Table, &StoredTable), MetaError> {
+    fn table_of(&self, key: &Key) -> Result<(Table, Option<&StoredTable>), MetaError> {
         let table = key.table().ok_or(MetaError::Unreadable)?;
         let rows = self.tables.get(table as usize).ok_or(MetaError::Unreadable)?;
-        Ok((table, rows))
+        Ok((table, rows.as_ref()))
     }
 
     /// What `take` makes of the row's value, which it sees without a copy. `None` if there is no such row.
     pub fn read<T>(&self, key: &Key, take: impl FnOnce(&[u8]) -> T) -> Result<Option<T>, MetaError> {
-        let (_, rows) = self.table_of(key)?;
+        let (_, Some(rows)) = self.table_of(key)? else { return Ok(None) };
         guarded(self.database.backend(), || Ok(rows.get(key.fields())?.map(|value| take(value.value()))))
     }
 
@@ -89,10 +94,11 @@ impl CommittedView {
         from: &Key,
     ) -> Result<impl Iterator<Item = Result<(Key, Bytes), MetaError>> + use<'a>, MetaError> {
         let (table, rows) = self.table_of(from)?;
-        let mut range = guarded(self.database.backend(), || Ok(rows.range(from.fields()..)?))?;
+        let mut range =
+            guarded(self.database.backend(), || Ok(rows.map(|rows| rows.range(from.fields()..)).transpose()?))?;
         Ok(std::iter::from_fn(move || {
             let row = guarded(self.database.backend(), || {
-                let Some(row) = range.next() else { return Ok(None) };
+                let Some(row) = range.as_mut().and_then(Iterator::next) else { return Ok(None) };
                 let (key, value) = row?;
                 Ok(Some((table.key().bytes(key.value()), Bytes::copy_from_slice(value.value()))))
             });

@@ -17,9 +17,10 @@ mod space;
 mod task;
 mod timing;
 
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -47,11 +48,19 @@ pub(super) struct Shared {
     pub turns: Arc<Turns>,
     /// Set once some member has turned out to be unable to punch holes.
     pub cannot_punch: Arc<AtomicBool>,
+    /// The bits of the features that some member's label has, or is about to get.
+    pub features: Arc<AtomicU64>,
 }
 
-/// Each of its mutexes guards only its own value: none is held across I/O, or while another lock is taken.
+/// Each of its mutexes guards only its own value: none is held while another lock is taken, and only `labelling`
+/// across I/O.
 pub struct MemberHandle {
+    /// As it was found.
     pub label: Label,
+    /// See [`Shared::features`].
+    features: Arc<AtomicU64>,
+    /// Held while the labels are rewritten, so that a repair cannot take a new feature's bit away.
+    labelling: Mutex<()>,
     pub path: PathBuf,
     pub disk: Arc<dyn Disk>,
     pub(super) workers: Arc<Workers>,
@@ -77,8 +86,11 @@ pub struct MemberHandle {
 impl MemberHandle {
     pub(super) fn new(found: Found, label: Label, shared: &Shared, options: &PoolOptions) -> Arc<MemberHandle> {
         found.workers.follow(&shared.turns);
+        shared.features.fetch_or(label.features, Ordering::AcqRel);
         Arc::new(MemberHandle {
             label,
+            features: shared.features.clone(),
+            labelling: Mutex::new(()),
             path: found.path,
             disk: found.disk,
             workers: found.workers,
@@ -103,6 +115,13 @@ impl MemberHandle {
 
     pub fn name(&self) -> String {
         text::path(&self.path)
+    }
+
+    /// Mends the labels, and gives them the pool's features. Returns how many were bad. It runs inside a task.
+    pub fn restore_labels(&self) -> io::Result<usize> {
+        let _labelling = self.labelling.lock();
+        self.confirm_present()?;
+        Label { features: self.features.load(Ordering::Acquire), ..self.label }.restore(&*self.disk)
     }
 
     pub fn count_bad_checksums(&self, n: usize) {

@@ -74,6 +74,9 @@ impl Chaos {
     fn run(&mut self) {
         self.tally.count(Count::Runs);
         self.populate();
+        if self.shape.has_snapshots {
+            self.use_snapshots();
+        }
         for _ in 0..self.shape.steps {
             self.step();
             if self.rig.is_halted() {
@@ -84,6 +87,9 @@ impl Chaos {
     }
 
     fn step(&mut self) {
+        if self.shape.has_snapshots && self.rng.usize(..self.shape.steps) < 30 {
+            return self.use_snapshots();
+        }
         let choice = self.rng.u8(..100);
         log::debug!("step {choice}: {}", self.oracle);
         match choice {

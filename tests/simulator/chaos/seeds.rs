@@ -15,7 +15,8 @@ use super::tally::{Count, Tally};
 use crate::rig::Rig;
 use crate::workload::Operation;
 
-const USUAL_SEEDS: Range<u64> = 0..80;
+/// Those from 80 on use snapshots.
+const USUAL_SEEDS: Range<u64> = 0..112;
 
 /// `SEEDS=FIRST..END` runs others than the usual ones.
 fn seeds() -> Range<u64> {
@@ -72,8 +73,12 @@ fn one_seed_gives_one_run() {
 
 /// These seeds pass without the bug. To save time, only those with the `load` that can show it are run.
 fn check_caught(bug: Bug, load: Load) {
-    let has_load = |&seed: &u64| Shape::new(seed, &mut Rng::with_seed(seed), None).load == load;
-    let caught = seeds().filter(has_load).enumerate().find(|&(_, seed)| run(seed, Some(bug)).is_none());
+    check_caught_by(bug, |shape| shape.load == load);
+}
+
+fn check_caught_by(bug: Bug, can_show_it: impl Fn(&Shape) -> bool) {
+    let is_run = |&seed: &u64| can_show_it(&Shape::new(seed, &mut Rng::with_seed(seed), None));
+    let caught = seeds().filter(is_run).enumerate().find(|&(_, seed)| run(seed, Some(bug)).is_none());
     let (passed, seed) = caught.unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
     println!("{bug:?} is caught by seed {seed}, after {passed} that missed it");
 }
@@ -90,6 +95,13 @@ fn planted_bugs_in_writing_and_freeing_are_caught() {
 fn planted_bugs_in_jobs_are_caught() {
     for bug in [Bug::RebuildsAroundAbsence, Bug::SweepFreesSuccessor, Bug::ScrubEndsUnseen] {
         check_caught(bug, Load::ManySegments);
+    }
+}
+
+#[test]
+fn planted_bugs_in_snapshots_are_caught() {
+    for bug in [Bug::OwnersJoinedByOffset, Bug::HoleBeyondSizeNotSaved, Bug::MoverSaves] {
+        check_caught_by(bug, |shape| shape.has_snapshots && shape.load == Load::FewFiles);
     }
 }
 

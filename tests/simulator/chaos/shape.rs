@@ -61,6 +61,7 @@ pub struct Shape {
     pub steps: usize,
     /// Without them, whatever is found corrupt is the pool's own doing.
     pub has_silent_faults: bool,
+    pub has_snapshots: bool,
 }
 
 impl Shape {
@@ -106,6 +107,7 @@ impl Shape {
             most_names: 14,
             steps: 300,
             has_silent_faults: rng.bool(),
+            has_snapshots: seed % 160 >= 80,
         };
         match load {
             Load::FewFiles => shape,

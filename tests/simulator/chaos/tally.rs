@@ -22,6 +22,8 @@ pub enum Count {
     SpaceClaimsTested,
     ChangesOnFullPools,
     Repairs,
+    SnapshotsTakenOrDeleted,
+    Restores,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -9,6 +9,7 @@ use crate::workload::Operation;
 
 const FILLER: &str = "/filler";
 const FILLER_FILE_BYTES: u64 = 256 << 10;
+const MOST_SNAPSHOTS: usize = 3;
 pub const WRITE_BYTES: u64 = 16 << 10;
 
 impl Chaos {
@@ -42,7 +43,12 @@ impl Chaos {
             self.rig.history.push_steps(operation.clone());
         }
         let Err(error @ FsError::Store(_)) = self.call(|rig| rig.apply(operation)) else { return true };
-        if error == FsError::FULL && matches!(operation, Operation::Remove(..)) {
+        // Deleting what a snapshot has frees nothing, and takes rows.
+        let must_fit = match operation {
+            Operation::Remove(..) => self.rig.tree.snapshots.is_empty(),
+            other => matches!(other, Operation::DeleteSnapshot(_)),
+        };
+        if error == FsError::FULL && must_fit {
             assert!(self.has_lost_room(), "{operation:?} needs room: {}", self.oracle);
         }
         self.unfinished = takes_steps.then(|| operation.clone());
@@ -61,6 +67,19 @@ impl Chaos {
         if self.can_operate() {
             let operation = Operation::random(&mut self.rng, &self.rig.tree, self.shape.most_names);
             self.operate(&operation);
+        }
+    }
+
+    pub(super) fn use_snapshots(&mut self) {
+        if self.can_operate() {
+            let operation = Operation::random_on_snapshots(&mut self.rng, &self.rig.tree, MOST_SNAPSHOTS);
+            if self.operate(&operation) {
+                self.tally.count(if matches!(operation, Operation::Restore(..)) {
+                    Count::Restores
+                } else {
+                    Count::SnapshotsTakenOrDeleted
+                });
+            }
         }
     }
 
@@ -136,8 +155,13 @@ impl Chaos {
         written_bytes
     }
 
-    /// Deletes the files that [`Chaos::fill`] made, or leaves each by the chance `to_stay`.
+    /// Deletes the snapshots and the files that [`Chaos::fill`] made, or leaves each by the chance `to_stay`.
     pub(super) fn make_room(&mut self, to_stay: f64) {
+        for name in self.rig.tree.snapshots.clone().into_keys() {
+            if self.rng.f64() >= to_stay {
+                self.operate(&Operation::DeleteSnapshot(name));
+            }
+        }
         let paths: Vec<String> = self.rig.tree.paths(Kind::File).into_iter().cloned().collect();
         for path in paths {
             let is_large = path.starts_with(FILLER) || self.rig.tree.node(&path).data.len() as u64 >= FILLER_FILE_BYTES;

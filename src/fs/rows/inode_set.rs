@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::fs::rows::Inode;
+use super::inode::Inode;
 
 #[derive(Default)]
-pub(super) struct InodeSet(BTreeMap<u64, u64>);
+pub struct InodeSet(BTreeMap<u64, u64>);
 
 impl InodeSet {
     /// False if it was there already.
@@ -17,6 +17,12 @@ impl InodeSet {
 
     pub fn contains(&self, inode: Inode) -> bool {
         self.0.get(&(inode.0 / 64)).is_some_and(|word| word >> (inode.0 % 64) & 1 == 1)
+    }
+
+    /// In order.
+    pub fn iter(&self) -> impl Iterator<Item = Inode> {
+        let all = self.0.keys().flat_map(|word| (0..64).map(move |bit| Inode(word * 64 + bit)));
+        all.filter(|&inode| self.contains(inode))
     }
 
     pub fn is_empty(&self) -> bool {

@@ -1,0 +1,33 @@
+//! `set` and `get`: the settings that are stored in a pool.
+
+use std::path::Path;
+
+use super::snapshot::NEW_FEATURE;
+use super::{Exit, Failure, Outcome, say, say_json, unexpected_answer, waiting};
+use crate::control::{Request, Response};
+use crate::maintenance::Settings;
+use crate::pool::Feature;
+
+pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
+    let settings = Settings::parse(words.iter().map(String::as_str)).map_err(Failure::usage)?;
+    let client = waiting::connect(mountpoint)?;
+    let is_first_use = !settings.retention().is_off()
+        && client.status()?.features.iter().all(|feature| feature != Feature::Snapshots.name());
+    client.ask(&Request::Set(words))?;
+    if is_first_use {
+        log::warn!("{NEW_FEATURE}");
+    }
+    Ok(Exit::Done)
+}
+
+pub(super) fn get(mountpoint: &Path, json: bool) -> Outcome {
+    let Response::Settings(settings) = waiting::connect(mountpoint)?.ask(&Request::Get)? else {
+        return Err(unexpected_answer());
+    };
+    if json {
+        say_json(&settings)?;
+    } else {
+        settings.iter().try_for_each(|(key, value)| say(format!("{key}={value}")))?;
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,123 @@
+//! What the kernel has to be told, or not told, because of snapshots.
+//!
+//! A snapshot may hold a set-id program that has since been mended, or a device whose permissions have been tightened.
+//! On a `nosuid` and `nodev` mount, which is the default, the kernel keeps those from acting, and they are shown as they
+//! were. On any other they are shown without what would make them act.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::connection::Connection;
+use crate::fs::{Attributes, CAPABILITY, FsError, Inode, Kind, Result, Stale};
+use crate::mountinfo;
+
+const SET_ID: u32 = libc::S_ISUID | libc::S_ISGID;
+
+/// What the kernel lets act on this mount.
+#[derive(Default)]
+pub(super) struct Powers {
+    set_id: AtomicBool,
+    devices: AtomicBool,
+}
+
+impl Powers {
+    /// Reads the flags of the mounts of `device`. True if they have changed.
+    pub fn read(&self, device: u64) -> bool {
+        let mounts = mountinfo::own();
+        let flags = [(&self.set_id, "nosuid"), (&self.devices, "nodev")];
+        let changed = flags.map(|(flag, option)| {
+            let acts = has_mount_without(&mounts, device, option);
+            flag.swap(acts, Ordering::AcqRel) != acts
+        });
+        changed.contains(&true)
+    }
+
+    pub fn disarm(&self, file: &mut Attributes) {
+        if !file.inode.is_of_snapshots() {
+            return;
+        }
+        if file.kind == Kind::File && self.set_id.load(Ordering::Acquire) {
+            file.permissions &= !SET_ID;
+        }
+        // No driver has the number zero.
+        if self.devices.load(Ordering::Acquire) {
+            file.device = 0;
+        }
+    }
+
+    pub fn hides_xattr(&self, inode: Inode, name: &[u8]) -> bool {
+        inode.is_of_snapshots() && name == CAPABILITY && self.set_id.load(Ordering::Acquire)
+    }
+}
+
+fn has_mount_without(mounts: &[mountinfo::Entry], device: u64, option: &str) -> bool {
+    mounts.iter().any(|mount| mount.device_number() == Some(device) && !mount.has_option(option))
+}
+
+impl Connection {
+    /// Refuses to run a privileged program of a snapshot through a mount that has become `suid` behind the daemon's back.
+    pub(super) fn check_executable(&self, inode: Inode, thread: u32) -> Result<()> {
+        if !inode.is_of_snapshots() || self.powers.set_id.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        let is_privileged =
+            self.fs.attributes(inode)?.permissions & SET_ID != 0 || self.fs.xattr(inode, CAPABILITY).is_ok();
+        if is_privileged && has_mount_without(&mountinfo::of_process(thread), self.device_number(), "nosuid") {
+            return Err(FsError::NotPermitted);
+        }
+        Ok(())
+    }
+
+    /// For a remount. Not for a thread that serves requests.
+    pub fn follow_mount_flags(&self) {
+        if self.powers.read(self.device_number()) {
+            let held = self.fs.held_inodes().into_iter().filter(|inode| inode.is_of_snapshots());
+            self.forget_stale(held.map(Stale::Attributes).chain([Stale::SnapshotDirectory]).collect());
+        }
+    }
+
+    /// Has the kernel hand over what programs have stored through mappings, so that a snapshot has it and a restore is
+    /// not overwritten by it. Only root can have that done without dropping the pages.
+    pub fn collect_for_snapshot(&self) {
+        if self.fs.check_writable().is_ok()
+            && !self.fs.snapshots().is_receiving()
+            && self.collect_mapped_pages().is_err()
+        {
+            let files = self.writers.mappable().into_iter();
+            self.drop_pages(files.filter(|&inode| !self.unstored.has_refused(inode)).collect());
+        }
+    }
+
+    /// Not for a thread that serves requests.
+    pub(super) fn forget_stale(&self, stale: Vec<Stale>) {
+        let mut names = Vec::new();
+        let mut files = Vec::new();
+        for stale in stale {
+            match stale {
+                Stale::Name(parent, name) => names.push((parent, OsStr::from_bytes(&name).into())),
+                Stale::SnapshotDirectory => {
+                    let name = self.fs.snapshot_directory();
+                    if self.fs.find(Inode::ROOT, name).is_none_or(Inode::is_of_snapshots) {
+                        names.push((Inode::ROOT, OsStr::from_bytes(name).into()));
+                    }
+                }
+                Stale::Attributes(inode) => self.cache().forget_attributes(inode),
+                Stale::Contents(inode) => {
+                    self.writers.set_size_in_doubt(inode, true);
+                    files.push(inode);
+                }
+            }
+        }
+        self.drop_pages(files.clone());
+        files.into_iter().for_each(|inode| self.unstored.note_pages_dropped(inode));
+        self.cache().forget_names(names);
+    }
+
+    fn drop_pages(&self, files: Vec<Inode>) {
+        self.cache().forget_pages_beside_writers(files.clone());
+        for inode in files {
+            self.cache().late.settle_if(inode, || !self.writers.is_open(inode));
+        }
+    }
+}

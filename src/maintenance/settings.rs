@@ -1,0 +1,65 @@
+//! What `xcodefs set` stores in the pool.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::retention::Retention;
+use crate::meta::{Meta, MetaError, Row, Single};
+use crate::text;
+
+const SNAPSHOTS: &str = "snapshots";
+
+/// The row [`Single::Settings`]: values by name, as text. Those of a later release are kept as they are.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings(BTreeMap<String, String>);
+
+impl Row for Settings {
+    const WHAT: &'static str = "the settings";
+}
+
+impl Settings {
+    pub fn load(meta: &Meta) -> Result<Settings, MetaError> {
+        meta.read(|rows| rows.get_or_default(&Single::Settings.key()))
+    }
+
+    /// Takes words of the form `KEY=VALUE`. The error is for the user.
+    pub fn parse<'a>(words: impl IntoIterator<Item = &'a str>) -> Result<Settings, String> {
+        let mut settings = BTreeMap::new();
+        for word in words {
+            let shown = text::bytes(word.as_bytes());
+            let (key, value) = word.split_once('=').ok_or_else(|| format!("{shown}: expected KEY=VALUE"))?;
+            let key = key.trim().to_lowercase();
+            let value = match &*key {
+                SNAPSHOTS => value.parse::<Retention>().map_err(|why| format!("{SNAPSHOTS}: {why}"))?.to_string(),
+                _ => return Err(format!("{shown}: unknown setting. There is only {SNAPSHOTS}")),
+            };
+            if settings.insert(key.clone(), value).is_some() {
+                return Err(format!("{key} is given twice"));
+            }
+        }
+        Ok(Settings(settings))
+    }
+
+    /// Adds these to the pool's.
+    pub(super) fn store(&self, meta: &Meta) -> Result<(), MetaError> {
+        meta.change(|rows| {
+            let Settings(mut all) = rows.get_or_default(&Single::Settings.key())?;
+            all.extend(self.0.clone());
+            rows.put(Single::Settings.key(), &Settings(all));
+            Ok(())
+        })
+    }
+
+    /// A schedule that this release cannot read takes and deletes nothing.
+    pub fn retention(&self) -> Retention {
+        self.0.get(SNAPSHOTS).and_then(|value| value.parse().ok()).unwrap_or_default()
+    }
+
+    /// Every setting, with its default if it has not been set.
+    pub fn with_defaults(mut self) -> BTreeMap<String, String> {
+        self.0.entry(SNAPSHOTS.into()).or_insert_with(|| Retention::default().to_string());
+        let printable = |text: String| text::bytes(text.as_bytes());
+        self.0.into_iter().map(|(key, value)| (printable(key), printable(value))).collect()
+    }
+}
