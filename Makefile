@@ -14,7 +14,7 @@ CUTS ?= 100
 CHECKER_ROUNDS ?= 120
 SEED ?= 0
 FUZZ_SECONDS ?= 60
-TYPED := asynchronous disks mapping model operations outages reader workload
+TYPED := asynchronous disks mapping model operations outages reader snapshotter workload
 
 export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 export PYTHONDONTWRITEBYTECODE := 1

@@ -87,6 +87,8 @@ class Clock:
         self._lock = threading.Lock()
         self.acknowledged = 0
         """Whatever ended before this tick is durable."""
+        self.wanted_from: float = math.inf
+        """The states from this tick on are still to be compared with a snapshot."""
 
     def tick(self) -> int:
         with self._lock:
@@ -118,19 +120,21 @@ class History:
     def record(self, what: str, start: int, tree: Tree, is_answered: bool = True) -> None:
         self.tree = tree
         self.steps.append(Step(what, start, self.clock.tick() if is_answered else math.inf, summarise(tree)))
-        while len(self.steps) > 1 and self.steps[1].end < self.clock.acknowledged:
+        while len(self.steps) > 1 and self.steps[1].end < min(self.clock.acknowledged, self.clock.wanted_from):
             del self.steps[0]
 
-    def spans_of(self, found: Tree) -> list[tuple[float, float]]:
-        """The ranges of ticks, since the last acknowledgement, in which `found` can have been the state."""
+    def spans_of(self, found: Tree, since: float, until: float) -> list[tuple[float, float]]:
+        """The ranges of ticks, between those two, in which `found` can have been the state."""
         summary = summarise(found)
         ends = [step.end for step in self.steps[1:]] + [math.inf]
-        possible = [(step, end) for step, end in zip(self.steps, ends, strict=True) if end > self.clock.acknowledged]
+        possible = [
+            (step, end) for step, end in zip(self.steps, ends, strict=True) if end > since and step.start < until
+        ]
         if spans := [(step.start, end) for step, end in possible if step.after == summary]:
             return spans
         nearest = min((step for step, _ in possible), key=lambda step: len(step.after ^ summary))
         raise Violation(
-            f"{self.name} is in none of the {len(possible)} states that it has had since the last acknowledgement. "
+            f"{self.name} is in none of the {len(possible)} states that it has had from tick {since} to {until}. "
             f"The nearest, after {nearest.what}, has {sorted(nearest.after - summary)} "
             f"and not {sorted(summary - nearest.after)}"
         )
@@ -138,7 +142,12 @@ class History:
 
 def judge_crash(histories: Sequence[History], found: Sequence[Tree]) -> None:
     """Raises unless the directories are as they all were at one tick, with nothing acknowledged missing."""
-    spans = {history.name: history.spans_of(tree) for history, tree in zip(histories, found, strict=True)}
+    judge_moment(histories, found, histories[0].clock.acknowledged, math.inf)
+
+
+def judge_moment(histories: Sequence[History], found: Sequence[Tree], since: float, until: float) -> None:
+    """Raises unless the directories are as they all were at one tick between those two."""
+    spans = {history.name: history.spans_of(tree, since, until) for history, tree in zip(histories, found, strict=True)}
     # If ranges share a tick, they share the latest of their starts.
     starts = (start for own in spans.values() for start, _ in own)
     if not any(all(any(start <= tick < end for start, end in own) for own in spans.values()) for tick in starts):

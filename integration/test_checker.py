@@ -2,6 +2,7 @@
 
 A round starts one job, and strikes twice: members go for a moment, or the daemon is killed. Then all members are back,
 and the job must finish, the pool be healthy, and every byte be as the model has it, even with two members unplugged.
+All the while, snapshots are taken, restored and deleted.
 
 `make soak` raises CHECKER_ROUNDS. SEED chooses other operations and other faults.
 """
@@ -20,6 +21,7 @@ import pytest
 from model import Clock, Violation
 from outages import Outages
 from rig import BINARY, xcodefs
+from snapshotter import Snapshotter
 from workload import Workload
 
 JOBS = ["add", "replace", "replace a dead member", "remove", "rebalance", "scrub"]
@@ -95,6 +97,7 @@ class Checker:
         self.load = Workload(
             self.pool.at, self.clock, self.outages, threads=threads, archive_mib=archive_mib, seed=SEED
         )
+        self.snapshotter = Snapshotter(BINARY, self.load, self.outages)
         self.job = None
         self.counts = Counter()
 
@@ -102,8 +105,16 @@ class Checker:
         """pytest shows it after a failure, between the daemon's own lines."""
         os.write(2, f"checker: {what}\n".encode())
 
-    def play_round(self, kind, strikes):
+    def start(self):
         self.load.start()
+        self.snapshotter.start()
+
+    def stop(self):
+        self.load.stop()
+        self.snapshotter.stop()
+
+    def play_round(self, kind, strikes):
+        self.start()
         self.load.go_on(200)
         job = self.job = self.prepare_job(kind)
         # Otherwise the command is given in the middle of the first strike.
@@ -119,7 +130,7 @@ class Checker:
                 self.load.go_on(50)
         self.await_members()
         self.load.go_on(200)
-        self.load.stop()
+        self.stop()
         self.finish_job()
         self.verify_without_two()
 
@@ -161,6 +172,9 @@ class Checker:
         self.unplug(members)
         self.load.wait_until("the loss to be noticed", lambda: self.pool.states().count("missing") == TOLERANCE)
         self.load.verify()
+        self.snapshotter.verify()
+        if self.random.random() < 0.3:
+            self.snapshotter.restore_everything()
         self.plug(members)
         self.await_members()
 
@@ -209,7 +223,7 @@ class Checker:
         self.say("kill")
         self.outages.crash()
         self.pool.kill()
-        self.load.stop()
+        self.stop()
         self.load.wait_until(f"{self.job.verb} to exit", self.job.has_exited)
         self.unplug(away[early:])
         self.pool.mount(OPTIONS)
@@ -218,8 +232,9 @@ class Checker:
             self.plug(away)
             away = []
             self.await_members()
+        self.snapshotter.verify()
         self.load.recover()
-        self.load.start()
+        self.start()
         self.load.go_on(50)
         self.plug(away)
 
@@ -273,11 +288,12 @@ def test_every_error_has_a_reason_and_nothing_is_lost_under_unplugs_jobs_and_kil
     checker = Checker(lab)
     deck = list(itertools.product(JOBS, STRIKES))
     decks = (checker.random.sample(deck, len(deck)) for _ in itertools.count())
-    with checker.load:
+    with checker.load, checker.snapshotter:
         for kind, strikes in itertools.islice(itertools.chain.from_iterable(decks), ROUNDS):
             checker.play_round(kind, strikes)
         checker.verify_at_rest()
-    print(f"{ROUNDS} rounds, {dict(checker.counts)}, {dict(checker.load.counts())}")
+    print(f"{ROUNDS} rounds, {dict(checker.counts)}, {dict(checker.load.counts())}, {dict(checker.snapshotter.counts)}")
+    assert checker.snapshotter.counts["compared"] > 0
 
 
 def test_an_error_with_no_reason_on_record_is_caught(lab):

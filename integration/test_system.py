@@ -1,6 +1,8 @@
 """Installation, mount(8), systemd, syslog, and other machines."""
 
+import contextlib
 import os
+import re
 import shutil
 import signal
 import socket
@@ -143,44 +145,35 @@ def test_a_daemon_in_the_background_logs_to_syslog(lab):
         assert b"mounted pool" in syslog.recv(1000)
 
 
-def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
-    state, back = lab.directory(), lab.directory()
+@contextlib.contextmanager
+def samba(lab, pool, more_lines=""):
+    """Shares the pool. Gives the command of a client, to which its own commands are added."""
+    state = lab.directory()
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    directories = "".join(
-        f"{name} = {state}\n"
-        for name in (
-            "private dir",
-            "lock directory",
-            "state directory",
-            "cache directory",
-            "pid directory",
-            "ncalrpc dir",
-        )
-    )
+    names = ("private dir", "lock directory", "state directory", "cache directory", "pid directory", "ncalrpc dir")
+    directories = "".join(f"{name} = {state}\n" for name in names)
     (state / "smb.conf").write_text(
         f"[global]\n{directories}log file = {state}/log\ninterfaces = 127.0.0.1\nbind interfaces only = yes\n"
         f"smb ports = {port}\nmap to guest = bad user\nload printers = no\n"
-        f"[pool]\npath = {pool.at}\nread only = no\nguest ok = yes\nforce user = root\n"
+        f"[pool]\npath = {pool.at}\nread only = no\nguest ok = yes\nforce user = root\n{more_lines}"
     )
     server = lab.spawn(
         "smbd", "-F", "--no-process-group", "-s", state / "smb.conf", stdin=subprocess.DEVNULL, start_new_session=True
     )
-    client = [
-        "smbclient",
-        "//127.0.0.1/pool",
-        "-N",
-        "-t",
-        str(DEADLINE),
-        "-p",
-        str(port),
-        "-s",
-        state / "smb.conf",
-        "-c",
-    ]
+    client = ["smbclient", "//127.0.0.1/pool", "-N", "-t", str(DEADLINE), f"-p{port}", "-s", state / "smb.conf", "-c"]
     try:
         wait_until(lambda: run(*client, "ls", code=None).returncode == 0)
+        yield client
+    finally:
+        os.killpg(server.pid, signal.SIGTERM)
+        server.wait()
+
+
+def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
+    back = lab.directory()
+    with samba(lab, pool) as client:
         source = shutil.copytree(ROOT / "src", lab.path / "source")
         (source / "large").write_bytes(noise(60 * MIB))
         gate = lab.gate([source])
@@ -192,9 +185,21 @@ def test_samba_serves_the_pool_while_a_member_is_pulled(lab, pool):
         assert copying.wait() == 0
         run(*client, "recurse; prompt; mget *", cwd=back)
         assert snapshot(back) == snapshot(source)
-    finally:
-        os.killpg(server.pid, signal.SIGTERM)
-        server.wait()
+
+
+def test_samba_shows_scheduled_snapshots_as_previous_versions(lab, pool):
+    """With the lines that the manual gives."""
+    lines = re.search(r"```ini\n(.*?)```", (ROOT / "docs/snapshots.md").read_text(), re.DOTALL)[1]
+    (pool / "folder").mkdir()
+    put(pool / "folder/letter", b"as it was")
+    pool.command("set", "snapshots=yearly:2")
+    (name,) = wait_until(lambda: (pool / ".snapshots").exists() and os.listdir(pool / ".snapshots"))
+    put(pool / "folder/letter", b"ruined")
+    with samba(lab, pool, lines.replace("/pool", str(pool.at))) as client:
+        version = name.replace("auto-", "@GMT-")
+        assert version in run(*client, "allinfo folder/letter").stdout
+        run(*client, f"get {version}/folder/letter old", cwd=lab.path)
+    assert (lab.path / "old").read_bytes() == b"as it was"
 
 
 def test_two_members_on_sshfs_lose_their_connection(lab):

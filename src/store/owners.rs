@@ -69,7 +69,7 @@ impl Owner {
     /// The two as one, if `next` begins inside this one's range of the same file. Both must be live, and in one
     /// version of the file: two versions of a range can lie in one stripe.
     pub fn merged(&self, next: &Owner) -> Option<Owner> {
-        let overlaps = next.inode == self.inode && next.file_offset < self.in_file().end;
+        let overlaps = next.inode == self.inode && self.in_file().contains(&next.file_offset);
         overlaps.then(|| Owner { len: self.len.max(next.in_file().end - self.file_offset), ..*self })
     }
 }

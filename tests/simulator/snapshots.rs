@@ -159,12 +159,12 @@ fn reshaping_keeps_snapshots_whole_and_shared() {
     }
     let before = rig.live_bytes();
     assert!(before < 500_000);
-    rig.maintenance().start_rebalance(Some("lexicode")).unwrap();
+    rig.maintenance().start_rebalance(Some("xcode:4")).unwrap();
     rig.settle();
     rig.maintenance().remove(&[&World::path(0)], false).unwrap();
     assert_eq!(rig.live_bytes(), before);
     assert!(rig.fs().moved_bytes() > before);
-    assert!(rig.fs().store().layouts().unwrap().iter().all(|layout| layout.code.starts_with("lexicode")));
+    assert!(rig.fs().store().layouts().unwrap().iter().all(|layout| layout.code == "xcode:4"));
     rig.check_healthy();
 }
 

@@ -220,7 +220,7 @@ fn set_properties(rows: &mut Rows, inode: Inode, mut node: Node, properties: &Pr
     match shape {
         Shape::File { size } => FileMap::of(inode, &mut node)?.resize(rows, *size)?,
         Shape::Directory => {}
-        Shape::Symlink(target) if target.is_empty() || target.contains(&0) => return Err(FsError::Invalid),
+        Shape::Symlink(target) if target.contains(&0) => return Err(FsError::Invalid),
         _ => node.body = body,
     }
     let node = Node { permissions, uid, gid, times, ..node };
