@@ -86,6 +86,7 @@ bench: $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)
 	$(AS_ROOT) python3 benches/shapes.py $(RELEASE)
 	$(AS_ROOT) python3 benches/busy.py $(RELEASE)
+	$(AS_ROOT) python3 benches/snapshots.py $(RELEASE)
 
 install: $(BINARY)
 	install -D $(BINARY) "$(DESTDIR)$(BINDIR)/xcodefs"

@@ -1,4 +1,4 @@
-"""Writes a small pool for each code into the directory given, for a release that changes the format."""
+"""Writes a small pool for each code and each feature into the directory given."""
 
 import json
 import os
@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rig import Lab, noise, put, run, snapshot
+from rig import BINARY, Lab, describe_with_snapshots, noise, put, run, xcodefs
 
 POOLS = {
     "xcode": ("xcode", 5),
@@ -19,7 +19,40 @@ POOLS = {
     "hexacode": ("hexacode", 6),
     "reed-muller": ("rm:1,3", 8),
     "product": ("xcode:3*parity:3", 9),
+    "snapshots": ("xcode", 4),
+    "snapshots-mid-receive": ("xcode", 4),
 }
+
+
+def add_snapshots(pool, is_cut):
+    """Has every kind of saved row and range under several ids. Returns the names of the streams that it writes."""
+
+    def command(verb, *words):
+        xcodefs("snapshot", verb, pool.at, *words)
+
+    put(pool / "small", b"inline when it is overwritten")
+    command("create", "one")
+    put(pool / "small", b"changed")
+    os.truncate(pool / "striped", 100_000)
+    (pool / "clone").rename(pool / "directory/clone")
+    os.setxattr(pool / "directory/clone", "user.note", b"another")
+    command("create", "two \udcff")
+    with open(pool / "directory/scattered", "r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), noise(17) * 9000, 50_000)
+    (pool / "directory/soft").unlink()
+    command("restore", "one", "clone")
+    command("create", "three")
+    streams = {"one.stream": ["one"], "three.stream": ["three", "--from", "one"]}
+    for name, words in streams.items():
+        run("sh", "-c", '"$@" > "$0"', pool.lab.path / name, BINARY, "send", pool.at, *words)
+    if is_cut:
+        command("restore", "one")
+        command("delete", "three")
+        pool.command("receive", input=(pool.lab.path / "three.stream").read_bytes()[:-40], code=1)
+    else:
+        pool.command("set", "snapshots=off")
+        put(pool / "last \udcff", b"only in the log")
+    return list(streams)
 
 
 def write(name, lab):
@@ -43,13 +76,14 @@ def write(name, lab):
     put(pool / "doomed", b"deleted in a later entry of the log")
     (pool / "doomed").unlink()
     put(pool / "last \udcff", b"inline")
-    expected = {path: repr(what) for path, what in snapshot(pool.at, attributes=True).items()}
-    if name.endswith("with-log"):
+    streams = add_snapshots(pool, is_cut=name.endswith("receive")) if name.startswith("snapshots") else []
+    expected = describe_with_snapshots(pool.at)
+    if name.endswith("with-log") or streams:
         pool.kill()
     else:
         pool.unmount()
     (lab.path / "expected.json").write_text(json.dumps(expected, indent=1))
-    return ["expected.json", *(member.name for member in pool.members)]
+    return ["expected.json", *streams, *(member.name for member in pool.members)]
 
 
 if __name__ == "__main__":

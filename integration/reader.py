@@ -1,6 +1,7 @@
 """A read-only reader of pools, written from docs/format.md alone. It shares no code with the program.
 
-It shows that the page is enough to get the files back: `Reader(members).walk()` gives every path.
+It shows that the page is enough to get the files back: `Reader(members).walk()` gives every path, and
+`show` chooses a snapshot.
 The metadata, and each file in its turn, are held in memory.
 """
 
@@ -22,6 +23,8 @@ from xxhash import xxh3_64_intdigest
 T = TypeVar("T")
 PAGE = 4096
 TABLES = "singles inodes names entries xattrs extents inline orphans segments layouts stripes suspects hurt".split()
+TABLES += "snapshots saved_rows saved_keys saved_ranges parents".split()
+KNOWN_FEATURES = 1
 KINDS = [stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK]
 NIM_TIMES = [[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]]
 
@@ -194,7 +197,7 @@ def label(member: Path) -> tuple[bytes, int] | None:
     for data in (read(member / name, 0, 48) for name in ("label", "meta/label")):
         magic, version, features, pool_id, member_id, crc = struct.unpack("<8sIQ16sQI", data)
         if magic == b"xcodefs\n" and crc == crc32(data[:44]):
-            require((version, features) == (1, 0), f"{member} has an unknown version or feature")
+            require(version == 1 and not features & ~KNOWN_FEATURES, f"{member} has an unknown version or feature")
             return pool_id, member_id
     return None
 
@@ -252,6 +255,8 @@ class Reader:
         self.record = newest([record for (pool_id, _), at in labels.items() for record in records(at, pool_id)])
         self.tables = self.committed_tables()
         self.apply_log()
+        self.live = self.tables
+        self.show(None)
 
     def seated(self, seat: int) -> list[Path]:
         """The seat's directory, if it was given."""
@@ -292,6 +297,7 @@ class Reader:
         slot = self.record.header[192 if self.record.header[9] & 1 else 64 :]
         definitions = self.tree(little(slot, 8, 8)) if slot[1] else ()
         filled = {name.decode(): dict(self.tree(little(table, 10, 8))) for name, table in definitions if table[9]}
+        require(set(filled) <= set(TABLES), "there is an unknown table")
         return {name: filled.get(name, {}) for name in TABLES}
 
     def log_entry(self, offset: int) -> bytes | None:
@@ -313,6 +319,34 @@ class Reader:
                     self.tables[TABLES[row[0]]].pop(row[1:], None)
                 else:
                     self.tables[TABLES[row[0]]][row[1:]] = value
+
+    def snapshots(self) -> dict[bytes, int]:
+        """The id of each, by its name."""
+        found = {}
+        for row, value in self.live["snapshots"].items():
+            if row != key(0) and value[0]:
+                found[Postcard(value[1:]).blob()] = int.from_bytes(row[1:], "big")
+        return found
+
+    def shown_for_live(self) -> int | None:
+        """The snapshot that stands for the live tree during a transaction."""
+        if key(0) not in self.live["snapshots"]:
+            return None
+        catalog = Postcard(self.live["snapshots"][key(0)])
+        _ = catalog.numbers(3), catalog.maybe(catalog.number), catalog.maybe(lambda: catalog.numbers(2))
+        return catalog.maybe(catalog.number)
+
+    def show(self, name: bytes | None) -> None:
+        """From now on, `walk` gives that snapshot, or for `None` the live tree."""
+        self.shown = self.shown_for_live() if name is None else self.snapshots()[name]
+        self.tables = {table: dict(rows) for table, rows in self.live.items()}
+        # The least id comes last, and so wins.
+        for row, value in sorted(self.live["saved_rows"].items(), reverse=True):
+            if self.shown and int.from_bytes(row[-4:], "big") >= self.shown:
+                table = self.tables[TABLES[row[0]]]
+                table[row[1:-5]] = value[1:]
+                if value[0] == 0:
+                    del table[row[1:-5]]
 
     def rows(self, table: str, inode: int) -> dict[bytes, bytes]:
         """The inode's rows, by the rest of their keys."""
@@ -340,25 +374,47 @@ class Reader:
         indexes = range(offset // span, (offset + length - 1) // span + 1)
         return b"".join(self.stripe(epoch, counter, n, code, size, seats) for n in indexes)[offset % span :][:length]
 
-    def file(self, inode: int, body: Postcard) -> bytes:
-        size, _held_bytes, extents = body.number(), body.number(), body.maybe(body.extents)
+    def extent_bytes(self, extent: list[int]) -> tuple[int, bytes]:
+        offset, length, encoding, epoch, counter, segment_offset = extent
+        require(encoding == 0, f"unknown encoding {encoding}")
+        return offset, self.segment_bytes(epoch, counter, segment_offset, length)
+
+    def live_pieces(self, inode: int) -> list[tuple[int, bytes]]:
+        if key(inode) not in self.live["inodes"]:
+            return []
+        node = Postcard(self.live["inodes"][key(inode)])
+        if node.numbers(11)[-1] != KINDS.index(stat.S_IFREG):
+            return []
+        _size, _held_bytes, extents = node.number(), node.number(), node.maybe(node.extents)
         if extents is None:
             extents = [extent for row in self.rows("extents", inode).values() for extent in Postcard(row).extents()]
-        pieces = {int.from_bytes(rest[1:], "big"): piece for rest, piece in self.rows("inline", inode).items()}
-        for offset, length, encoding, epoch, counter, segment_offset in extents:
-            require(encoding == 0, f"unknown encoding {encoding}")
-            pieces[offset] = self.segment_bytes(epoch, counter, segment_offset, length)
+        inline = [(int.from_bytes(rest[1:], "big"), piece) for rest, piece in self.rows("inline", inode).items()]
+        return inline + [self.extent_bytes(extent) for extent in extents]
+
+    def saved_pieces(self, inode: int, size: int) -> Iterator[tuple[int, bytes]]:
+        """Those with the least id come last."""
+        for rest, value in sorted(self.rows("saved_ranges", inode).items(), reverse=True):
+            if self.shown and int.from_bytes(rest[1 : 1 + rest[0]], "big") >= self.shown:
+                saved = Postcard(value[1:])
+                if value[0] == 1:
+                    yield self.extent_bytes(saved.numbers(6))
+                else:
+                    yield saved.number(), saved.blob() if value[0] else bytes(min(saved.number(), size))
+
+    def file(self, inode: int, size: int) -> bytes:
         contents = bytearray(size)
-        for offset, piece in pieces.items():
-            contents[offset : offset + len(piece)] = piece
-        return bytes(contents[:size])
+        for offset, piece in [*self.live_pieces(inode), *self.saved_pieces(inode, size)]:
+            part = piece[: max(0, size - offset)]
+            contents[offset : offset + len(part)] = part
+        return bytes(contents)
 
     def entry(self, inode: int) -> Entry:
         node = Postcard(self.tables["inodes"][key(inode)])
         permissions, uid, gid, links, _generation = node.numbers(5)
         ctime, since_mtime, _since_birth, _since_atime = (node.signed() for _ in range(4))
         _xattr_name_bytes, kind = node.number(), KINDS[node.number()]
-        contents = self.file(inode, node) if kind == stat.S_IFREG else node.blob() if kind == stat.S_IFLNK else b""
+        contents = self.file(inode, node.number()) if kind == stat.S_IFREG else b""
+        contents = node.blob() if kind == stat.S_IFLNK else contents
         rdev = node.number() if kind in (stat.S_IFCHR, stat.S_IFBLK) else 0
         return Entry(
             kind | permissions, uid, gid, ctime - since_mtime, links, self.rows("xattrs", inode), contents, rdev

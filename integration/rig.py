@@ -128,6 +128,13 @@ def snapshot(top, attributes=False):
     return found
 
 
+def describe_with_snapshots(top):
+    """What a fixture's list has: every path with its attributes, in the pool's snapshots too."""
+    trees = [top, *(top / ".snapshots").glob("*")]
+    found = ((tree / path, what) for tree in trees for path, what in snapshot(tree, attributes=True).items())
+    return {str(path.relative_to(top)): repr(what) for path, what in found}
+
+
 def disk_usage(*paths):
     return int(run("du", "-scB1", *paths).stdout.splitlines()[-1].split()[0])
 

@@ -18,7 +18,7 @@ def test_the_commands_work(lab, page):
     for n in range(1, 10):
         lab.directory(f"mnt/disk{n}")
     lab.directory("pool")
-    if not any("xcodefs create" in command for command in commands):
+    if not any(re.search(r"xcodefs mount .* /pool\b", command) for command in commands):
         commands[:0] = ["xcodefs create /mnt/disk[1-5]", "xcodefs mount /mnt/disk[1-5] /pool", f"cp {BINARY} /pool"]
     environment = {**os.environ, "PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
     for command in commands:

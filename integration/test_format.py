@@ -30,5 +30,10 @@ def test_the_page_is_enough_to_read_a_pool_whole_and_degraded(tmp_path, archive)
     expected = {path: ast.literal_eval(what) for path, what in listed.items()}
     members = sorted(tmp_path.glob("member*"))
     for given in (members, members[2:]):
-        found = {str(path): described(entry) for path, entry in Reader(given).walk() if path != Path()}
+        reader = Reader(given)
+        found = {str(path): described(entry) for path, entry in reader.walk() if path != Path()}
+        for name in reader.snapshots():
+            reader.show(name)
+            top = Path(".snapshots", os.fsdecode(name))
+            found |= {str(top / path): described(entry) for path, entry in reader.walk() if path != Path()}
         assert found == expected, f"with {len(given)} of {len(members)} members"

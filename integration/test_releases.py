@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from rig import Pool, run, snapshot, xcodefs
+from rig import Pool, describe_with_snapshots, run, xcodefs
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -21,7 +21,17 @@ def test_a_released_pool_opens_whole_and_degraded(lab, archive):
     tolerance = json.loads(xcodefs("check", "--json", *pool.members).stdout)["losses_tolerated"]
     for options, members in [("ro", pool.members[tolerance:]), ("ro", pool.members[:-tolerance]), ("rw", pool.members)]:
         pool.mount(options, members)
-        assert {path: repr(what) for path, what in snapshot(pool.at, attributes=True).items()} == expected
+        assert describe_with_snapshots(pool.at) == expected
         pool.unmount()
     pool.mount()
     pool.check_without([0, 1], pool.fill("new", large_mib=2))
+
+
+def test_released_streams_are_received(lab, pool):
+    run("tar", "-xf", FIXTURES / "snapshots/snapshots.tar.xz", "-C", lab.path)
+    expected = json.loads((lab.path / "expected.json").read_text())
+    for name in ("one", "three"):
+        pool.command("receive", input=(lab.path / f"{name}.stream").read_bytes())
+    sent = (".snapshots/one/", ".snapshots/three/")
+    found = {path: what for path, what in describe_with_snapshots(pool.at).items() if path.startswith(sent)}
+    assert found and found == {path: what for path, what in expected.items() if path.startswith(sent)}

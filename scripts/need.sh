@@ -43,7 +43,7 @@ for purpose; do
         run) has fusermount3 || packages fuse3 ;;
         test)
             packages acl bindfs btrfs-progs e2fsprogs fuse3 git libacl1-dev man-db openssh-sftp-server prometheus \
-                rsync samba smbclient sqlite3 sshfs stress-ng systemd xfsprogs xz-utils
+                rsync samba samba-vfs-modules smbclient sqlite3 sshfs stress-ng systemd xfsprogs xz-utils
             has fincore || packages util-linux-extra
             python_packages 'pytest==8.*' 'pytest-xdist==3.*' 'xxhash==4.*'
             crate pjdfstest 0.2.2

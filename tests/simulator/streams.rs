@@ -123,9 +123,8 @@ fn a_cut_or_corrupt_stream_changes_nothing_and_is_resumed() {
             let rest = if rng.bool() { sender.send_with(name, from, token) } else { stream };
             receiver.receive(&rest, &sender, name);
         }
-        eprintln!("seed {seed}");
         receiver.settle();
-        receiver.settle();
+        eprintln!("seed {seed} {}", receiver.fs().meta().rows().inline_bytes());
         receiver.check_healthy();
     }
 }
