@@ -218,7 +218,7 @@ impl Options {
             ("rebuild_share", &self.pool.shares.rebuild),
             ("scrub_interval", &self.scrub_interval),
             ("scrub_share", &self.pool.shares.background),
-            ("snapdir", &self.snapshot_directory),
+            ("snapdir", &format_args!("{}", text::bytes(&self.snapshot_directory))),
             ("syncfs", &self.kernel.syncfs),
         ];
         settings.into_iter().map(|(name, value)| (name.into(), format!("{value:?}"))).collect()
@@ -325,7 +325,8 @@ mod tests {
             pairs.join(" "),
             "allow_other=true allow_root=false cache=33554432 dirsync=false io_timeout=2.5s \
              on_event=Some(\"/bin/true\") probe_interval=None rebuild=false rebuild_share=50 \
-             scrub_interval=Some(2592000s) scrub_share=15 syncfs=false"
+             scrub_interval=Some(2592000s) scrub_share=15 \
+             snapdir=.snapshots syncfs=false"
         );
     }
 

@@ -395,3 +395,36 @@ fn a_newer_state_that_comes_late_brings_its_error_counts_and_events() {
     let noted = record.events.iter().filter(|event| event.kind == EventKind::LowSpace);
     assert_eq!(noted.map(|event| &*event.message).collect::<Vec<_>>(), ["old", "new", "own"]);
 }
+
+/// Going on without what it does not know would lose that. A later release also sets a feature, so this is a second guard.
+#[test]
+fn a_log_entry_for_an_unknown_table_is_refused_and_not_skipped() {
+    let mut rig = filled("xcode", 3);
+    let unknown = xcodefs::internals::meta::Key::from(&[Table::ALL.len() as u8][..]);
+    let put = |rows: &mut xcodefs::internals::meta::Rows| {
+        rows.put(unknown.clone(), &());
+        Ok::<(), FsError>(())
+    };
+    rig.fs().meta().change(put).unwrap();
+    rig.write("/later", 0, 1).unwrap();
+    assert!(rig.sync());
+    rig.cut_power();
+    assert!(rig.open(false).unwrap_err().contains("a table in its log that this release does not know"));
+}
+
+#[test]
+fn a_record_with_an_unknown_code_is_refused_and_not_taken_for_torn() {
+    use xcodefs::internals::disk::{Access, Host, Route};
+    use xcodefs::internals::meta::record::{CommitRecord, seal, unseal};
+
+    let mut rig = filled("xcode", 3);
+    let pool = rig.fs().pool().id();
+    rig.unmount();
+    let file = rig.machine.open(&World::path(0)).unwrap().open(Area::Meta, "commit", Access::Write).unwrap();
+    let mut slot = xcodefs::internals::disk::Buffer::zeroed(4096);
+    file.read(&mut slot, 0, Route::Device).unwrap();
+    let mut record: CommitRecord = unseal(pool, 0, &slot).unwrap();
+    record.roster.code = "future:9".into();
+    file.write(&seal(pool, 0, &record), 0, Route::Device).unwrap();
+    assert!(rig.open(false).unwrap_err().contains("a code that this release does not know"));
+}

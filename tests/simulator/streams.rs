@@ -123,8 +123,7 @@ fn a_cut_or_corrupt_stream_changes_nothing_and_is_resumed() {
             let rest = if rng.bool() { sender.send_with(name, from, token) } else { stream };
             receiver.receive(&rest, &sender, name);
         }
-        receiver.settle();
-        eprintln!("seed {seed} {}", receiver.fs().meta().rows().inline_bytes());
+        assert_eq!(receiver.scrub().corrupt, 0);
         receiver.check_healthy();
     }
 }

@@ -119,6 +119,10 @@ impl Collector {
         ReapingPause(self)
     }
 
+    pub(in crate::fs) fn is_reaping_paused(&self) -> bool {
+        self.pauses.load(Ordering::Acquire) > 0
+    }
+
     /// Has the background look for work now.
     pub(in crate::fs) fn wake(&self) {
         self.committer.flusher_wakeup().wake();

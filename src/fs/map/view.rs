@@ -252,6 +252,9 @@ impl FileView {
         if range.is_empty() {
             return Ok(parts);
         }
+        if self.id == SnapshotId::LIVE {
+            return self.live_parts(rows, range, parts.end, limit);
+        }
         let mut open = vec![range];
         for saved in SavedRanges::all_from(rows, self.inode, self.id) {
             let Some(span) = span_before(&open, parts.end) else { break };
@@ -275,13 +278,8 @@ impl FileView {
             parts.cut_at(open.get(limit).map_or(u64::MAX, |gap| gap.start));
             open = runs::subtract(&open, std::slice::from_ref(&(parts.end..u64::MAX)));
         }
-        if let Some((file, span)) = self.live.as_ref().zip(span_before(&open, parts.end)) {
-            let mut live = Parts {
-                extents: groups::extents_in(rows, self.inode, file, &span, limit + 1)?,
-                pieces: inline::pieces_in(rows, self.inode, span).take(MAX_PIECES + 1).collect(),
-                end: parts.end,
-            };
-            live.keep_first(limit);
+        if let Some(span) = span_before(&open, parts.end) {
+            let live = self.live_parts(rows, span, parts.end, limit)?;
             parts.cut_at(live.end);
             for extent in &live.extents {
                 parts.extents.extend(overlaps(&open, extent.range()).filter_map(|gap| extent.within(gap)));
@@ -289,6 +287,17 @@ impl FileView {
             for piece in &live.pieces {
                 parts.pieces.extend(overlaps(&open, piece.range()).filter_map(|gap| piece.within(gap)));
             }
+            parts.keep_first(limit);
+        }
+        Ok(parts)
+    }
+
+    /// Those of the live file in `range`. If they are not too many, they go up to `end`.
+    fn live_parts(&self, rows: &Rows, range: Range<u64>, end: u64, limit: usize) -> Result<Parts> {
+        let mut parts = Parts { end, ..Parts::default() };
+        if let Some(file) = &self.live {
+            parts.extents = groups::extents_in(rows, self.inode, file, &range, limit + 1)?;
+            parts.pieces = inline::pieces_in(rows, self.inode, range).take(MAX_PIECES + 1).collect();
             parts.keep_first(limit);
         }
         Ok(parts)

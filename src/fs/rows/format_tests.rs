@@ -35,3 +35,37 @@ fn directory_entries_keep_their_format() {
         [Kind::File, Kind::Directory, Kind::Symlink, Kind::Fifo, Kind::Socket, Kind::CharDevice, Kind::BlockDevice];
     assert_stored_as(&kinds, &[0, 1, 2, 3, 4, 5, 6]);
 }
+
+#[test]
+fn snapshots_keep_their_format() {
+    use super::catalog::{Catalog, Origin, Reception, Snapshot, SnapshotId, StreamPosition, Transaction};
+    use crate::fs::map::SavedRange;
+
+    let snapshot = Snapshot {
+        name: Some(vec![b'a']),
+        time: 2,
+        identity: 3,
+        origin: Origin::Schedule,
+        generation: 4,
+        next_inode: 5,
+        saved_bytes: 6,
+        oldest_saved_inode: 7,
+    };
+    assert_stored_as(&snapshot, &[1, 1, b'a', 2, 3, 1, 4, 5, 6, 7]);
+    assert_stored_as(&[Origin::User, Origin::Schedule, Origin::Restore, Origin::Receive], &[0, 1, 2, 3]);
+    let position = StreamPosition { pass: 11, inode: 12, offset: 13 };
+    let reception = Reception { name: vec![b'a'], identity: 9, base: Some(10), position };
+    let catalog = Catalog {
+        last_id: SnapshotId(2),
+        newest: SnapshotId(3),
+        next_inode: 4,
+        oldest_deleted: Some(SnapshotId(5)),
+        unindexed_from: Some((6, 7)),
+        transaction: Some(Transaction { shown: SnapshotId(8), reception: Some(reception) }),
+    };
+    assert_stored_as(&catalog, &[2, 3, 4, 1, 5, 1, 6, 7, 1, 8, 1, 1, b'a', 9, 1, 10, 11, 12, 13]);
+    let extent = Extent::plain(4, 5, Address { segment: SegmentId { epoch: 6, counter: 7 }, offset: 8 });
+    assert_stored_as(&SavedRange::Hole { offset: 2, len: 3 }, &[0, 2, 3]);
+    assert_stored_as(&SavedRange::Extent(extent), &[1, 4, 5, 0, 6, 7, 8]);
+    assert_stored_as(&SavedRange::Bytes { offset: 3, bytes: "a".into() }, &[2, 3, 1, b'a']);
+}

@@ -214,6 +214,11 @@ impl SnapshotKeeper {
         Ok(name)
     }
 
+    /// Whether [`SnapshotKeeper::end`] is running.
+    pub fn is_ending(&self) -> bool {
+        self.collector.is_reaping_paused()
+    }
+
     /// Rolls back a transaction that cannot go on, and then indexes the entries from before the first snapshot.
     pub fn work_in_background(&self) -> Result<Step> {
         let Some(catalog) = Catalog::find(&self.meta.rows())?.filter(|_| self.meta.check_writable().is_ok()) else {

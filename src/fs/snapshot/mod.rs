@@ -15,6 +15,8 @@ mod change;
 mod delta;
 mod diff;
 mod error;
+#[cfg(test)]
+mod format_tests;
 mod keeper;
 mod receive;
 mod restore;
@@ -181,6 +183,11 @@ impl Snapshots {
     /// Returns the name of the snapshot.
     pub fn receive(&self, input: impl Read) -> Outcome<Vec<u8>> {
         Receive { meta: &self.meta, reader: &self.reader, keeper: &self.keeper, applier: &self.applier }.run(input)
+    }
+
+    /// True from the end of a restore or a receive until all that it has made stale has been forgotten.
+    pub fn may_have_stale_names(&self) -> bool {
+        self.keeper.is_ending()
     }
 
     pub fn is_receiving(&self) -> bool {

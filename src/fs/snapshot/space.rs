@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use crate::fs::error::{FsError, Result};
 use crate::fs::map::{Holder, SavedRange, SavedRanges, live_holders};
 use crate::fs::rows::{Catalog, Extent, Inode, Snapshot, SnapshotId, saved};
@@ -58,7 +60,7 @@ impl<'a> DryRun<'a> {
 
     pub fn freed_bytes(&self) -> Result<u64> {
         let mut bytes = 0u64;
-        let mut shared = BTreeSet::new();
+        let mut counted = RangeSet::new();
         for &id in &self.doomed {
             self.meta.walk(&saved::listed_key(id, &Table::Inodes.key()), |listed, ()| {
                 let own = SavedRanges { inode: Inode::of_key(&saved::parse_listed(listed)?.1)?, id };
@@ -69,8 +71,11 @@ impl<'a> DryRun<'a> {
                         None => Ok((0, Vec::new())),
                     })?;
                     bytes = bytes.saturating_add(freed);
-                    for stripe in stripes.into_iter().filter(|&stripe| shared.insert(stripe)) {
-                        bytes = bytes.saturating_add(self.meta.read(|rows| self.freed_in(rows, stripe))?);
+                    for stripe in stripes {
+                        if !counted.contains(&stripe) {
+                            counted.insert(stripe..stripe.next());
+                            bytes = bytes.saturating_add(self.meta.read(|rows| self.freed_in(rows, stripe))?);
+                        }
                     }
                     Ok::<(), FsError>(())
                 })

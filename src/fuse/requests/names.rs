@@ -81,7 +81,12 @@ pub(super) fn remove(connection: &Connection, parent: INodeNo, name: &OsStr, is_
 
 pub(super) fn rename(connection: &Connection, from: (Inode, &OsStr), to: (Inode, &OsStr), how: Rename) -> Answer<()> {
     let rename = || connection.fs.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how).map(|()| None);
-    changes::of_names(connection, &[from, to], rename).map(drop)
+    changes::of_names(connection, &[from, to], rename)?;
+    // The kernel moves the inode that it has looked up, and a restore may have given the name to another since.
+    if connection.fs.snapshots().may_have_stale_names() {
+        [from, to].into_iter().for_each(|(parent, name)| connection.cache().forget_name_soon(parent, name.into()));
+    }
+    Ok(())
 }
 
 /// Offers the entries to `add`, each with its position, until it breaks off because the reply is full. `prepare`

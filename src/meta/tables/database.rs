@@ -112,3 +112,26 @@ impl Database {
         guarded(&self.backend, || Ok(self.redb.begin_write()?.stats()?.allocated_pages() * PAGE_BYTES as u64))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::meta::Rows;
+    use crate::meta::tables::CommittedView;
+
+    #[test]
+    fn a_new_pool_has_only_the_basic_tables_and_one_with_an_unknown_table_is_refused() {
+        let database = Rows::empty().committed().database();
+        let are_there: Vec<bool> = database.open_tables().unwrap().iter().map(Option::is_some).collect();
+        assert_eq!(are_there, Table::ALL.map(Table::is_basic));
+
+        database.backend.mirror().mark_published();
+        let mut transaction = database.redb.begin_write().unwrap();
+        transaction.set_quick_repair(true);
+        transaction.open_table(TableDefinition::<&[u8], &[u8]>::new("future")).unwrap();
+        transaction.commit().unwrap();
+        let head = database.backend.stage().unwrap();
+        let opened = CommittedView::open(database.backend.mirror(), head, 1 << 20);
+        assert_eq!(opened.err(), Some(MetaError::Newer("a table")));
+    }
+}

@@ -51,6 +51,11 @@ impl CommittedView {
         Arc::new(CommittedView { tables, database, head })
     }
 
+    #[cfg(test)]
+    pub(super) fn database(&self) -> Arc<Database> {
+        self.database.clone()
+    }
+
     pub fn head(&self) -> &Head {
         &self.head
     }

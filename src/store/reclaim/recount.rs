@@ -15,6 +15,8 @@ use crate::store::rows::{SegmentId, Stripe, StripeHead, StripeId};
 
 /// How many owners one step looks up.
 const OWNERS_AT_ONCE: usize = 512;
+/// An owner is also looked up in each snapshot in which its file has changed. So many are counted as one more owner.
+const SNAPSHOTS_LIKE_AN_OWNER: usize = 16;
 /// A stripe with no more owners than this is recounted at any pace.
 const FEW_OWNERS: u64 = 64;
 /// About ten times what looking an owner up takes.
@@ -129,7 +131,7 @@ impl Recounter {
                 continue;
             }
             let row: Stripe = rows.get(&key)?.ok_or(MetaError::Malformed("a stripe is missing"))?;
-            owners += row.owners.len() + 1;
+            owners += (row.owners.len() + 1) * (1 + rows.snapshots().len() / SNAPSHOTS_LIKE_AN_OWNER);
             self.rest_after(&head, now);
             let live = (self.live_parts)(rows, geometry, id, &row.owners)?;
             ledger::record_recount(rows, id, row, &live)?;
