@@ -30,7 +30,7 @@ CROWD = 1000
 ROUNDS = 5
 SMALL_FILES = 4000
 LARGE_MIB = 256
-RANDOM_CALLS = 4000
+RANDOM_CALLS = 8000
 
 
 class XcodefsSnapshots(Xcodefs):
@@ -245,15 +245,16 @@ def send(subject: Subject) -> Results:
         (top := subject.live / shape).mkdir()
         fill(top)
         subject.take(shape)
+        read = ["find", str(subject.path(shape)), "-type", "f", "-exec", "cat", "{}", "+"]
+        ways: dict[str, Callable[[], object]] = {
+            "read": partial(subprocess.run, read, stdout=subprocess.DEVNULL, check=True),
+            "send": partial(piped, subject.send_words(None, shape)),
+        }
         for _ in range(ROUNDS):
-            ways: dict[str, list[str | Path]] = {
-                "tar": ["tar", "-b2048", "-cC", subject.path(shape), "."],
-                "send": subject.send_words(None, shape),
-            }
-            for way, words in ways.items():
+            for way, work in ways.items():
                 subject.remount()
                 warm_memory()
-                yield f"{way}, {shape} files", piped(words)
+                yield f"{way}, {shape} files", seconds(work)
         shutil.rmtree(top)
 
 

@@ -8,6 +8,8 @@ import shutil
 import stat
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from mapping import store_and_stay_mapped, without_sync_of_everything
@@ -25,6 +27,11 @@ def names(pool):
 def diff(pool, *which):
     changes = json.loads(command(pool, "diff", "--json", *which).stdout)["changes"]
     return {(change["change"], change["path"], *filter(None, [change.get("from")])) for change in changes}
+
+
+def count_inodes(pool):
+    found = os.statvfs(pool.at)
+    return found.f_files - found.f_ffree
 
 
 def fails_with(number, call, *arguments):
@@ -90,7 +97,7 @@ def test_a_snapshot_keeps_everything_and_stays_out_of_listings(pool):
 def test_a_real_directory_wins_and_snapdir_picks_another_name(pool):
     (pool / ".snapshots").mkdir()
     put(pool / ".snapshots/mine", b"mine")
-    command(pool, "create", "s")
+    assert "snapdir=NAME" in command(pool, "create", "s").stderr
     assert os.listdir(pool / ".snapshots") == ["mine"]
     shutil.rmtree(pool / ".snapshots")
     assert os.listdir(pool / ".snapshots") == ["s"]
@@ -197,7 +204,8 @@ def test_a_path_comes_back_alone_also_while_a_shell_sits_in_its_remains(lab, poo
     for outside in ("../x", "soft/x", ""):
         command(pool, "restore", "s", outside, code=1)
     assert names(pool) == ["s"]
-    command(pool, "restore", "s", "tree/f1")
+    assert "not from here" in command(pool, "restore", "s", ".", cwd=pool / "empty", code=2).stderr
+    assert f"Restored {pool / 'tree/f1'}." in command(pool, "restore", "s", pool / "tree/f1").stdout
     assert os.listdir(pool / "tree") == ["f1"]
     command(pool, "restore", "s", "/tree/")
     found = snapshot(pool.at, attributes=True)
@@ -233,6 +241,50 @@ def test_writers_wait_for_restores_and_lose_nothing(pool):
         assert (pool / f"log{n}").read_bytes() == b"".join(b"%08d" % number for number in range(count))
         (pool / f"log{n}").unlink()
     pool.check(expected)
+
+
+def test_changes_that_wait_for_a_restore_reach_the_restored_files(lab, pool):
+    """Each directory is one change's, since a change that waits has its directory locked."""
+    for name in ("written", "renamed", "created"):
+        (pool / name).mkdir()
+        put(pool / name / "file", b"old")
+    (pool / "many").mkdir()
+    for n in range(5000):
+        os.mknod(pool / "many" / str(n))
+    command(pool, "create", "s")
+    shutil.rmtree(pool / "many")
+    (pool / "created/file").unlink()
+    for name in ("written", "renamed"):
+        put(pool / name / "new", b"as an editor saves")
+        (pool / name / "new").rename(pool / name / "file")
+
+    def rename_and_write():
+        (pool / "renamed/file").rename(pool / "renamed/other")
+        put(pool / "renamed/other", b"renamed")
+
+    changes = [partial(put, pool / name / "file", name.encode()) for name in ("written", "created")]
+    assert not (pool / "created/file").exists()
+    wait_until(lambda: count_inodes(pool) < 10)
+    restoring = lab.spawn(BINARY, "snapshot", "restore", pool.at, "s")
+    # The count of inodes is the one thing that shows a restore under way.
+    wait_until(lambda: count_inodes(pool) > 20, pause=0)
+    with ThreadPoolExecutor() as threads:
+        for done in [threads.submit(change) for change in (*changes, rename_and_write)]:
+            done.result()
+    assert restoring.wait() == 0
+    pool.remount()
+    for name, file in [("written", "file"), ("created", "file"), ("renamed", "other")]:
+        assert {path.name: path.read_bytes() for path in (pool / name).iterdir()} == {file: name.encode()}
+
+
+def test_an_open_file_gets_its_restored_size(lab, pool):
+    put(pool / "file", noise(MIB))
+    command(pool, "create", "s")
+    with open(pool / "file", "rb") as reader, open(lab.path / "copy", "wb") as copy:
+        put(pool / "file", b"ruined")
+        command(pool, "restore", "s")
+        assert os.sendfile(copy.fileno(), reader.fileno(), 0, 2 * MIB) == MIB
+    assert (lab.path / "copy").read_bytes() == noise(MIB)
 
 
 def test_snapshots_hold_space_say_so_and_give_it_back_on_a_full_pool(lab):

@@ -25,7 +25,7 @@ The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";
 
 const SETTINGS: &str = "Settings:
   snapshots=hourly:24,daily:30,monthly:12
-      take snapshots by themselves, and keep so many of each period:
+      take snapshots on a schedule, and keep so many of each period:
       minutely, hourly, daily, weekly, monthly or yearly
   snapshots=off
       take no more, and leave those that there are";
@@ -115,6 +115,7 @@ pub(super) enum Command {
     Set {
         /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// The settings, which are listed below
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<String>,
     },
@@ -177,12 +178,14 @@ pub(super) enum Snapshot {
         mountpoint: PathBuf,
     },
     /// Delete snapshots. Their space comes back in the background
+    #[command(aliases = ["destroy", "remove"])]
     Delete {
         /// Only say how much space that would free
         #[arg(long)]
         dry_run: bool,
         /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// The snapshots. If one does not exist, none is deleted
         #[arg(value_name = "NAME", required = true)]
         names: Vec<OsString>,
     },
@@ -204,7 +207,7 @@ pub(super) enum Snapshot {
         mountpoint: PathBuf,
         /// The snapshot
         name: OsString,
-        /// From the pool's root. With none, the whole pool
+        /// From the pool's root, or beginning with the mountpoint. With none, the whole pool
         #[arg(value_name = "PATH")]
         paths: Vec<OsString>,
     },
@@ -213,9 +216,9 @@ pub(super) enum Snapshot {
 #[derive(Args)]
 pub(super) struct Send {
     /// Send only the changes since this snapshot, which the receiver has
-    #[arg(long, value_name = "OLD")]
+    #[arg(long, short_alias = 'i', value_name = "OLD")]
     pub from: Option<OsString>,
-    /// Leave out what an interrupted receive has kept. That prints the token
+    /// Leave out what an interrupted receive has kept. `receive` and `status` print the token there
     #[arg(long, value_name = "TOKEN")]
     pub resume: Option<Token>,
     /// Where the pool is mounted

@@ -66,9 +66,13 @@ fn snapshot_lines(snapshots: &SnapshotReport) -> Vec<String> {
     }
     lines.extend(snapshots.receiving.iter().map(|receive| match receive.is_running {
         true => field("running", format!("receive: {}; the pool takes no changes meanwhile", receive.name)),
-        false => {
-            field("receive", format!("{} is unfinished: send it again, with --resume {}", receive.name, receive.token))
-        }
+        false => field(
+            "receive",
+            format!(
+                "{} is unfinished, and no snapshot is taken meanwhile: `send --resume {}` goes on",
+                receive.name, receive.token
+            ),
+        ),
     }));
     lines
 }

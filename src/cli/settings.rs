@@ -7,13 +7,15 @@ use super::{Exit, Failure, Outcome, say, say_json, unexpected_answer, waiting};
 use crate::control::{Request, Response};
 use crate::maintenance::Settings;
 use crate::pool::Feature;
+use crate::text;
 
 pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
     let settings = Settings::parse(words.iter().map(String::as_str)).map_err(Failure::usage)?;
     let client = waiting::connect(mountpoint)?;
     let is_first_use = !settings.retention().is_off()
         && client.status()?.features.iter().all(|feature| feature != Feature::Snapshots.name());
-    client.ask(&Request::Set(words))?;
+    let unset = |error| Failure::new(format!("cannot change the settings of {}: {error}", text::path(mountpoint)));
+    client.ask(&Request::Set(words)).map_err(unset)?;
     if is_first_use {
         log::warn!("{NEW_FEATURE}");
     }

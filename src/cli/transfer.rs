@@ -10,6 +10,7 @@ use std::sync::mpsc;
 use super::snapshot::made_name;
 use super::{Exit, Failure, Outcome, args, say, waiting};
 use crate::control::{ClientError, Request, Response, SnapshotRequest};
+use crate::text;
 
 const BUFFER_BYTES: usize = 256 << 10;
 const PIPE_BYTES: usize = 1 << 20;
@@ -38,7 +39,28 @@ fn unbuffered(stream: impl AsFd) -> io::Result<File> {
     Ok(stream.as_fd().try_clone_to_owned()?.into())
 }
 
-pub(super) fn send(args::Send { from, resume, mountpoint, name }: args::Send) -> Outcome {
+fn why_unwritten(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => "the receiver has stopped reading: see what it says".into(),
+        _ => format!("cannot write the stream: {error}"),
+    }
+}
+
+/// The two ends of a pipe share a terminal, so an error says which it is from.
+fn said_of(what: &str, mountpoint: &Path, failure: Failure) -> Failure {
+    Failure { message: format!("cannot {what} {}: {}", text::path(mountpoint), failure.message), ..failure }
+}
+
+pub(super) fn send(arguments: args::Send) -> Outcome {
+    let mountpoint = arguments.mountpoint.clone();
+    write_stream(arguments).map_err(|failure| said_of("send from", &mountpoint, failure))
+}
+
+pub(super) fn receive(mountpoint: &Path) -> Outcome {
+    read_stream(mountpoint).map_err(|failure| said_of("receive into", mountpoint, failure))
+}
+
+fn write_stream(args::Send { from, resume, mountpoint, name }: args::Send) -> Outcome {
     if io::stdout().is_terminal() {
         return Err(Failure::usage("a stream is not for a terminal: pipe it to `xcodefs receive`, or into a file"));
     }
@@ -51,13 +73,13 @@ pub(super) fn send(args::Send { from, resume, mountpoint, name }: args::Send) ->
             // If the daemon has ended early, the next response says so.
             Ok(_) => {}
             Err(CopyError::Input(error)) => return Err(ClientError::Contact(error).into()),
-            Err(CopyError::Output(error)) => return Err(Failure::new(format!("cannot write the stream: {error}"))),
+            Err(CopyError::Output(error)) => return Err(Failure::new(why_unwritten(&error))),
         }
     }
     Ok(Exit::Done)
 }
 
-pub(super) fn receive(mountpoint: &Path) -> Outcome {
+fn read_stream(mountpoint: &Path) -> Outcome {
     if io::stdin().is_terminal() {
         return Err(Failure::usage("this reads a stream from standard input: pipe `xcodefs send` to it"));
     }

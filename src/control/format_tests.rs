@@ -88,7 +88,7 @@ fn the_messages_on_snapshots_and_settings_keep_their_names() {
     let requests = requests.as_array().unwrap().iter().map(|request| json!({"Snapshot": request}));
     assert_round_trip::<Request>(requests.chain([json!({"Set": ["a=b"]}), json!("Get")]).collect());
     assert_round_trip::<Response>(json!([
-        {"Settings": {"a": "b"}}, {"Made": {"name": "n", "is_first": true}}, {"Freed": 1}, {"Bytes": 1},
+        {"Settings": {"a": "b"}}, {"Made": {"name": "n", "is_first": true, "hidden_by": "h"}}, {"Freed": 1}, {"Bytes": 1},
         {"Snapshots": [{"name": "n", "time": "2026-01-02T03:04:05Z", "origin": "user", "held_bytes": 1}]},
         {"Changes": [{"path": "p", "change": "renamed", "from": "f"}, {"path": "p", "change": "added"}]},
     ]));

@@ -129,6 +129,8 @@ pub enum Response {
     Made {
         name: String,
         is_first: bool,
+        /// A real entry of the root that has the name of the snapshots' directory.
+        hidden_by: Option<String>,
     },
     Snapshots(Vec<ListedSnapshot>),
     Freed(u64),

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 
 use super::protocol::{ListedChange, ListedSnapshot, Response, SnapshotRequest, send};
-use crate::fs::{Fs, SendOptions, SnapshotError};
+use crate::fs::{Fs, Inode, SendOptions, SnapshotError};
 use crate::fuse::Connection;
 use crate::pool::Feature;
 use crate::text::{self, Timestamp};
@@ -56,11 +56,15 @@ impl SnapshotCommands<'_> {
                 return self.make(|| snapshots.receive(input).inspect_err(|_| drop(self.fs.sync())));
             }
             SnapshotRequest::Delete(names) => {
-                snapshots.delete(&as_bytes(&names)).map_err(|error| error.to_string())?;
+                snapshots.delete(&as_bytes(&names)).map_err(|error| format!("nothing is deleted: {error}"))?;
                 return self.sync("the deletion").map(|()| Response::Done);
             }
             SnapshotRequest::List => self.list(),
-            SnapshotRequest::WouldFree(names) => snapshots.would_free(&as_bytes(&names)).map(Response::Freed),
+            SnapshotRequest::WouldFree(names) => {
+                // A file that has just been removed counts only once it has been deleted.
+                let _ = self.fs.collector().collect_all();
+                snapshots.would_free(&as_bytes(&names)).map(Response::Freed)
+            }
             SnapshotRequest::Diff { old, new } => self.diff(&old, new.as_ref(), socket),
             SnapshotRequest::Send { name, from, resume } => {
                 let _ = rustix::net::sockopt::set_socket_send_buffer_size(socket, SOCKET_BUFFER_BYTES);
@@ -82,10 +86,14 @@ impl SnapshotCommands<'_> {
         self.connection.collect_for_snapshot();
         let name = text::bytes(&command().map_err(|error| error.to_string())?);
         self.sync(&format!("the snapshot {name}"))?;
-        Ok(Response::Made { name, is_first })
+        let directory = self.fs.snapshot_directory();
+        let is_hidden = self.fs.find(Inode::ROOT, directory).is_some_and(|found| found != Inode::SNAPSHOTS);
+        Ok(Response::Made { name, is_first, hidden_by: is_hidden.then(|| text::bytes(directory)) })
     }
 
     fn list(&self) -> Result<Response, SnapshotError> {
+        // This deletes what has just been removed, so that it counts.
+        let _ = self.fs.usage();
         let listed = self.fs.snapshots().list()?.into_iter().map(|snapshot| ListedSnapshot {
             name: text::bytes(&snapshot.name),
             time: Timestamp(snapshot.time),

@@ -75,6 +75,11 @@ impl Transactions {
         Some(Turn { transactions: self, _running: self.running.try_lock()? })
     }
 
+    /// Whether some thread has the turn. It takes no lock.
+    pub fn is_busy(&self) -> bool {
+        self.running.is_locked()
+    }
+
     pub fn is_receiving(&self) -> bool {
         self.is_receiving.load(Ordering::Acquire)
     }

@@ -16,7 +16,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, UnstoredBytes, WHOLE_FILE, Writers};
 use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
-use super::snapshots::Powers;
+use super::snapshots::{Powers, SentBack};
 use super::watchdog::Watchdog;
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -36,6 +36,7 @@ pub struct Connection {
     pub(super) abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
     pub(super) powers: Powers,
+    pub(super) sent_back: SentBack,
     /// For `allow_root`: a stranger is turned away only if the kernel has to ask.
     checks_every_access: bool,
     /// For `sync` and `dirsync`. The kernel sees to writes, and leaves every other change to us.
@@ -66,6 +67,7 @@ impl Connection {
             abandoned: OnceLock::new(),
             allows_others: options.allow_other,
             powers: Powers::default(),
+            sent_back: SentBack::default(),
             checks_every_access: options.allow_root && !options.allow_other,
             syncs_changes: AtomicBool::new(options.sync || options.dirsync),
             protocol: AtomicU32::new(0),
@@ -199,6 +201,15 @@ impl Connection {
         inodes.push(Inode::ROOT);
         self.outdated.await_refresh(&inodes);
         self.cache().forget_inodes(inodes);
+        self.raise_sizes(self.outdated.open_files().into_iter());
+    }
+
+    pub(super) fn is_open(&self, inode: Inode) -> bool {
+        self.outdated.is_open(inode)
+    }
+
+    /// See [`KernelCache::raise_sizes`]. It leaves out a file that is open for writing, whose last byte may be newer.
+    pub(super) fn raise_sizes(&self, files: impl Iterator<Item = Inode>) {
         let last_byte = |inode: Inode| {
             let inode = self.inode(INodeNo(inode.0));
             let mut byte = [0];
@@ -207,8 +218,11 @@ impl Connection {
             self.note_cached(inode, offset..offset + len)?;
             Ok((len == 1).then_some((inode, offset, byte[0])))
         };
-        let open_files = self.outdated.open_files().into_iter();
-        self.cache().raise_sizes(open_files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect());
+        let mut last_bytes: Vec<_> = files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect();
+        last_bytes.retain(|&(inode, ..)| !self.writers.is_open(inode));
+        if !last_bytes.is_empty() {
+            self.cache().raise_sizes(last_bytes);
+        }
     }
 
     /// How long the kernel may keep an answer. Ask before working the answer out: the mount can become active
@@ -287,9 +301,6 @@ impl Connection {
         if handle.writes && inode.is_of_snapshots() {
             return Err(FsError::InSnapshot);
         }
-        if handle.writes && self.fs.snapshots().is_receiving() {
-            return Err(FsError::Receiving);
-        }
         if !self.fs.is_active() {
             handle.generation = Some(self.fs.attributes(inode)?.generation);
             if handle.writes {
@@ -302,9 +313,7 @@ impl Connection {
         }
         debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
-        if handle.generation.is_some() {
-            self.outdated.open(inode);
-        }
+        self.outdated.open(inode);
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
@@ -322,9 +331,7 @@ impl Connection {
         if self.writers.release(inode, handle, || self.unstored.has_refused(inode)) == Released::MustDropPages {
             self.drop_refused_pages(inode);
         }
-        if handle.generation.is_some() {
-            self.outdated.release(inode);
-        }
+        self.outdated.release(inode);
     }
 
     /// After a file's last writer, its refused pages go, so that reads show what the pool holds.

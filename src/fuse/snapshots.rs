@@ -4,11 +4,16 @@
 //! On a `nosuid` and `nodev` mount, which is the default, the kernel keeps those from acting, and they are shown as they
 //! were. On any other they are shown without what would make them act.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use fuser::INodeNo;
+use parking_lot::Mutex;
+
 use super::connection::Connection;
+use super::convert::{Answer, guard, inode};
 use crate::fs::{Attributes, CAPABILITY, FsError, Inode, Kind, Result, Stale};
 use crate::mountinfo;
 
@@ -51,6 +56,21 @@ impl Powers {
     }
 }
 
+/// The threads that have been told to look a path up again after a restore, with that restore's number.
+#[derive(Default)]
+pub(super) struct SentBack(Mutex<(u32, HashSet<u32>)>);
+
+impl SentBack {
+    /// False for the second request of a thread, since the kernel tries again only once.
+    fn is_first_try(&self, restore: u32, thread: u32) -> bool {
+        let (last, threads) = &mut *self.0.lock();
+        if std::mem::replace(last, restore) != restore {
+            threads.clear();
+        }
+        !threads.remove(&thread) && threads.insert(thread)
+    }
+}
+
 fn has_mount_without(mounts: &[mountinfo::Entry], device: u64, option: &str) -> bool {
     mounts.iter().any(|mount| mount.device_number() == Some(device) && !mount.has_option(option))
 }
@@ -67,6 +87,19 @@ impl Connection {
             return Err(FsError::NotPermitted);
         }
         Ok(())
+    }
+
+    /// Comes before a change of names, or an `open` for writing. The kernel may have found `nodes` by their names from before
+    /// a restore, and would then write to a file that has none. ESTALE makes it look the whole path up again.
+    pub(super) fn check_looked_up(&self, thread: u32, nodes: &[INodeNo]) -> Answer<()> {
+        if !self.fs.snapshots().is_unsettled() {
+            return Ok(());
+        }
+        let inodes: Vec<Inode> = nodes.iter().copied().map(inode).collect();
+        guard(|| match self.fs.snapshots().await_restore(&inodes)? {
+            Some(restore) if self.sent_back.is_first_try(restore, thread) => Err(FsError::Stale),
+            _ => Ok(()),
+        })
     }
 
     /// For a remount. Not for a thread that serves requests.
@@ -109,6 +142,7 @@ impl Connection {
                 }
             }
         }
+        self.raise_sizes(files.iter().copied().filter(|&inode| self.is_open(inode)));
         self.drop_pages(files.clone());
         files.into_iter().for_each(|inode| self.unstored.note_pages_dropped(inode));
         self.cache().forget_names(names);

@@ -10,10 +10,12 @@ use xcodefs::internals::fs::{Difference, FsError, Inode, Kind, Origin};
 use xcodefs::internals::maintenance::Settings;
 use xcodefs::internals::meta::Table;
 use xcodefs::internals::pool::Label;
+use xcodefs::internals::step::Step;
 use xcodefs::internals::store::ledger;
+use xcodefs::internals::tuning::Tuning;
 
 use crate::model::{BEFORE_RESTORE, Tree, is_under, resolve, tree_of};
-use crate::rig::Rig;
+use crate::rig::{Rig, small_tuning};
 use crate::workload::{Operation, real_name};
 
 impl Rig {
@@ -345,4 +347,64 @@ fn nothing_in_a_snapshot_can_be_changed() {
     }
     assert_eq!(rig.fs().list(Inode::ROOT, 2, 10).unwrap().len(), 1);
     rig.check_current();
+}
+
+/// The most that one step of the collector adds to a commit, until it has nothing left to do.
+fn largest_collecting_step(rig: &Rig) -> u64 {
+    let changed_bytes = || rig.fs().meta().rows().footprint().bytes_since_mount();
+    let mut largest = 0;
+    loop {
+        let before = changed_bytes();
+        let step = rig.fs().collector().collect_some(1).unwrap();
+        largest = largest.max(changed_bytes().saturating_sub(before));
+        if step == Step::Done {
+            return largest;
+        }
+    }
+}
+
+fn rig_with_small_steps() -> Rig {
+    Rig::new(1, "xcode", &[8 << 20; 3], Tuning { extents_in_step: 2, step_bytes: 1 << 10, ..small_tuning() })
+}
+
+#[test]
+fn deleting_a_file_saves_its_attributes_a_few_at_a_time() {
+    let mut rig = rig_with_small_steps();
+    rig.write("/file", 0, 10).unwrap();
+    (0..40).for_each(|n| rig.apply(&Operation::Xattr("/file".into(), n, Some(5000))).unwrap());
+    rig.snapshot("s");
+    rig.run(&[Operation::Remove("/file".into(), false)]);
+    assert!(largest_collecting_step(&rig) < 20_000);
+    rig.settle();
+    rig.check_healthy();
+}
+
+#[test]
+fn a_hole_that_spans_many_saved_ranges_is_handed_on_a_few_at_a_time() {
+    let mut rig = rig_with_small_steps();
+    rig.write("/file", 3_000_000, 1).unwrap();
+    rig.snapshot("first");
+    (0..2000).for_each(|n| rig.write("/file", n * 1000, 1).unwrap());
+    rig.run(&[Operation::Truncate("/file".into(), 0)]);
+    rig.snapshot("second");
+    rig.write("/file", 0, 1).unwrap();
+    rig.settle();
+    rig.delete_snapshot("second");
+    assert!(largest_collecting_step(&rig) < 10_000);
+    rig.settle();
+    rig.check_healthy();
+}
+
+#[test]
+fn an_extent_of_changed_and_unchanged_blocks_is_saved_a_few_at_a_time() {
+    let mut rig = rig_with_small_steps();
+    (0..20).for_each(|n| rig.write("/file", n * 50_000, 50_000).unwrap());
+    rig.snapshot("s");
+    (0..2000).for_each(|n| rig.write("/file", n * 500, 100).unwrap());
+    rig.maintenance().start_rebalance(None).unwrap();
+    rig.settle();
+    rig.run(&[Operation::Remove("/file".into(), false)]);
+    assert!(largest_collecting_step(&rig) < 10_000);
+    rig.settle();
+    rig.check_healthy();
 }

@@ -156,6 +156,7 @@ fn a_users_change_gives_an_unfinished_receive_up() {
         let stream = sender.send("two", Some("one"));
         let error = receiver.refuse(&stream[..stream.len() - rng.usize(1..stream.len() / 2)]);
         let SnapshotError::Interrupted(_, token) = error else { panic!("{error}") };
+        assert!(matches!(receiver.fs().snapshots().create(None), Err(SnapshotError::Unfinished(_))));
         receiver.churn(&mut rng, 10);
         receiver.write("/own", 0, 10).unwrap();
         assert_eq!(receiver.fs().snapshots().unfinished_receive(), Ok(None));
@@ -185,12 +186,15 @@ fn a_stream_that_does_not_fit_is_refused_with_its_reason() {
     assert!(receiver.report().features.is_empty(), "a refusal has changed the format");
     receiver.apply(&Operation::Remove("/own".into(), false)).unwrap();
     receiver.snapshot("one");
-    assert!(matches!(receiver.refuse(&full), SnapshotError::NameTaken(_)));
+    assert!(matches!(receiver.refuse(&full), SnapshotError::OtherOfThatName(_)));
     assert!(matches!(receiver.refuse(&sender.send("two", Some("one"))), SnapshotError::MissingBase(_)));
     receiver.delete_snapshot("one");
     assert!(receiver.refuse(&full.repeat(2)).to_string().contains("more follows its end"));
     receiver.receive(&full, &sender, "one");
     assert!(matches!(receiver.refuse(&full), SnapshotError::AlreadyReceived(_)));
+    receiver.receive(&sender.send("two", Some("one")), &sender, "two");
+    sender.snapshot("three");
+    assert!(receiver.refuse(&sender.send("three", Some("one"))).to_string().ends_with("Send --from two"));
     receiver.unmount();
     receiver.open(true).unwrap();
     assert_eq!(tree_of(receiver.fs()).unwrap().difference(&receiver.tree), None);

@@ -159,7 +159,7 @@ fn share(
 
     // Each of the limits cuts the range shorter.
     range.end = range.end.min(source.size()).max(start);
-    range.end = target.end_of_extents(rows, &(offset..in_target(range.end)), limit)? - offset + start;
+    range.end = target.end_of_step(rows, &(offset..in_target(range.end)), limit)? - offset + start;
     let mut found = source.parts(rows, &range, limit)?;
     range.end = found.end;
 

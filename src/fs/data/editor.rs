@@ -146,7 +146,7 @@ impl FileEditor {
             return Ok(());
         }
         self.edit_in_steps(edit, range.start, |rows, map, limit, start| {
-            let part = *start..map.end_of_extents(rows, &(*start..range.end), limit)?;
+            let part = *start..map.end_of_step(rows, &(*start..range.end), limit)?;
             map.punch(rows, &part)?;
             fill(rows, map, &part)?;
             *start = part.end;

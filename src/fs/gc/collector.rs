@@ -189,7 +189,7 @@ impl Collector {
         for &inode in &inodes {
             if !may_save && Catalog::saves_under(rows, inode)?.is_some() {
                 self.has_left_orphans.store(true, Ordering::Release);
-            } else if rows.atomically(|rows| delete(rows, inode, budget.extents_left(rows)))? == Step::More {
+            } else if rows.atomically(|rows| delete(rows, inode, &budget))? == Step::More {
                 break;
             }
             self.orphans.remove(inode);
@@ -201,24 +201,37 @@ impl Collector {
     }
 }
 
-/// Deletes an inode, unless it has got a name again. Of a file with more than `most_extents`, only those go.
-fn delete(rows: &mut Rows, inode: Inode, most_extents: usize) -> Result<Step> {
+/// Deletes an inode, unless it has got a name again. Of a large one, only a part goes.
+fn delete(rows: &mut Rows, inode: Inode, budget: &Budget) -> Result<Step> {
     if let Some(mut node) = Node::find(rows, inode)?.filter(|node| node.links == 0) {
-        if let Ok(map) = FileMap::of(inode, &mut node) {
-            let mut map = map.saving(saving_for_orphan(rows, inode)?);
-            let end = map.end_of_extents(rows, &WHOLE, most_extents)?;
-            map.punch(rows, &(0..end))?;
-            if end < WHOLE.end {
-                node.store(rows, inode)?;
-                return Ok(Step::More);
-            }
+        if empty_some(rows, inode, &mut node, budget)? == Step::More {
+            node.store(rows, inode)?;
+            return Ok(Step::More);
         }
-        node.delete_xattrs(rows, inode)?;
         Node::delete(rows, inode)?;
         InodeCounts::remove_inode(rows)?;
     }
     if rows.get::<()>(&inode.key(Table::Orphans))?.is_some() {
         rows.delete(inode.key(Table::Orphans));
+    }
+    Ok(Step::Done)
+}
+
+fn empty_some(rows: &mut Rows, inode: Inode, node: &mut Node, budget: &Budget) -> Result<Step> {
+    if let Ok(map) = FileMap::of(inode, node) {
+        let mut map = map.saving(saving_for_orphan(rows, inode)?);
+        // What earlier steps have saved lies before that, and must not count as work.
+        let start = map.extents_in(rows, &WHOLE, 1)?.first().map_or(map.size(), |first| first.offset);
+        let end = map.end_of_step(rows, &(start..map.size()), budget.extents_left(rows))?;
+        if end < map.size() {
+            return map.punch(rows, &(0..end)).map(|()| Step::More);
+        }
+        map.punch(rows, &WHOLE)?;
+    }
+    while node.remove_one_xattr(rows, inode)? == Step::More {
+        if node.xattr_name_bytes > 0 && budget.is_spent(rows) {
+            return Ok(Step::More);
+        }
     }
     Ok(Step::Done)
 }

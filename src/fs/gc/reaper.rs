@@ -66,9 +66,16 @@ fn pass_on_ranges(rows: &mut Rows, own: SavedRanges, heir: Option<SnapshotId>, b
             return Ok(Step::More);
         }
         own.remove(rows, range)?;
-        match heir {
-            Some(id) => SavedRanges { id, ..own }.keep(rows, range)?,
-            None => range.release(rows)?,
+        let Some(heir) = heir.map(|id| SavedRanges { id, ..own }) else {
+            range.release(rows)?;
+            continue;
+        };
+        // One long range can span a million of the heir's.
+        let end = heir.end_of_step(rows, &range.range(), limit)?;
+        range.within(&(0..end)).map_or(Ok(()), |front| heir.keep(rows, &front))?;
+        if let Some(rest) = range.within(&(end..WHOLE.end)) {
+            own.add(rows, rest)?;
+            return Ok(Step::More);
         }
     }
     Ok(Step::more_if(ranges.len() == limit))

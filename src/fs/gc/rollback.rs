@@ -63,7 +63,7 @@ fn put_back_inode(rows: &mut Rows, inode: Inode, id: SnapshotId, old: Option<Nod
     let mut map = FileMap::of(inode, &mut live)?.saving(Saving::Never);
     let mut step = put_back_ranges(rows, &mut map, SavedRanges { inode, id }, budget.extents_left(rows))?;
     if step == Step::Done && !was_file {
-        let end = map.end_of_extents(rows, &WHOLE, budget.extents_left(rows))?;
+        let end = map.end_of_step(rows, &WHOLE, budget.extents_left(rows))?;
         map.punch(rows, &(0..end))?;
         step = Step::more_if(end < WHOLE.end);
     }
@@ -89,7 +89,7 @@ fn put_back_ranges(rows: &mut Rows, map: &mut FileMap<'_>, saved: SavedRanges, m
     let step = Step::more_if(ranges.len() == limit);
     for old in ranges {
         let range = old.range();
-        let end = map.end_of_extents(rows, &range, limit)?;
+        let end = map.end_of_step(rows, &range, limit)?;
         limit = limit.saturating_sub(map.extents_in(rows, &range, limit)?.len()).max(1);
         map.punch(rows, &(range.start..end))?;
         if end < range.end {

@@ -46,12 +46,14 @@ pub struct FileMap<'a> {
     inode: Inode,
     file: &'a mut File,
     saving: Saving,
+    /// The last range that was changed, if it had no hole.
+    was_held: Range<u64>,
 }
 
 impl<'a> FileMap<'a> {
     /// Fails unless `node` is a regular file.
     pub fn of(inode: Inode, node: &'a mut Node) -> Result<FileMap<'a>> {
-        Ok(FileMap { inode, file: node.file()?, saving: Saving::AsUsual })
+        Ok(FileMap { inode, file: node.file()?, saving: Saving::AsUsual, was_held: 0..0 })
     }
 
     pub fn saving(self, saving: Saving) -> FileMap<'a> {
@@ -90,12 +92,18 @@ impl<'a> FileMap<'a> {
         inline::pieces_in(rows, self.inode, range.clone())
     }
 
-    /// Where the extent after the first `limit` in `range` begins, or else the end of `range`.
-    pub fn end_of_extents(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<u64> {
+    /// How much of `range` one operation may change: up to the extent after the first `limit`, and not over too many
+    /// saved ranges. The mover can have joined a million changed and unchanged blocks into one extent.
+    pub fn end_of_step(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<u64> {
+        let end = self.end_of_saving(rows, range, limit)?;
         if range.start >= self.file.size || self.file.extents.as_ref().is_some_and(|few| few.len() <= limit) {
-            return Ok(range.end);
+            return Ok(end);
         }
-        Ok(self.extents_in(rows, range, limit + 1)?.get(limit).map_or(range.end, |next| next.offset))
+        Ok(self.extents_in(rows, &(range.start..end), limit + 1)?.get(limit).map_or(end, |next| next.offset))
+    }
+
+    fn end_of_saving(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<u64> {
+        Ok(self.saved_ranges(rows)?.map_or(Ok(range.end), |saved| saved.end_of_step(rows, range, limit))?)
     }
 
     pub fn grow_to(&mut self, size: u64) {
@@ -119,7 +127,7 @@ impl<'a> FileMap<'a> {
         loop {
             let from = self.file.size.saturating_sub(*window).max(size);
             let extents = self.extents_in(rows, &(from..self.file.size), limit + 1)?.len();
-            if extents > limit {
+            if extents > limit || self.end_of_saving(rows, &(from..self.file.size), limit)? < self.file.size {
                 *window = (self.file.size - from) / 2;
                 continue;
             }
@@ -133,16 +141,22 @@ impl<'a> FileMap<'a> {
 
     /// Makes `range` a hole.
     pub fn punch(&mut self, rows: &mut Rows, range: &Range<u64>) -> Result<()> {
-        self.try_punch(rows, range, usize::MAX).map(drop)
+        if range.start >= self.file.size || range.is_empty() {
+            return Ok(());
+        }
+        let groups = Groups::around(rows, self.inode, self.file, range)?;
+        self.splice(rows, groups, range, &[])
     }
 
-    /// Likewise, unless `range` has more than `limit` extents. Nothing has changed then.
+    /// Likewise, unless that is more than [`FileMap::end_of_step`] allows. Nothing has changed then.
     pub fn try_punch(&mut self, rows: &mut Rows, range: &Range<u64>, limit: usize) -> Result<bool> {
-        if range.start >= self.file.size || range.is_empty() {
-            return Ok(true);
+        if self.end_of_saving(rows, range, limit)? < range.end {
+            return Ok(false);
         }
-        let Some(groups) = Groups::around_few(rows, self.inode, self.file, range, limit)? else { return Ok(false) };
-        self.splice(rows, groups, range, &[])?;
+        if range.start < self.file.size && !range.is_empty() {
+            let Some(groups) = Groups::around_few(rows, self.inode, self.file, range, limit)? else { return Ok(false) };
+            self.splice(rows, groups, range, &[])?;
+        }
         Ok(true)
     }
 
@@ -160,6 +174,7 @@ impl<'a> FileMap<'a> {
     /// Every change of the file's bytes that takes something away comes through here.
     fn splice(&mut self, rows: &mut Rows, groups: Groups, range: &Range<u64>, new: &[Extent]) -> Result<()> {
         let saved = self.saved_ranges(rows)?;
+        let held_bytes = self.file.held_bytes + new.iter().map(|extent| extent.len).sum::<u64>();
         if let Some(saved) = saved {
             for piece in self.pieces_in(rows, range).collect::<Vec<_>>() {
                 saved.keep(rows, &piece.into())?;
@@ -167,12 +182,18 @@ impl<'a> FileMap<'a> {
         }
         self.cut_inline(rows, range, Remainder::MayBeCopied);
         let old = groups.splice(rows, self.inode, self.file, std::slice::from_ref(range), new)?;
+        if held_bytes.saturating_sub(self.file.held_bytes) == range.end - range.start {
+            self.was_held = range.clone();
+        }
         let_go(rows, saved, &old)
     }
 
     /// For a range that is being filled, once all that it held has been saved. A hole beyond the end of the file counts
     /// too, since the file may be longer in an older snapshot.
     fn save_hole(&self, rows: &mut Rows, range: &Range<u64>) -> Result<()> {
+        if self.was_held.start <= range.start && range.end <= self.was_held.end {
+            return Ok(());
+        }
         let Some(saved) = self.saved_ranges(rows)? else { return Ok(()) };
         if rows.has_planted(Bug::HoleBeyondSizeNotSaved) && range.start >= self.file.size {
             return Ok(());

@@ -15,6 +15,11 @@ use crate::meta::{Key, MetaError, Row, Rows, Table};
 use crate::runs;
 use crate::store::MAX_OFFSET;
 
+/// A write of 1 MiB over saved pages is still one operation.
+const RANGES_LIKE_AN_EXTENT: usize = 16;
+/// So short a range is not worth a search.
+const MAX_UNCOUNTED_BYTES: u64 = 16 << 10;
+
 type Result<T> = std::result::Result<T, MetaError>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,6 +165,24 @@ impl SavedRanges {
         Ok(found)
     }
 
+    /// How much of `range` one operation may save, if it may let go of `limit` extents. Each range that is saved here
+    /// already can cut that into another row. The result is after the start of `range`, unless that is empty.
+    pub fn end_of_step(&self, rows: &Rows, range: &Range<u64>, limit: usize) -> Result<u64> {
+        if range.end.saturating_sub(range.start) <= MAX_UNCOUNTED_BYTES {
+            return Ok(range.end);
+        }
+        let mut left = limit.saturating_mul(RANGES_LIKE_AN_EXTENT);
+        let mut end = range.end;
+        self.visit_from(rows, range.start, |saved| {
+            left = left.saturating_sub(1);
+            if left == 0 {
+                end = end.min(saved.range().end);
+            }
+            saved.range().end < end
+        })?;
+        Ok(end)
+    }
+
     /// The parts of `range` for which nothing is saved. The last is not cut off at the end of `range`.
     fn open_ended_gaps(&self, rows: &Rows, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
         let mut gaps = Vec::new();
@@ -195,7 +218,7 @@ impl SavedRanges {
     }
 
     /// Nothing is saved in its range yet.
-    fn add(&self, rows: &mut Rows, mut new: SavedRange) -> Result<()> {
+    pub fn add(&self, rows: &mut Rows, mut new: SavedRange) -> Result<()> {
         Snapshot::count_saved(rows, self.id, self.inode, new.held_bytes() as i64)?;
         let Range { start, end } = new.range();
         if let SavedRange::Bytes { .. } = new {

@@ -7,6 +7,7 @@ use super::node::Node;
 use super::saved;
 use crate::fs::error::{FsError, Result};
 use crate::meta::{Rows, Table};
+use crate::step::Step;
 
 /// Linux's limit on one value, and on the list of names.
 pub const MAX_XATTR_BYTES: usize = 64 << 10;
@@ -44,15 +45,15 @@ impl Node {
         saved::set(rows, inode.key(Table::Xattrs).bytes(name), value)
     }
 
-    /// For an inode that is being deleted.
-    pub fn delete_xattrs(&self, rows: &mut Rows, inode: Inode) -> Result<()> {
-        if self.xattr_name_bytes > 0 {
-            let prefix = inode.key(Table::Xattrs);
-            for (key, ()) in rows.list::<()>(&prefix, &prefix, usize::MAX)? {
-                saved::set(rows, key, None)?;
-            }
+    /// Removes the first of them, and says whether there was one. They can take hundreds of MiB, all to be saved.
+    pub fn remove_one_xattr(&mut self, rows: &mut Rows, inode: Inode) -> Result<Step> {
+        if self.xattr_name_bytes == 0 {
+            return Ok(Step::Done);
         }
-        Ok(())
+        let prefix = inode.key(Table::Xattrs);
+        let Some((key, ())) = rows.list::<()>(&prefix, &prefix, 1)?.pop() else { return Ok(Step::Done) };
+        self.store_xattr(rows, inode, key.parse::<1>()?.1, None)?;
+        Ok(Step::More)
     }
 
     pub fn lose_privileges(&mut self, rows: &mut Rows, inode: Inode, privileges: Privileges) -> Result<()> {

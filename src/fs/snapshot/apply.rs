@@ -22,6 +22,7 @@ use crate::fs::rows::{Body, Caller, Catalog, Inode, InodeCounts, Kind, MAX_DEPTH
 use crate::fs::tree::{Parent, check_xattr_name, check_xattr_value};
 use crate::meta::{Meta, Row, Rows, Table};
 use crate::pool::Pool;
+use crate::step::Step;
 
 const ORPHANS_AT_ONCE: usize = 256;
 
@@ -118,6 +119,7 @@ impl Applier {
         if old.as_ref().is_some_and(|old| old.kind() == Kind::File) {
             self.editor.shorten_in_steps(inode, 0, Privileges::Keep)?;
         }
+        while old.as_ref().is_some_and(|old| old.xattr_name_bytes > 0) && self.remove_one_xattr(inode)? == Step::More {}
         // The kernel never revives a directory that it has seen removed. Another generation has it start afresh.
         let generation = match old {
             Some(old) if is_root || is_same_file(&old) && old.kind() != Kind::Directory => old.generation,
@@ -129,7 +131,7 @@ impl Applier {
                 Some(Node { body: Body::Directory(directory), .. }) if directory.entries > 0 => {
                     return Err(FsError::NotEmpty);
                 }
-                Some(old) => old.delete_xattrs(rows, inode)?,
+                Some(_) => {}
                 None if !(1..InodeCounts::load(rows)?.next_inode).contains(&inode.0) => return Err(FsError::Invalid),
                 None => InodeCounts::change(rows, |counts| counts.inodes += 1)?,
             }
@@ -143,6 +145,14 @@ impl Applier {
             }
             set_properties(rows, inode, node, properties)
         })?)
+    }
+
+    fn remove_one_xattr(&self, inode: Inode) -> Result<Step> {
+        self.admitter.modify(Need::Rows, |rows| {
+            let mut node = Node::load(rows, inode)?;
+            let step = node.remove_one_xattr(rows, inode)?;
+            node.store(rows, inode).map(|()| step)
+        })
     }
 
     fn set(&self, inode: Inode, properties: &Properties) -> Result<()> {

@@ -5,6 +5,7 @@ use std::io;
 use super::stream::{StreamError, Token};
 use crate::fs::error::FsError;
 use crate::meta::MetaError;
+use crate::store::StoreError;
 use crate::text;
 
 /// A snapshot's name or a path, as a message shows it.
@@ -45,41 +46,55 @@ pub enum SnapshotError {
     Output(io::Error),
     #[error(transparent)]
     Stream(#[from] StreamError),
-    #[error("this pool has already received {0}")]
+    #[error("it already has {0}, the very snapshot that the stream brings")]
     AlreadyReceived(Name),
+    #[error("it has another snapshot called {0}: delete that, or send one with another name")]
+    OtherOfThatName(Name),
     #[error(
-        "the stream starts from the sender's snapshot {0}, which this pool does not have. Send from one that both have"
+        "the stream starts from the sender's snapshot {0}, and this pool has no copy of that. One that only has the same \
+         name will not do. Send --from one that both pools have"
     )]
     MissingBase(Name),
+    #[error("the stream starts from {0}, but this pool is at {1} by now. Send --from {1}")]
+    LaterBase(Name, Name),
     #[error(
         "this pool has changed since snapshot {0}, from which the stream starts. `xcodefs snapshot diff` shows how, and \
          `xcodefs snapshot restore` goes back to {0}"
     )]
     OwnChanges(Name),
-    #[error(
-        "this pool is not empty, and a full stream would replace its files. Send with --from, or into an empty pool"
-    )]
+    #[error("it is not empty, and a full stream would replace its files. Send with --from, or into an empty pool")]
     NotEmpty,
     #[error("the stream leaves out a beginning that this pool does not have: send it without --resume")]
     NothingToResume,
     #[error(
-        "{0}. The pool shows what it did before, and keeps what has arrived until it is next changed. Send the same \
-         again, and add `--resume {1}` to leave that out"
+        "{0}. The pool's files are unchanged, and what has arrived is kept until the pool is next changed. {again} run the \
+         same again. With `send --resume {1}`, only the rest is sent",
+        again = if matches!(**.0, SnapshotError::Stream(_)) { "To go on," } else { "Mend the cause, and" }
     )]
     Interrupted(Box<SnapshotError>, Token),
+    #[error(
+        "the receiving of {0} is unfinished, and this would give it up. Send it again, or delete the snapshot {0} first"
+    )]
+    Unfinished(Name),
+    #[error("the pool is mounted read-only: `xcodefs mount -o remount,rw MOUNTPOINT` changes that")]
+    ReadOnly,
     #[error(transparent)]
     Fs(FsError),
 }
 
 impl From<FsError> for SnapshotError {
     fn from(error: FsError) -> SnapshotError {
-        if error == FsError::Stale { SnapshotError::Vanished } else { SnapshotError::Fs(error) }
+        match error {
+            FsError::Stale => SnapshotError::Vanished,
+            FsError::Store(StoreError::Meta(MetaError::ReadOnly)) => SnapshotError::ReadOnly,
+            other => SnapshotError::Fs(other),
+        }
     }
 }
 
 impl From<MetaError> for SnapshotError {
     fn from(error: MetaError) -> SnapshotError {
-        SnapshotError::Fs(error.into())
+        FsError::from(error).into()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Adds snapshots to the catalog and takes them out, and begins and ends transactions with them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::error::{Outcome, SnapshotError};
 use super::stale::{Stale, StaleCaches};
@@ -10,7 +11,7 @@ use crate::fs::gc::{Collector, Orphans};
 use crate::fs::layers::Layers;
 use crate::fs::map::{MAX_SHOWN_ID, MAX_SHOWN_INODES, View};
 use crate::fs::rows::{Catalog, Inode, InodeCounts, Origin, Reception, Snapshot, SnapshotId, Transaction};
-use crate::fs::rows::{check_name, parents};
+use crate::fs::rows::{check_name, parents, saved};
 use crate::fs::transaction::{Transactions, Turn};
 use crate::meta::{Floor, Meta, Rows, Table};
 use crate::pool::{Feature, Pool};
@@ -29,6 +30,8 @@ pub struct SnapshotKeeper {
     admitter: Arc<Admitter>,
     transactions: Arc<Transactions>,
     pub stale: StaleCaches,
+    /// The id under which the last transaction that ended has saved what it changed.
+    last_shown: AtomicU32,
 }
 
 /// A name that says who made a snapshot and when, and that Samba can parse.
@@ -84,6 +87,7 @@ impl SnapshotKeeper {
             admitter: admitter.clone(),
             transactions: transactions.clone(),
             stale,
+            last_shown: AtomicU32::new(0),
         }
     }
 
@@ -192,6 +196,7 @@ impl SnapshotKeeper {
     /// Ends the transaction, and has the kernel forget what it has changed. The tree becomes the snapshot `received`.
     /// Without one, the tree from before gets a name instead, and that is returned.
     pub fn end(&self, turn: Turn<'_>, before: View, received: Option<Snapshot>) -> Outcome<Option<Vec<u8>>> {
+        self.last_shown.store(before.id().0, Ordering::Release);
         let _paused = self.collector.pause_reaping();
         let is_restore = received.is_none();
         // A nameless one keeps users' next changes apart from the transaction's, for which pages are dropped.
@@ -214,9 +219,30 @@ impl SnapshotKeeper {
         Ok(name)
     }
 
-    /// Whether [`SnapshotKeeper::end`] is running.
-    pub fn is_ending(&self) -> bool {
-        self.collector.is_reaping_paused()
+    /// Whether a transaction may be running, or the kernel may still have names from before one. It takes no lock.
+    pub fn is_unsettled(&self) -> bool {
+        self.transactions.is_busy() || self.collector.is_reaping_paused()
+    }
+
+    /// See [`super::Snapshots::await_restore`].
+    pub fn await_restore(&self, inodes: &[Inode]) -> Result<Option<u32>> {
+        if !self.is_unsettled() {
+            return Ok(None);
+        }
+        if Catalog::transaction(&self.meta.rows())?.is_some() {
+            self.transactions.wait_for_turn()?;
+        } else if !self.collector.is_reaping_paused() {
+            return Ok(None);
+        }
+        let id = SnapshotId(self.last_shown.load(Ordering::Acquire));
+        self.meta.read(|rows| {
+            for inode in inodes {
+                if saved::find(rows, &inode.key(Table::Inodes), id)?.is_some() {
+                    return Ok(Some(id.0));
+                }
+            }
+            Ok(None)
+        })
     }
 
     /// Rolls back a transaction that cannot go on, and then indexes the entries from before the first snapshot.

@@ -110,7 +110,11 @@ impl Snapshots {
 
     /// Returns its name, which is the date unless one is given.
     pub fn create(&self, name: Option<&[u8]>) -> Outcome<Vec<u8>> {
-        self.keeper.create(&self.keeper.transactions().wait_for_turn()?, name, Origin::User)
+        let turn = self.keeper.transactions().wait_for_turn()?;
+        match self.unfinished_receive()? {
+            Some(unfinished) => Err(SnapshotError::Unfinished(unfinished.name[..].into())),
+            None => self.keeper.create(&turn, name, Origin::User),
+        }
     }
 
     /// Takes a scheduled one, unless a transaction is under way or unfinished.
@@ -185,9 +189,15 @@ impl Snapshots {
         Receive { meta: &self.meta, reader: &self.reader, keeper: &self.keeper, applier: &self.applier }.run(input)
     }
 
-    /// True from the end of a restore or a receive until all that it has made stale has been forgotten.
-    pub fn may_have_stale_names(&self) -> bool {
-        self.keeper.is_ending()
+    /// False if no restore or receive is running, and all that the last one has made stale has been forgotten.
+    pub fn is_unsettled(&self) -> bool {
+        self.keeper.is_unsettled()
+    }
+
+    /// For a request that stems from looking up a path. It waits for a restore. If one has just changed any of `inodes`,
+    /// the path may lead elsewhere now, and it returns a number for that restore.
+    pub fn await_restore(&self, inodes: &[Inode]) -> Result<Option<u32>> {
+        self.keeper.await_restore(inodes)
     }
 
     pub fn is_receiving(&self) -> bool {

@@ -18,8 +18,9 @@ use crate::fs::rows::{Catalog, Inode, Origin, Reception, Snapshot, StreamPositio
 use crate::fs::transaction::Turn;
 use crate::meta::Meta;
 
-/// Its progress is noted after this many changes.
+/// Its progress is noted after this many changes, and before one with this much data.
 const CHANGES_BETWEEN_NOTES: u32 = 16;
+const NOTED_DATA_BYTES: usize = 256 << 10;
 
 pub struct Receive<'a> {
     pub meta: &'a Meta,
@@ -102,7 +103,7 @@ impl Receive<'_> {
         let all = Snapshot::all_named(&self.meta.rows())?;
         if let Some((_, same)) = all.iter().find(|(_, own)| own.name.as_ref() == Some(&header.name)) {
             let is_received = same.identity == header.identity;
-            let error = if is_received { SnapshotError::AlreadyReceived } else { SnapshotError::NameTaken };
+            let error = if is_received { SnapshotError::AlreadyReceived } else { SnapshotError::OtherOfThatName };
             return Err(error(header.name[..].into()));
         }
         let Some((identity, name)) = &header.base else { return Ok(None) };
@@ -111,10 +112,20 @@ impl Receive<'_> {
         Ok(Some((View::of(id, &base), base.name.unwrap_or_default())))
     }
 
+    fn last_received(&self) -> Outcome<Option<(View, Vec<u8>)>> {
+        let last = Snapshot::all_named(&self.meta.rows())?.into_iter().rfind(|(_, own)| own.origin == Origin::Receive);
+        Ok(last.map(|(id, last)| (View::of(id, &last), last.name.unwrap_or_default())))
+    }
+
     fn check_unchanged(&self, tree: View, base: &Option<(View, Vec<u8>)>) -> Outcome<()> {
         match base {
             Some((base, _)) if Diff::new(self.meta, self.reader, *base, tree).is_empty()? => Ok(()),
-            Some((_, name)) => Err(SnapshotError::OwnChanges(name[..].into())),
+            Some((base, name)) => Err(match self.last_received()?.filter(|(last, _)| last.id() > base.id()) {
+                Some((last, last_name)) if Diff::new(self.meta, self.reader, last, tree).is_empty()? => {
+                    SnapshotError::LaterBase(name[..].into(), last_name[..].into())
+                }
+                _ => SnapshotError::OwnChanges(name[..].into()),
+            }),
             None if self.meta.read(|rows| tree.node(rows, Inode::ROOT))?.directory()?.entries == 0 => Ok(()),
             None => Err(SnapshotError::NotEmpty),
         }
@@ -138,7 +149,7 @@ impl Receive<'_> {
             let begins_pass = last.pass > reception.position.pass;
             let reached = Reception { position: last.max(reception.position), ..reception.clone() };
             count = count.wrapping_add(1);
-            if begins_pass || count.is_multiple_of(CHANGES_BETWEEN_NOTES) {
+            if begins_pass || data.len() >= NOTED_DATA_BYTES || count.is_multiple_of(CHANGES_BETWEEN_NOTES) {
                 self.keeper.note_reception(Some(&reached))?;
             }
             *reception = reached;

@@ -7,7 +7,7 @@ use crate::fs::budget::Budget;
 use crate::fs::data::FileEditor;
 use crate::fs::error::Result;
 use crate::fs::layers::Layers;
-use crate::fs::map::{FileMap, View, WHOLE};
+use crate::fs::map::{FileMap, View};
 use crate::fs::rows::{Attributes, Inode, Node, Privileges, Time};
 use crate::meta::Meta;
 use crate::pool::Pool;
@@ -69,7 +69,7 @@ impl AttributeEditor {
             if let Some(size) = changes.size {
                 let limit = Budget::new(&self.meta, rows).extents_left(rows);
                 let mut map = FileMap::of(inode, &mut node)?;
-                if map.end_of_extents(rows, &(size..WHOLE.end), limit)? < WHOLE.end {
+                if size < map.size() && map.end_of_step(rows, &(size..map.size()), limit)? < map.size() {
                     return Ok(None);
                 }
                 map.resize(rows, size)?;

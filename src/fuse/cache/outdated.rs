@@ -17,7 +17,7 @@ pub struct Outdated {
     generations: Mutex<RangeInclusiveMap<u64, u64>>,
     /// The kernel has not asked for their attributes since the state was replaced.
     unrefreshed: Mutex<BTreeSet<Inode>>,
-    /// How many handles each file has that were opened in a provisional state.
+    /// How many handles each file has. The kernel keeps the size of an open file even when told to forget it.
     handles: Mutex<BTreeMap<Inode, usize>>,
 }
 
@@ -48,6 +48,10 @@ impl Outdated {
         if let Some(count @ 2..) = handles.remove(&inode) {
             handles.insert(inode, count - 1);
         }
+    }
+
+    pub fn is_open(&self, inode: Inode) -> bool {
+        self.handles.lock().contains_key(&inode)
     }
 
     pub fn open_files(&self) -> Vec<Inode> {

@@ -27,7 +27,7 @@ use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::fs::{Changes, Kind, MAX_NAME_BYTES, Rename, Seek, Template, WrittenBytes};
 use data::Position;
 use names::template;
-use replies::{send_attributes, send_done, send_entry, send_written, send_xattr};
+use replies::{Refusable, send_attributes, send_done, send_entry, send_written, send_xattr};
 
 /// What is asked of the kernel. docs/design.md says why the other flags are not.
 const WANTED: [InitFlags; 9] = [
@@ -74,6 +74,21 @@ impl Requests {
         let connection = self.connection.clone();
         self.dispatcher.run(lane, move || handler(&connection));
         self.after_request(bytes);
+    }
+
+    /// For a change that the kernel has come to by looking up a path, and tries again after ESTALE.
+    fn serve_by_path<const N: usize, R: Refusable>(
+        &self,
+        request: &Request,
+        nodes: [INodeNo; N],
+        reply: R,
+        handler: impl FnOnce(&Arc<Connection>, R) + Send + 'static,
+    ) {
+        let thread = request.pid();
+        self.serve(Lane::Change, move |connection| match connection.check_looked_up(thread, &nodes) {
+            Ok(()) => handler(connection, reply),
+            Err(errno) => reply.refuse(errno),
+        });
     }
 
     fn lane_for_stat(&self, node: INodeNo) -> Lane {
@@ -189,7 +204,7 @@ impl Filesystem for Requests {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -199,7 +214,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             let template = |kind| Template { device, ..template(kind, mode, umask, owner) };
             let kind = guard(|| convert::kind_of_mode(mode));
             send_entry(reply, kind.and_then(|kind| names::make(connection, parent, Some(&name), &template(kind))));
@@ -208,7 +223,7 @@ impl Filesystem for Requests {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -217,7 +232,7 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             send_entry(
                 reply,
                 names::make(connection, parent, Some(&name), &template(Kind::Directory, mode, umask, owner)),
@@ -225,10 +240,18 @@ impl Filesystem for Requests {
         });
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let name = name.to_owned();
         let target = target.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             let template =
                 Template { target: target.as_os_str().as_bytes(), ..template(Kind::Symlink, 0o777, 0, owner) };
             send_entry(reply, names::make(connection, parent, Some(&name), &template));
@@ -249,7 +272,7 @@ impl Filesystem for Requests {
     ) {
         let pid = request.pid();
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             let made = names::make(connection, parent, Some(&name), &template(Kind::File, mode, umask, owner));
             names::open_new(connection, made, flags, pid, reply);
         });
@@ -267,36 +290,36 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let pid = request.pid();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             let made = names::make(connection, parent, None, &template(Kind::File, mode, umask, owner));
             names::open_new(connection, made, flags, pid, reply);
         });
     }
 
-    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [node, parent], reply, move |connection, reply| {
             send_entry(reply, names::link(connection, node, parent, &name));
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             send_done(reply, names::remove(connection, parent, &name, false));
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent], reply, move |connection, reply| {
             send_done(reply, names::remove(connection, parent, &name, true));
         });
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -307,7 +330,7 @@ impl Filesystem for Requests {
     ) {
         let name = name.to_owned();
         let new_name = new_name.to_owned();
-        self.serve(Lane::Change, move |connection| {
+        self.serve_by_path(request, [parent, new_parent], reply, move |connection, reply| {
             let from = (connection.inode(parent), &*name);
             let to = (connection.inode(new_parent), &*new_name);
             let how = Rename {
@@ -321,18 +344,24 @@ impl Filesystem for Requests {
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let pid = request.pid();
-        self.serve(Lane::Query, move |connection| {
+        let handle = Handle::new(flags);
+        let open = move |connection: &Arc<Connection>, reply: ReplyOpen| {
             let node = connection.inode(node);
             let open = || {
                 if flags.0 & FOR_EXECUTION != 0 {
                     connection.check_executable(node, pid)?;
                 }
-                connection.open(node, Handle::new(flags), pid)
+                connection.open(node, handle, pid)
             };
             answer!(reply, open(), |(handle, flags)| {
                 connection.writers.after_drop(node, move || reply.opened(handle.into(), flags))
             })
-        });
+        };
+        if handle.writes && self.connection.fs.snapshots().is_unsettled() {
+            self.serve_by_path(request, [node], reply, open);
+        } else {
+            self.serve(Lane::Query, move |connection| open(connection, reply));
+        }
     }
 
     fn release(

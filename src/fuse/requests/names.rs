@@ -83,7 +83,7 @@ pub(super) fn rename(connection: &Connection, from: (Inode, &OsStr), to: (Inode,
     let rename = || connection.fs.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how).map(|()| None);
     changes::of_names(connection, &[from, to], rename)?;
     // The kernel moves the inode that it has looked up, and a restore may have given the name to another since.
-    if connection.fs.snapshots().may_have_stale_names() {
+    if connection.fs.snapshots().is_unsettled() {
         [from, to].into_iter().for_each(|(parent, name)| connection.cache().forget_name_soon(parent, name.into()));
     }
     Ok(())

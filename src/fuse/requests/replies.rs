@@ -1,8 +1,25 @@
 //! Sends an answer, or its error.
 
-use fuser::{Errno, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyWrite, ReplyXattr};
+use fuser::{Errno, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, ReplyXattr};
 
 use crate::fuse::convert::{Answer, Description};
+
+/// fuser's replies have no trait in common for this.
+pub(super) trait Refusable: Send + 'static {
+    fn refuse(self, errno: Errno);
+}
+
+macro_rules! refusable {
+    ($($reply:ty),*) => {$(
+        impl Refusable for $reply {
+            fn refuse(self, errno: Errno) {
+                self.error(errno);
+            }
+        }
+    )*};
+}
+
+refusable!(ReplyCreate, ReplyEmpty, ReplyEntry, ReplyOpen);
 
 pub(super) fn send_done<T>(reply: ReplyEmpty, answer: Answer<T>) {
     match answer {
