@@ -1,11 +1,14 @@
 //! `send` and `receive`. The daemon makes and reads the stream, and these only carry it.
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, BufReader, IsTerminal, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc;
+
+use rustix::pipe::{SpliceFlags, splice};
 
 use super::snapshot::made_name;
 use super::{Exit, Failure, Outcome, args, say, waiting};
@@ -31,6 +34,19 @@ fn copy(mut input: impl Read, mut output: impl Write, buffer: &mut [u8]) -> Resu
             Err(error) => return Err(CopyError::Input(error)),
         }
     }
+}
+
+/// Passes `len` bytes on, without copying them if `output` is a pipe.
+fn pass_on(socket: &mut BufReader<UnixStream>, len: u64, output: &File, buffer: &mut [u8]) -> Result<(), CopyError> {
+    let buffered = len.min(socket.buffer().len() as u64);
+    let mut left = len - copy(socket.take(buffered), output, buffer)?;
+    while left > 0
+        && let Ok(moved @ 1..) = splice(socket.get_ref(), None, output, None, left as usize, SpliceFlags::empty())
+    {
+        left -= moved as u64;
+    }
+    // After an error, this finds out which side has it.
+    copy(socket.take(left), output, buffer).map(drop)
 }
 
 /// Without the standard library's buffer, and with a larger one in the kernel if it is a pipe.
@@ -69,9 +85,9 @@ fn write_stream(args::Send { from, resume, mountpoint, name }: args::Send) -> Ou
     let mut exchange = waiting::connect(&mountpoint)?.open(&request)?;
     let mut buffer = vec![0; BUFFER_BYTES];
     while let Response::Bytes(len) = exchange.response()? {
-        match copy((&mut exchange.socket).take(len), &output, &mut buffer) {
+        match pass_on(&mut exchange.socket, len, &output, &mut buffer) {
             // If the daemon has ended early, the next response says so.
-            Ok(_) => {}
+            Ok(()) => {}
             Err(CopyError::Input(error)) => return Err(ClientError::Contact(error).into()),
             Err(CopyError::Output(error)) => return Err(Failure::new(why_unwritten(&error))),
         }
