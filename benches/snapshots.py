@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import quantiles
 
 from filesystems import Btrfs, Xcodefs, run
 from samples import Results, Samples, seconds, warm_memory
@@ -27,10 +27,13 @@ SIZES = (1000, 100_000, 1_000_000)
 IN_A_DIRECTORY = 1000
 CHANGES = 100
 CROWD = 1000
-ROUNDS = 5
-SMALL_FILES = 4000
-LARGE_MIB = 256
-RANDOM_CALLS = 8000
+ROUNDS = 9
+PAIRS = 25
+SMALL_FILES = 2000
+LARGE_MIB = 128
+RANDOM_CALLS = 2000
+SENT_FILES = 20_000
+SENT_MIB = 2048
 
 
 class XcodefsSnapshots(Xcodefs):
@@ -57,8 +60,8 @@ class XcodefsSnapshots(Xcodefs):
         """Until the background has nothing left to do."""
         while True:
             before = self.daemon_seconds()
-            time.sleep(0.7)
-            if self.daemon_seconds() - before < 0.03:
+            time.sleep(0.4)
+            if self.daemon_seconds() - before < 0.02:
                 return
 
     def peak_mib(self) -> float:
@@ -175,7 +178,7 @@ def at_random(path: Path, flags: int, call: Callable[[int, int], object]) -> Non
 
 
 def prepare_rounds(subject: Subject) -> None:
-    for turn in range(ROUNDS):
+    for turn in range(PAIRS):
         add_files(subject.live / f"tree{turn}", range(SMALL_FILES), CHUNK[:8192])
         write_large(subject.live / f"large{turn}", LARGE_MIB)
 
@@ -183,7 +186,7 @@ def prepare_rounds(subject: Subject) -> None:
 def add_crowd(subject: Subject) -> None:
     """Each has a change of its own in a file that the rounds will use."""
     for number in range(CROWD):
-        with open(subject.live / f"large{number % ROUNDS}", "r+b") as file:
+        with open(subject.live / f"large{number % PAIRS}", "r+b") as file:
             os.pwrite(file.fileno(), CHUNK[:4096], number * 4096)
         subject.take(f"crowd{number}")
 
@@ -214,21 +217,26 @@ def one_round(subject: Subject, turn: int) -> Results:
     yield "delete small files", cold(lambda: shutil.rmtree(tree))
 
 
+def compare_in_pairs(plain: Subject, other: Subject) -> None:
+    """A busy host changes a time by more than snapshots do. So the two run each workload back to back, many times."""
+    ratios: dict[str, list[float]] = {}
+    for turn in range(PAIRS):
+        order = 1 if turn % 2 else -1
+        for pair in zip(*[one_round(subject, turn) for subject in (plain, other)[::order]], strict=True):
+            (workload, plain_time), (_, other_time) = pair[::order]
+            ratios.setdefault(workload, []).append(other_time / plain_time)
+    for workload, found in ratios.items():
+        low, middle, high = quantiles(found)
+        print(f"| {workload} | {middle:.2f} x ({low:.2f}-{high:.2f}) |", flush=True)
+
+
 def crowd(kind: type[Subject]) -> None:
-    """Two filesystems take turns, one with the snapshots and one that has never had any."""
-    times: dict[str, tuple[list[float], list[float]]] = {}
     with created(kind) as without, created(kind) as crowded:
         prepare_rounds(without)
         prepare_rounds(crowded)
         add_crowd(crowded)
-        for turn in range(ROUNDS):
-            for side, subject in list(enumerate((without, crowded)))[:: 1 if turn % 2 else -1]:
-                for workload, time_taken in one_round(subject, turn):
-                    times.setdefault(workload, ([], []))[side].append(time_taken)
-        print(f"\n| {kind.name} | no snapshots, s | {CROWD:,} snapshots, s | slower by |\n|---|---|---|---|")
-        for workload, (plain, with_crowd) in times.items():
-            ratio = median(with_crowd) / median(plain)
-            print(f"| {workload} | {median(plain):.3f} | {median(with_crowd):.3f} | {ratio - 1:.0%} |")
+        print(f"\n| time with {CROWD:,} snapshots, against none | {kind.name} |\n|---|---|")
+        compare_in_pairs(without, crowded)
         names = [f"crowd{number}" for number in range(CROWD)]
         deleting = seconds(lambda: crowded.delete(names), crowded.await_rest)
         print(f"Deleting them all, until the background rests: {deleting:.1f} s")
@@ -238,8 +246,8 @@ def crowd(kind: type[Subject]) -> None:
 
 def send(subject: Subject) -> Results:
     shapes: dict[str, Callable[[Path], None]] = {
-        "large": lambda top: write_large(top / "file", 8 * LARGE_MIB),
-        "small": lambda top: add_files(top, range(5 * SMALL_FILES), CHUNK[:8192]),
+        "large": lambda top: write_large(top / "file", SENT_MIB),
+        "small": lambda top: add_files(top, range(SENT_FILES), CHUNK[:8192]),
     }
     for shape, fill in shapes.items():
         (top := subject.live / shape).mkdir()
