@@ -223,5 +223,5 @@ def test_disks_that_ignore_flushes_are_caught(lab):
         machine.disks.cut()
         machine.pool.kill()
         machine.boot(drops_all=True)
-        with pytest.raises(Violation, match="since the last acknowledgement"):
+        with pytest.raises(Violation, match="in none of the .* states that it has had"):
             machine.recover()

@@ -54,9 +54,7 @@ pub use rows::{CAPABILITY, Origin, check_name};
 #[cfg(feature = "internals")]
 pub use snapshot::{Action, Change, Header, Properties, Record, Shape, StreamError, StreamReader, StreamWriter};
 use snapshot::{Applier, SnapshotKeeper, StaleCaches};
-pub use snapshot::{
-    ChangedPath, Difference, HeldSpace, SendOptions, SnapshotError, SnapshotSummary, Snapshots, Stale, Token,
-};
+pub use snapshot::{Difference, SendOptions, SnapshotError, SnapshotSummary, Snapshots, Stale, Token};
 use transaction::Transactions;
 use tree::{AttributeEditor, Browser, Namespace, Xattrs};
 pub use tree::{Changes, DEFAULT_SNAPSHOT_DIRECTORY, Rename, Template, XattrMode};
