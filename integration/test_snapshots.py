@@ -9,6 +9,7 @@ import stat
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 
 import pytest
@@ -243,20 +244,43 @@ def test_writers_wait_for_restores_and_lose_nothing(pool):
     pool.check(expected)
 
 
-def test_changes_that_wait_for_a_restore_reach_the_restored_files(lab, pool):
-    """Each directory is one change's, since a change that waits has its directory locked."""
-    for name in ("written", "renamed", "created"):
-        (pool / name).mkdir()
-        put(pool / name / "file", b"old")
+def add_many(pool):
+    """Bringing them back keeps a restore busy."""
     (pool / "many").mkdir()
     for n in range(5000):
         os.mknod(pool / "many" / str(n))
+
+
+@contextmanager
+def restore_under_way(lab, pool):
+    wait_until(lambda: count_inodes(pool) < 20)
+    restoring = lab.spawn(BINARY, "snapshot", "restore", pool.at, "s")
+    # The count of inodes is the one thing that shows it.
+    wait_until(lambda: count_inodes(pool) > 40, pause=0)
+    yield
+    assert restoring.wait() == 0
+
+
+def replace_as_an_editor_does(path):
+    put(path.with_name("new"), b"edited")
+    path.with_name("new").rename(path)
+
+
+@pytest.mark.parametrize("through", [[], ["unshare", "--pid", "--fork", "--kill-child"]], ids=["pids", "no pids"])
+def test_changes_that_wait_for_a_restore_reach_the_restored_files(lab, pool, through):
+    """Each directory is one change's, since a change that waits has its directory locked."""
+    pool.unmount()
+    pool.mount(through=through)
+    for name in ("written", "renamed", "created"):
+        (pool / name).mkdir()
+        put(pool / name / "file", b"old")
+    add_many(pool)
     command(pool, "create", "s")
     shutil.rmtree(pool / "many")
     (pool / "created/file").unlink()
+    put(pool / "added", b"goes")
     for name in ("written", "renamed"):
-        put(pool / name / "new", b"as an editor saves")
-        (pool / name / "new").rename(pool / name / "file")
+        replace_as_an_editor_does(pool / name / "file")
 
     def rename_and_write():
         (pool / "renamed/file").rename(pool / "renamed/other")
@@ -264,27 +288,63 @@ def test_changes_that_wait_for_a_restore_reach_the_restored_files(lab, pool):
 
     changes = [partial(put, pool / name / "file", name.encode()) for name in ("written", "created")]
     assert not (pool / "created/file").exists()
-    wait_until(lambda: count_inodes(pool) < 10)
-    restoring = lab.spawn(BINARY, "snapshot", "restore", pool.at, "s")
-    # The count of inodes is the one thing that shows a restore under way.
-    wait_until(lambda: count_inodes(pool) > 20, pause=0)
-    with ThreadPoolExecutor() as threads:
-        for done in [threads.submit(change) for change in (*changes, rename_and_write)]:
+    with restore_under_way(lab, pool), ThreadPoolExecutor(4) as threads:
+        changes += [rename_and_write, partial(put, pool / "added", b"anew")]
+        for done in [threads.submit(change) for change in changes]:
             done.result()
-    assert restoring.wait() == 0
     pool.remount()
     for name, file in [("written", "file"), ("created", "file"), ("renamed", "other")]:
         assert {path.name: path.read_bytes() for path in (pool / name).iterdir()} == {file: name.encode()}
+    assert (pool / "added").read_bytes() == b"anew"
 
 
-def test_an_open_file_gets_its_restored_size(lab, pool):
+def test_a_change_after_one_that_a_restore_made_fail_reaches_the_restored_file(lab, pool):
+    add_many(pool)
+    # The kernel is told of this directory last, since it is the newest.
+    (pool / "last").mkdir()
+    put(pool / "last/log", b"old,")
+    command(pool, "create", "s")
+    for file in (pool / "many").iterdir():
+        file.unlink()
+    replace_as_an_editor_does(pool / "last/log")
+    put(pool / "last/lock", b"")
+    with restore_under_way(lab, pool):
+        fails_with(errno.ENOENT, os.unlink, pool / "last/lock")
+        with open(pool / "last/log", "ab") as log:
+            log.write(b"new")
+    assert (pool / "last/log").read_bytes() == b"old,new"
+
+
+@pytest.mark.parametrize("other", [os.O_RDONLY, os.O_WRONLY, os.O_RDWR])
+def test_an_open_file_gets_its_restored_size(lab, pool, other):
     put(pool / "file", noise(MIB))
     command(pool, "create", "s")
     with open(pool / "file", "rb") as reader, open(lab.path / "copy", "wb") as copy:
         put(pool / "file", b"ruined")
-        command(pool, "restore", "s")
-        assert os.sendfile(copy.fileno(), reader.fileno(), 0, 2 * MIB) == MIB
+        with open(os.open(pool / "file", other), "rb"):
+            command(pool, "restore", "s")
+            assert os.sendfile(copy.fileno(), reader.fileno(), 0, 2 * MIB) == MIB
     assert (lab.path / "copy").read_bytes() == noise(MIB)
+
+
+@pytest.mark.parametrize("page", ["dirty", "clean", "gone"])
+def test_stores_and_writes_mix_in_a_file_that_was_open_during_a_restore(pool, page):
+    put(pool / "file", bytes(8192))
+    command(pool, "create", "s")
+    put(pool / "file", noise(8192))
+    with open(pool / "file", "r+b", buffering=0) as file:
+        command(pool, "restore", "s")
+        with mmap.mmap(file.fileno(), 0) as mapped:
+            mapped[:5] = b"store"
+            if page != "dirty":
+                mapped.flush()
+            if page == "gone":
+                mapped.madvise(mmap.MADV_DONTNEED)
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            for offset in (5, 10, 15):
+                os.pwrite(file.fileno(), b"write", offset)
+    pool.remount()
+    assert (pool / "file").read_bytes() == (b"store" + 3 * b"write").ljust(8192, b"\0")
 
 
 def test_snapshots_hold_space_say_so_and_give_it_back_on_a_full_pool(lab):

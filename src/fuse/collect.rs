@@ -25,9 +25,14 @@ impl Connection {
             return Ok(());
         }
         self.fs.check_writable().map_err(io::Error::other)?;
-        let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
-        let written = self.cache().write_back(self.device_number(), inodes.iter().filter_map(generation).collect());
+        let written = self.sync_through_mount(&inodes);
         self.check_none_refused(&inodes).and(written)
+    }
+
+    /// Opens and syncs them as a program would, which only root's daemon can.
+    pub(super) fn sync_through_mount(&self, inodes: &[Inode]) -> io::Result<()> {
+        let generation = |&inode| Some((inode, guard(|| self.fs.attributes(inode)).ok()?.generation));
+        self.cache().write_back(self.device_number(), inodes.iter().filter_map(generation).collect())
     }
 
     /// [`Self::collect_mapped_pages`] for `sync`. An older kernel has written the pages back by itself.

@@ -13,10 +13,10 @@ use fuser::{FopenFlags, Generation, INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, UnstoredBytes, WHOLE_FILE, Writers};
+use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, SentBack, UnstoredBytes, WHOLE_FILE, Writers};
 use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
-use super::snapshots::{Powers, SentBack};
+use super::snapshots::Powers;
 use super::watchdog::Watchdog;
 use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
@@ -208,7 +208,8 @@ impl Connection {
         self.outdated.is_open(inode)
     }
 
-    /// See [`KernelCache::raise_sizes`]. It leaves out a file that is open for writing, whose last byte may be newer.
+    /// See [`KernelCache::raise_sizes`]. The last byte can be out of date by then, so a file that is open for writing
+    /// must have its pages dropped next. One that may be mapped is left out, since it could write that byte back.
     pub(super) fn raise_sizes(&self, files: impl Iterator<Item = Inode>) {
         let last_byte = |inode: Inode| {
             let inode = self.inode(INodeNo(inode.0));
@@ -219,7 +220,7 @@ impl Connection {
             Ok((len == 1).then_some((inode, offset, byte[0])))
         };
         let mut last_bytes: Vec<_> = files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect();
-        last_bytes.retain(|&(inode, ..)| !self.writers.is_open(inode));
+        last_bytes.retain(|&(inode, ..)| !self.writers.can_map(inode));
         if !last_bytes.is_empty() {
             self.cache().raise_sizes(last_bytes);
         }

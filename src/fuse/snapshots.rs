@@ -4,13 +4,12 @@
 //! On a `nosuid` and `nodev` mount, which is the default, the kernel keeps those from acting, and they are shown as they
 //! were. On any other they are shown without what would make them act.
 
-use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use fuser::INodeNo;
-use parking_lot::Mutex;
 
 use super::connection::Connection;
 use super::convert::{Answer, guard, inode};
@@ -56,21 +55,6 @@ impl Powers {
     }
 }
 
-/// The threads that have been told to look a path up again after a restore, with that restore's number.
-#[derive(Default)]
-pub(super) struct SentBack(Mutex<(u32, HashSet<u32>)>);
-
-impl SentBack {
-    /// False for the second request of a thread, since the kernel tries again only once.
-    fn is_first_try(&self, restore: u32, thread: u32) -> bool {
-        let (last, threads) = &mut *self.0.lock();
-        if std::mem::replace(last, restore) != restore {
-            threads.clear();
-        }
-        !threads.remove(&thread) && threads.insert(thread)
-    }
-}
-
 fn has_mount_without(mounts: &[mountinfo::Entry], device: u64, option: &str) -> bool {
     mounts.iter().any(|mount| mount.device_number() == Some(device) && !mount.has_option(option))
 }
@@ -91,15 +75,29 @@ impl Connection {
 
     /// Comes before a change of names, or an `open` for writing. The kernel may have found `nodes` by their names from before
     /// a restore, and would then write to a file that has none. ESTALE makes it look the whole path up again.
-    pub(super) fn check_looked_up(&self, thread: u32, nodes: &[INodeNo]) -> Answer<()> {
+    pub(super) fn check_looked_up(&self, thread: u32, nodes: &[INodeNo], arrival: Instant) -> Answer<()> {
         if !self.fs.snapshots().is_unsettled() {
             return Ok(());
         }
         let inodes: Vec<Inode> = nodes.iter().copied().map(inode).collect();
-        guard(|| match self.fs.snapshots().await_restore(&inodes)? {
-            Some(restore) if self.sent_back.is_first_try(restore, thread) => Err(FsError::Stale),
-            _ => Ok(()),
+        guard(|| {
+            let Some(restore) = self.fs.snapshots().await_restore(&inodes)? else { return Ok(()) };
+            let is_second_try = self.sent_back.is_second_try(restore, thread, &inodes, arrival);
+            if is_second_try && !self.has_restore_unnamed(&inodes)? { Ok(()) } else { Err(FsError::Stale) }
         })
+    }
+
+    /// No path leads to such a file, whatever the kernel believes.
+    fn has_restore_unnamed(&self, inodes: &[Inode]) -> Result<bool> {
+        let is_nameless = |&inode: &Inode| self.fs.attributes(inode).is_ok_and(|found| found.links == 0);
+        let nameless: Vec<Inode> = inodes.iter().copied().filter(is_nameless).collect();
+        Ok(!nameless.is_empty() && self.fs.snapshots().await_restore(&nameless)?.is_some())
+    }
+
+    pub(super) fn note_lookup(&self, thread: u32, parent: Inode, found: Option<Inode>) {
+        if self.fs.snapshots().is_unsettled() {
+            self.sent_back.note_lookup(thread, parent, found);
+        }
     }
 
     /// For a remount. Not for a thread that serves requests.
@@ -143,9 +141,16 @@ impl Connection {
             }
         }
         self.raise_sizes(files.iter().copied().filter(|&inode| self.is_open(inode)));
+        // For a writer that has come, and made it shorter, since.
+        files.iter().for_each(|&inode| self.writers.set_size_in_doubt(inode, true));
         self.drop_pages(files.clone());
-        files.into_iter().for_each(|inode| self.unstored.note_pages_dropped(inode));
+        files.iter().for_each(|&inode| self.unstored.note_pages_dropped(inode));
         self.cache().forget_names(names);
+        // `raise_sizes` has left these out. Opening them makes the kernel ask for their sizes.
+        files.retain(|&inode| self.writers.can_map(inode));
+        if !files.is_empty() {
+            let _ = self.sync_through_mount(&files);
+        }
     }
 
     fn drop_pages(&self, files: Vec<Inode>) {

@@ -42,6 +42,11 @@ impl WrittenBytes {
         self.0.len()
     }
 
+    /// For comparing, after they have been handed on.
+    pub fn view(&self) -> Bytes {
+        self.0.clone()
+    }
+
     pub(in crate::fs) fn at(self, inode: Inode, offset: u64) -> Piece {
         Piece { inode, offset, bytes: self.0 }
     }

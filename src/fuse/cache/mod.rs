@@ -25,6 +25,7 @@
 //! | [`KernelCache`], `side_thread`, `write_back` | has the kernel drop things or write them back, on threads that may wait |
 //! | [`LateDrops`] | the writes that a drop may have met |
 //! | [`Outdated`] | the inodes that were shown from a provisional state |
+//! | [`SentBack`] | the requests that have had to look their paths up again after a restore |
 //! | [`Writers`] | the files that are open for writing, and so may be mapped |
 //! | [`UnstoredBytes`], `hidden`, `file_ranges` | where the kernel may have bytes that the pool lacks |
 //! | `stores` | which stores to a mapping change the file's time |
@@ -40,6 +41,7 @@ mod mappings;
 mod notify;
 mod outdated;
 mod prober;
+mod sent_back;
 mod side_thread;
 mod stores;
 mod unstored;
@@ -50,5 +52,6 @@ pub(super) use file_ranges::WHOLE_FILE;
 pub(super) use mappings::Mappings;
 pub(super) use notify::KernelCache;
 pub(super) use outdated::Outdated;
+pub(super) use sent_back::SentBack;
 pub(super) use unstored::UnstoredBytes;
 pub(super) use writers::{Handle, Released, Writers};

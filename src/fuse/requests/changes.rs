@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
+use bytes::Bytes;
 use fuser::Errno;
 
 use crate::fs::{Attributes, FsError, Inode, Privileges};
@@ -85,7 +86,10 @@ pub(super) fn check_append(connection: &Connection, inode: Inode, offset: u64) -
         if connection.fs.attributes(inode)?.size != offset {
             return Err(FsError::Stale);
         }
-        connection.writers.set_size_in_doubt(inode, false);
+        // A restore may yet give the kernel a size that is out of date.
+        if !connection.fs.snapshots().is_unsettled() {
+            connection.writers.set_size_in_doubt(inode, false);
+        }
     }
     Ok(())
 }
@@ -103,10 +107,11 @@ pub(super) fn answer_for_bytes<T: Send + 'static>(
     }
 }
 
-/// [`answer_for_bytes`] for a write, which is not acknowledged if a late drop of pages may have undone it.
+/// [`answer_for_bytes`] for a write of `data`, which is not acknowledged if a late drop of pages has undone it.
 pub(super) fn answer_for_write(
     connection: &Connection,
     (inode, range): (Inode, Range<u64>),
+    data: Bytes,
     answer: Answer<u64>,
     send: impl FnOnce(Answer<u64>) + Send + 'static,
 ) {
@@ -115,9 +120,13 @@ pub(super) fn answer_for_write(
         late.settle_if(inode, || true);
         return send(answer);
     }
-    let late = late.clone();
+    let (late, fs) = (late.clone(), connection.fs.clone());
     connection.cache().forget_pages_then(inode, range.clone(), move || {
-        let is_undone = answer.is_ok() && late.may_have_undone(inode, range);
+        let is_in_pool = || {
+            let mut stored = vec![0; data.len()];
+            guard(|| fs.read(inode, range.start, &mut stored)) == Ok(data.len()) && stored == data
+        };
+        let is_undone = answer.is_ok() && late.may_have_undone(inode, range.clone()) && !is_in_pool();
         late.settle_if(inode, || true);
         send(if is_undone { Err(Errno::EIO) } else { answer });
     });

@@ -57,6 +57,7 @@ pub(super) fn write(
 ) {
     let len = data.size() as u64;
     let range = offset..offset.saturating_add(len);
+    let bytes = data.view();
     let write = |privileges| {
         if open_flags.0 & libc::O_APPEND != 0 {
             changes::check_append(connection, inode, offset)?;
@@ -68,7 +69,7 @@ pub(super) fn write(
         connection.unstored.note_settled(inode, range.clone());
     }
     let written = written.map(|()| len);
-    changes::answer_for_write(connection, (inode, range), written, |written| send_written(reply, written));
+    changes::answer_for_write(connection, (inode, range), bytes, written, |written| send_written(reply, written));
 }
 
 /// The kernel reports a refused page only once, and never offers it again. So this fails as long as the file has one.

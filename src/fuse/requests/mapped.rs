@@ -87,8 +87,8 @@ pub(super) fn write(
     let is_dated = connection.writers.if_mappable(inode, |file| file.stores.write_back(request, bytes));
     let source = if is_dated == Some(true) { Source::DatedMapping } else { Source::Mapping };
     let range = offset..offset.saturating_add(data.size() as u64);
-    connection.cache().late.note_written_back(inode, range.clone());
-    let written = guard(|| connection.fs.write_owned(inode, offset, data, source));
+    let write = || guard(|| connection.fs.write_owned(inode, offset, data, source));
+    let written = connection.cache().late.write_back(inode, range.clone(), write);
     match written {
         Ok(()) => connection.unstored.note_settled(inode, range),
         Err(_) => connection.unstored.note_refused(inode, range),

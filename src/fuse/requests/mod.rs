@@ -15,7 +15,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use fuser::*;
 
@@ -84,8 +84,8 @@ impl Requests {
         reply: R,
         handler: impl FnOnce(&Arc<Connection>, R) + Send + 'static,
     ) {
-        let thread = request.pid();
-        self.serve(Lane::Change, move |connection| match connection.check_looked_up(thread, &nodes) {
+        let (thread, arrival) = (request.pid(), Instant::now());
+        self.serve(Lane::Change, move |connection| match connection.check_looked_up(thread, &nodes, arrival) {
             Ok(()) => handler(connection, reply),
             Err(errno) => reply.refuse(errno),
         });
@@ -123,10 +123,10 @@ impl Filesystem for Requests {
         Err(Errno::ENOSYS)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = name.to_owned();
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (name, thread) = (name.to_owned(), request.pid());
         self.serve(Lane::Query, move |connection| {
-            names::lookup(connection, parent, &name, reply);
+            names::lookup(connection, parent, &name, thread, reply);
         });
     }
 

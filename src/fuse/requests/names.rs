@@ -18,7 +18,7 @@ use crate::fuse::convert::{self, Answer, Description, caller, guard, inode};
 
 const ENTRIES_AT_ONCE: usize = 64;
 
-pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, thread: u32, reply: ReplyEntry) {
     // A snapshot comes without a request, so the absence of one is not kept.
     let may_appear = inode(parent) == Inode::SNAPSHOTS
         || inode(parent) == Inode::ROOT && name.as_bytes() == connection.fs.snapshot_directory();
@@ -27,6 +27,7 @@ pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, rep
     if let Ok(found) = &found {
         connection.introduce(found);
     }
+    connection.note_lookup(thread, inode(parent), found.as_ref().ok().map(|found| inode(found.attr.ino)));
     match found {
         Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::no_entry(), Generation(0)),
         answer => send_entry(reply, answer),
