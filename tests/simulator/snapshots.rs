@@ -363,8 +363,12 @@ fn largest_collecting_step(rig: &Rig) -> u64 {
     }
 }
 
+fn with_small_steps(tuning: Tuning) -> Tuning {
+    Tuning { extents_in_step: 2, step_bytes: 1 << 10, ..tuning }
+}
+
 fn rig_with_small_steps() -> Rig {
-    Rig::new(1, "xcode", &[8 << 20; 3], Tuning { extents_in_step: 2, step_bytes: 1 << 10, ..small_tuning() })
+    Rig::new(1, "xcode", &[8 << 20; 3], with_small_steps(small_tuning()))
 }
 
 #[test]
@@ -397,11 +401,12 @@ fn a_hole_that_spans_many_saved_ranges_is_handed_on_a_few_at_a_time() {
 
 #[test]
 fn an_extent_of_changed_and_unchanged_blocks_is_saved_a_few_at_a_time() {
-    let mut rig = rig_with_small_steps();
-    (0..20).for_each(|n| rig.write("/file", n * 50_000, 50_000).unwrap());
+    let mut rig = Rig::new(1, "xcode", &[64 << 20; 5], with_small_steps(Tuning::default()));
+    // It fills no stripe until the last write, so that the packer makes one extent of it all.
+    rig.write("/file", 0, 200_000).unwrap();
     rig.snapshot("s");
-    (0..2000).for_each(|n| rig.write("/file", n * 500, 100).unwrap());
-    rig.maintenance().start_rebalance(None).unwrap();
+    (0..2000).for_each(|n| rig.write("/file", n * 100, 10).unwrap());
+    rig.write("/file", 200_000, 15 * rig.tuning.cell_bytes - 200_000).unwrap();
     rig.settle();
     rig.run(&[Operation::Remove("/file".into(), false)]);
     assert!(largest_collecting_step(&rig) < 10_000);
