@@ -18,6 +18,8 @@ use crate::store::{Geometry, LEAST_GARBAGE, Segment, SegmentId, Store, Stripe, S
 /// Ranking reads every segment's row. So it is done once in as many rounds as there are this many segments.
 const SEGMENTS_RANKED_IN_A_ROUND: usize = 256;
 const STRIPES_AT_ONCE: usize = 16;
+/// With room for one stripe at a time and the least garbage, winning a stripe takes 50 rounds.
+const MAX_VAIN_ROUNDS: u32 = 500;
 
 /// How hard to compact.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,6 +58,25 @@ struct Search {
     options: CompactionOptions,
     totals: Totals,
     members_version: u64,
+}
+
+/// Notices when rounds go in circles. What one will win is only an estimate, and a writer waits for as long as they go on.
+#[derive(Default)]
+struct Progress {
+    live_bytes: u64,
+    least_taken_bytes: u64,
+    vain_rounds: u32,
+}
+
+impl Progress {
+    /// `taken_bytes` is the space that the live bytes take after a round. False once it has not shrunk for too long.
+    fn goes_on(&mut self, live_bytes: u64, taken_bytes: u64) -> bool {
+        if live_bytes != self.live_bytes || taken_bytes < self.least_taken_bytes {
+            *self = Progress { live_bytes, least_taken_bytes: taken_bytes, vain_rounds: 0 };
+        }
+        self.vain_rounds = self.vain_rounds.saturating_add(1);
+        self.vain_rounds <= MAX_VAIN_ROUNDS
+    }
 }
 
 /// Stripes that are moved together or not at all.
@@ -99,6 +120,8 @@ pub struct Compactor {
     mover: Arc<Mover>,
     /// Taken only by the holder of a [`Move`].
     ranking: Mutex<Ranking>,
+    /// Likewise.
+    progress: Mutex<Progress>,
 }
 
 impl Compactor {
@@ -110,6 +133,7 @@ impl Compactor {
             collector: collector.clone(),
             mover: mover.clone(),
             ranking: Mutex::default(),
+            progress: Mutex::default(),
         }
     }
 
@@ -154,7 +178,11 @@ impl Compactor {
             moving.flush(true)?;
         }
         self.collector.commit_and_free()?;
-        Ok(Step::more_if(moving.moved_bytes() > moved_before))
+        let totals = self.meta.read(ledger::totals)?;
+        let taken_bytes = if self.pool.can_punch() { totals.stored_bytes } else { totals.spanned_bytes };
+        Ok(Step::more_if(
+            moving.moved_bytes() > moved_before && self.progress.lock().goes_on(totals.live_bytes, taken_bytes),
+        ))
     }
 
     /// Tries the ranking that it remembers, and then a fresh one. A round has to win at least one stripe.
@@ -264,12 +292,25 @@ impl Compactor {
         if self.pool.can_punch() {
             return Ok(victims);
         }
-        // A damaged stripe cannot be emptied, and would keep the whole segment.
-        if !damaged.is_empty() {
+        // A damaged stripe cannot be emptied, and would keep the whole segment. Moving does nothing for an empty one.
+        if !damaged.is_empty() || victims.is_empty() {
             return Ok(Vec::new());
         }
         let live_bytes = victims.iter().map(|victim| victim.live_bytes).sum();
         let stripes = victims.into_iter().flat_map(|victim| victim.stripes).collect();
         Ok(vec![Victim { stripes, live_bytes, size_bytes: segment.end * geometry.stripe_bytes() }])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounds_that_win_nothing_end_until_something_changes() {
+        let mut progress = Progress::default();
+        let mut rounds =
+            |live, least: u64| (0..9999).take_while(|n| progress.goes_on(live, least + n % 2)).count() as u32;
+        assert_eq!([rounds(5, 9), rounds(5, 9), rounds(5, 8), rounds(6, 8)], [1, 0, 1, 1].map(|n| n * MAX_VAIN_ROUNDS));
     }
 }
