@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::rewrite::{FileRewriter, Remainder};
-use crate::fs::{Fs, Inode, Result, ScatterSearch};
+use crate::fs::{Fs, FsError, Inode, Result, ScatterSearch};
 use crate::maintenance::progress::{Job, JobProgress};
 use crate::maintenance::stopping::Stopping;
 
@@ -43,7 +43,11 @@ impl Defragmenter {
     /// A file for which there is no room is skipped.
     fn move_batch(&mut self, mut file: Remainder) -> Result<Option<Inode>> {
         let Some(range) = self.rewriter.next_range(file)? else { return Ok(file.inode.next()) };
-        self.progress.advance(Job::Rebalance, self.rewriter.rewrite(&mut file, &range)?);
+        match self.rewriter.rewrite(&mut file, &range) {
+            // Another try would begin at the start of the file, and fail at the same place.
+            Err(FsError::FULL) => return Ok(file.inode.next()),
+            moved => self.progress.advance(Job::Rebalance, moved?),
+        }
         self.current = Some(file);
         Ok(Some(file.inode))
     }
