@@ -27,7 +27,11 @@ impl Defragmenter {
     /// Returns the inode to go on with, unless it has been through all.
     pub fn step(&mut self, from: Inode) -> Result<Option<Inode>> {
         if let Some(file) = self.current.take().filter(|file| file.inode == from) {
-            return self.move_batch(file);
+            return match self.move_batch(file) {
+                // Another try would begin at the start of the file, and fail at the same place.
+                Err(FsError::FULL) => Ok(from.next()),
+                next => next,
+            };
         }
         match self.fs.find_scattered(from)? {
             ScatterSearch::Found { inode, size } => {
@@ -43,11 +47,7 @@ impl Defragmenter {
     /// A file for which there is no room is skipped.
     fn move_batch(&mut self, mut file: Remainder) -> Result<Option<Inode>> {
         let Some(range) = self.rewriter.next_range(file)? else { return Ok(file.inode.next()) };
-        match self.rewriter.rewrite(&mut file, &range) {
-            // Another try would begin at the start of the file, and fail at the same place.
-            Err(FsError::FULL) => return Ok(file.inode.next()),
-            moved => self.progress.advance(Job::Rebalance, moved?),
-        }
+        self.progress.advance(Job::Rebalance, self.rewriter.rewrite(&mut file, &range)?);
         self.current = Some(file);
         Ok(Some(file.inode))
     }
