@@ -353,7 +353,7 @@ def test_snapshots_hold_space_say_so_and_give_it_back_on_a_full_pool(lab):
     command(pool, "create", "s")
     before = available(pool.at)
     run("cp", pool / ".snapshots/s/big", pool / "copy")
-    assert available(pool.at) > before - MIB
+    wait_until(lambda: available(pool.at) > before - MIB, pool.describe)
     (pool / "copy").unlink()
     (pool / "big").unlink()
     wait_until(lambda: pool.status()["snapshots"]["held_bytes"] == 40 * MIB, pool.describe)
