@@ -24,7 +24,7 @@ T = TypeVar("T")
 PAGE = 4096
 TABLES = "singles inodes names entries xattrs extents inline orphans segments layouts stripes suspects hurt".split()
 TABLES += "snapshots saved_rows saved_keys saved_ranges parents".split()
-KNOWN_FEATURES = 1
+KNOWN_FEATURES = 0b111
 KINDS = [stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK]
 NIM_TIMES = [[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]]
 
@@ -95,11 +95,12 @@ def reduced(vector: int, basis: list[int]) -> int:
     return reduce(lambda rest, other: min(rest, rest ^ other), basis, vector)
 
 
-def by_rank(columns: int, rows: int, places: Iterable[Iterable[tuple[int, int]]]) -> Code:
+def by_rank(columns: int, rows: int, places: Iterable[Iterable[tuple[int, int]]], lone_first: bool = False) -> Code:
     """The code with these equations, each given as (row, column) pairs, and with its parity where the rank rises."""
     equations = [{column * rows + row for row, column in some if column < columns} for some in places]
     basis, data = list[int](), []
-    for cell in (column * rows + row for row in reversed(range(rows)) for column in range(columns)):
+    order = [column * rows + row for row in reversed(range(rows)) for column in range(columns)]
+    for cell in sorted(order, key=lambda cell: lone_first and sum(cell in cells for cells in equations) != 1):
         if vector := reduced(sum(1 << n for n, cells in enumerate(equations) if cell in cells), basis):
             basis.append(vector)
         else:
@@ -107,8 +108,23 @@ def by_rank(columns: int, rows: int, places: Iterable[Iterable[tuple[int, int]]]
     return Code(columns, rows, equations, sorted(data))
 
 
+def prime_from(least: int) -> int:
+    return next(n for n in count(least) if all(n % factor for factor in range(2, n)))
+
+
+def xicode(width: int) -> Code:
+    p = prime_from(width - 1)
+    inner, place = range(1, p), {}
+    for column, j in enumerate(range(p + 1 - width, p + 1)):
+        stored = [*inner] if j in (0, p) else [*(i for i in inner if i not in (j, p - j)), 0, p]
+        place |= {(i, j): (row, column) for row, i in enumerate(stored)}
+    lines = [[(i, j) for j in range(p + 1)] for i in inner]
+    lines += [[(r, i), *((t, (i + way * t) % p) for t in inner)] for r, way in [(0, -1), (p, 1)] for i in inner]
+    return by_rank(width, p - 1, ([place[at] for at in line if at in place] for line in lines), lone_first=True)
+
+
 def xcode(width: int) -> Code:
-    p = next(n for n in count(width) if all(n % factor for factor in range(2, n)))
+    p = prime_from(width)
     lines = product([(p - 2, 1), (p - 1, -1)], range(p))
     return by_rank(width, p, ([(r, i), *((k, (i + way * (k + 2)) % p) for k in range(p - 2))] for (r, way), i in lines))
 
@@ -159,6 +175,7 @@ def times(one: Code, two: Code) -> Code:
 
 FAMILIES: dict[str, Callable[..., Code]] = {
     "xcode": xcode,
+    "xicode": xicode,
     "scode": scode,
     "parity": lambda n: Code(n, 1, [set(range(n))], list(range(n - 1))),
     "mirror": lambda n: Code(n, 1, [{0, cell} for cell in range(1, n)], [0]),
@@ -245,6 +262,7 @@ class Entry(NamedTuple):
     xattrs: dict[bytes, bytes]
     contents: bytes
     rdev: int
+    flags: int
 
 
 class Reader:
@@ -413,12 +431,15 @@ class Reader:
         permissions, uid, gid, links, _generation = node.numbers(5)
         ctime, since_mtime, _since_birth, _since_atime = (node.signed() for _ in range(4))
         _xattr_name_bytes, kind = node.number(), KINDS[node.number()]
-        contents = self.file(inode, node.number()) if kind == stat.S_IFREG else b""
-        contents = node.blob() if kind == stat.S_IFLNK else contents
+        contents = node.blob() if kind == stat.S_IFLNK else b""
+        if kind == stat.S_IFREG:
+            size, _held_bytes, _extents = node.number(), node.number(), node.maybe(node.extents)
+            contents = self.file(inode, size)
+        elif kind == stat.S_IFDIR:
+            node.numbers(3)
         rdev = node.number() if kind in (stat.S_IFCHR, stat.S_IFBLK) else 0
-        return Entry(
-            kind | permissions, uid, gid, ctime - since_mtime, links, self.rows("xattrs", inode), contents, rdev
-        )
+        xattrs, flags = self.rows("xattrs", inode), little(node.read(1), 0, 1)
+        return Entry(kind | permissions, uid, gid, ctime - since_mtime, links, xattrs, contents, rdev, flags)
 
     def walk(self, inode: int = 1, path: Path = Path()) -> Iterator[tuple[Path, Entry]]:
         """Every path, from the root's, which is `.`."""

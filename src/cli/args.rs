@@ -43,7 +43,7 @@ pub(super) enum Command {
     /// Make a pool of 3 to 64 empty directories
     Create {
         /// The erasure code; `xcodefs codes` lists them
-        #[arg(long, default_value = crate::pool::FLOATING_XCODE)]
+        #[arg(long, default_value = crate::pool::FloatingCode::X.name())]
         code: String,
         /// One on each disk. For a product code, each group's directories go together
         #[arg(value_name = "DIR", required = true)]

@@ -4,13 +4,17 @@ use super::format::table;
 use super::{Exit, Failure, Outcome, say};
 use crate::code::{CHOICES, Code, CodeError};
 
-const COMPARED: [(&str, &str); 12] = [
+const COMPARED: [(&str, &str); 16] = [
     ("xcode:3", "the smallest pool"),
     ("xcode:4", ""),
     ("xcode:5", ""),
     ("xcode:6", ""),
     ("xcode:7", "nearly everything: plain `xcode` takes all members, up to 17"),
     ("xcode:12", ""),
+    ("xicode:4", ""),
+    ("xicode:6", ""),
+    ("xicode:8", "three losses: plain `xicode` takes all members, up to 17"),
+    ("xicode:12", ""),
     ("scode:2,5", "other slopes, the same protection"),
     ("lexicode:5", "the shortest stripes"),
     ("lexicode:12", ""),

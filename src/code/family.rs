@@ -1,7 +1,7 @@
 //! What a code hands to the engine: its equations, and the few things that its family knows better than
 //! a general search would.
 
-use super::{CellSet, Code, binary, locate, product, rank, xcode};
+use super::{CellSet, Code, binary, locate, product, rank, xcode, xicode};
 
 pub(super) struct Shape {
     pub name: String,
@@ -16,6 +16,7 @@ pub(super) enum Family {
     /// Small enough for the general searches.
     Plain,
     X,
+    Xi,
     /// The columns that hold parity, and nothing else does.
     Systematic(Vec<usize>),
     ReedMuller {
@@ -59,13 +60,13 @@ impl Shape {
 impl Family {
     /// Cells in the order in which they are offered as parity. This order is part of the disk format.
     pub fn parity_order(&self, shape: &Shape) -> Vec<usize> {
+        let upwards =
+            (0..shape.rows).rev().flat_map(|row| (0..shape.columns).map(move |column| column * shape.rows + row));
         match self {
             Family::Systematic(columns) => shape.cells_of(columns.iter().copied()).ones().collect(),
             Family::Product(factors) => product::parity_cells(&factors.0, &factors.1),
-            _ => (0..shape.rows)
-                .rev()
-                .flat_map(|row| (0..shape.columns).map(move |column| column * shape.rows + row))
-                .collect(),
+            Family::Xi => xicode::lone_cells(shape).chain(upwards).collect(),
+            _ => upwards.collect(),
         }
     }
 

@@ -44,6 +44,7 @@ mod quaternary;
 mod rank;
 mod spec;
 mod xcode;
+mod xicode;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -262,11 +263,6 @@ impl Code {
             Family::Product(factors) => Some(factors.0.columns()),
             _ => None,
         }
-    }
-
-    /// Whether this is an X-Code.
-    pub(crate) fn is_xcode(&self) -> bool {
-        matches!(self.shape.family, Family::X)
     }
 }
 

@@ -1,9 +1,12 @@
 //! The names of codes, as people type them and as the disk format stores them.
 
-use super::{Code, CodeError, MAX_COLUMNS, Shape, binary, product, quaternary, rank, xcode};
+use super::{Code, CodeError, MAX_COLUMNS, Shape, binary, product, quaternary, rank, xcode, xicode};
 
-pub(crate) const CHOICES: &str = "xcode, xcode:W, scode:A,B, lexicode, hexacode, rm:R,M, mirror:N, \
+pub(crate) const CHOICES: &str = "xcode, xcode:W, xicode, xicode:W, scode:A,B, lexicode, hexacode, rm:R,M, mirror:N, \
                                   and C1*C2 of two of those or of parity:N, as in xcode:5*parity:3";
+
+/// Every loss of three columns is checked whenever a code is built, which takes ever longer.
+const MAX_XICODE_COLUMNS: usize = 24;
 
 pub(super) fn parse(text: &str, columns: Option<usize>) -> Result<Code, CodeError> {
     let unknown = || CodeError::Unknown(text.to_owned());
@@ -65,6 +68,10 @@ impl Factor {
         };
         match (family, &self.numbers[..]) {
             ("xcode", stated @ ([] | [_])) => Ok(xcode::xcode(width(stated, 3)?)),
+            ("xicode", stated @ ([] | [_])) => match width(stated, 4)? {
+                columns @ ..=MAX_XICODE_COLUMNS => Ok(xicode::xicode(columns)),
+                columns => refuse(format!("xicode:W takes a width of 4 to {MAX_XICODE_COLUMNS}, not {columns}")),
+            },
             ("parity", stated @ ([] | [_])) => Ok(binary::parity(width(stated, 2)?)),
             ("mirror", stated @ ([] | [_])) => Ok(binary::mirror(width(stated, 2)?)),
             ("hexacode", [] | [6]) => Ok(quaternary::hexacode()),

@@ -12,9 +12,13 @@
 
 use super::{CellSet, Family, Shape};
 
-pub(super) fn xcode(columns: usize) -> Shape {
+pub(super) fn next_prime(least: usize) -> usize {
     let is_prime = |n: &usize| (2..*n).all(|divisor| !n.is_multiple_of(divisor));
-    let p = (columns..).find(is_prime).expect("there is always a next prime");
+    (least..).find(is_prime).expect("there is always a next prime")
+}
+
+pub(super) fn xcode(columns: usize) -> Shape {
+    let p = next_prime(columns);
     let equation = |parity_row: usize, i: usize| {
         let column = |k: usize| if parity_row == p - 2 { (i + k + 2) % p } else { (i + 2 * p - k - 2) % p };
         let cells = (0..p - 2).map(|k| (k, column(k))).chain([(parity_row, i)]);

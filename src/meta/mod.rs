@@ -68,6 +68,8 @@ pub struct Meta {
     durable_operations: AtomicU64,
     last_durable_commit: AtomicU64,
     stored_bytes: AtomicU64,
+    /// The bits of the features that this mount has seen onto the labels of all members in service.
+    labelled_features: AtomicU64,
     reserve: CommitReserve,
     free_pages: FreePages,
     on_replaced: OnceLock<Box<dyn Fn() + Send + Sync>>,
@@ -86,6 +88,7 @@ impl Meta {
             durable_operations: AtomicU64::new(0),
             last_durable_commit: AtomicU64::new(0),
             stored_bytes: AtomicU64::new(0),
+            labelled_features: AtomicU64::new(0),
             reserve,
             free_pages: FreePages::default(),
             on_replaced: OnceLock::new(),

@@ -1,7 +1,8 @@
 //! Decides whether a pool can use the code that the user asked for.
 
+use super::codes::{FloatingCode, MAX_FLOATING_WIDTH};
 use super::error::PoolError;
-use super::roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS};
+use super::roster::{MAX_MEMBERS, MIN_MEMBERS};
 use crate::code::{Code, CodeError};
 
 /// Checks that a pool of the `members` named can use the code that the user typed, and returns the name to
@@ -15,13 +16,15 @@ pub fn choose_code(text: &str, members: &[String]) -> Result<String, PoolError> 
         let name_of = |&n: &usize| members.get(n).cloned().unwrap_or_else(|| format!("member {}", n + 1));
         PoolError::UnsafeCode { name, fatal: columns.iter().map(name_of).collect::<Vec<_>>().join(" and ") }
     };
+    let is_width_open = !text.contains(|c: char| c.is_ascii_digit());
+    let widest = Code::parse(text, Some(count.min(MAX_FLOATING_WIDTH)));
+    if let Some(floating) = widest.ok().and_then(|code| FloatingCode::of(&code)).filter(|_| is_width_open) {
+        return Ok(floating.name().to_owned());
+    }
     let code = Code::parse(text, Some(count)).map_err(|error| match error {
         CodeError::Unsafe { name, fatal: columns } => fatal(name, columns),
         other => PoolError::Code(other),
     })?;
-    if code.is_xcode() && !text.contains(|c: char| c.is_ascii_digit()) {
-        return Ok(FLOATING_XCODE.to_owned());
-    }
     if code.tolerance() < 2 {
         return Err(fatal(code.name().to_owned(), code.smallest_fatal_loss()));
     }

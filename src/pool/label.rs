@@ -3,6 +3,7 @@
 
 use std::io::{self, ErrorKind};
 
+use super::codes::FloatingCode;
 use super::roster::{MemberId, PoolId};
 use crate::disk::{Access, Area, Disk, LABEL, Route};
 
@@ -15,10 +16,18 @@ const COPIES: [Area; 2] = [Area::Top, Area::Meta];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Snapshots = 0,
+    Xicode = 1,
+    /// Immutable and append-only inodes.
+    InodeFlags = 2,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 1] = [Feature::Snapshots];
+    pub const ALL: [Feature; 3] = [Feature::Snapshots, Feature::Xicode, Feature::InodeFlags];
+
+    /// What it takes to read a code with this name, from the roster or from a layout.
+    pub fn of_code(name: &str) -> Option<Feature> {
+        name.contains(FloatingCode::Xi.name()).then_some(Feature::Xicode)
+    }
 
     pub fn bit(self) -> u64 {
         1 << self as u32
@@ -28,6 +37,8 @@ impl Feature {
     pub fn name(self) -> &'static str {
         match self {
             Feature::Snapshots => "snapshots",
+            Feature::Xicode => "xicode",
+            Feature::InodeFlags => "chattr",
         }
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! | part | subject |
 //! |---|---|
-//! | `roster`, `code_choice`, `placement` | who belongs, with which code, and who takes a new segment. No I/O |
+//! | `roster`, `codes`, `code_choice`, `placement` | who belongs, with which code, and who takes a new segment. No I/O |
 //! | `label`, `probe` | what is in a directory |
 //! | `open`, `enlist` | how directories become a pool, and enter or leave one |
 //! | `watched_paths`, `attach` | how members are noticed to go and to come back |
@@ -19,6 +19,7 @@
 
 mod attach;
 mod code_choice;
+mod codes;
 mod enlist;
 mod error;
 mod handle;
@@ -42,6 +43,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::disk::Host;
 pub use code_choice::choose_code;
+pub use codes::{FloatingCode, members_needed, shared_code};
 pub use enlist::Candidate;
 pub use error::PoolError;
 use handle::Shared;
@@ -57,8 +59,7 @@ pub use label::Label;
 pub use options::PoolOptions;
 pub use placement::{Room, capacity, place};
 pub use problem::Problem;
-pub use roster::{FLOATING_XCODE, MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
-pub use roster::{MAX_FLOATING_WIDTH, shared_code};
+pub use roster::{MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
 use watched_paths::WatchedPaths;
 
 pub struct Pool {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::code_choice::choose_code;
 use super::error::PoolError;
 use super::io::descriptors_needed;
+use super::label::Feature;
 use super::probe::{self, Found};
 use super::problem::Problem;
 use super::roster::{MAX_MEMBERS, PoolId, Roster};
@@ -22,6 +23,7 @@ impl Pool {
         check_descriptor_limit(&*host, paths.len())?;
         let id = PoolId(u128::from(host.random()) << 64 | u128::from(host.random()));
         let pool = Pool::new(host, id, PoolOptions::default());
+        Feature::of_code(&roster.code).into_iter().for_each(|feature| pool.add_feature(feature));
         let mut empty = Vec::new();
         for (path, found) in names.into_iter().zip(probe::probe_all(&pool.host, paths, pool.options.io_timeout)?) {
             let found = found.map_err(|cause| PoolError::Unusable { path, cause })?;

@@ -1,11 +1,12 @@
 //! Chooses the members and the code for a new segment, and predicts how much fits in all.
 //!
-//! Taking every member that has room is the best possible for an X-Code: the pool then holds the sum of its
-//! members less the two largest.
+//! Taking every member that has room is the best possible for a floating code: the pool then holds the sum of
+//! its members less the largest, as many of those as it can lose.
 
 use std::sync::Arc;
 
-use super::roster::{MAX_FLOATING_WIDTH, MIN_MEMBERS, Roster, Seat, shared_code};
+use super::codes::{FloatingCode, MAX_FLOATING_WIDTH};
+use super::roster::{MIN_MEMBERS, Roster, Seat};
 use crate::code::Code;
 
 /// What a regular, online member can still take in column files.
@@ -20,7 +21,7 @@ pub struct Placement {
     pub seats: Vec<Seat>,
 }
 
-/// The configured code, if enough members are online for it. Otherwise an X-Code stands in.
+/// The configured code, if enough members are online for it. Otherwise a floating code stands in.
 fn usable_fixed_code(roster: &Roster, rooms: &[Room]) -> Option<Arc<Code>> {
     let code = roster.fixed_code().filter(|code| code.columns() <= rooms.len())?;
     let has_its_groups =
@@ -36,8 +37,9 @@ fn candidates<'a>(code: Option<&Code>, rooms: &'a [Room]) -> &'a [Room] {
     }
 }
 
-/// The widest X-Code for which enough of the `members` have room.
-fn widest_xcode(
+/// The widest stripe for which enough of the `members` have room.
+fn widest_fitting(
+    floating: FloatingCode,
     members: usize,
     room_for: impl Fn(&Code) -> u64,
     column_bytes: impl Fn(&Arc<Code>) -> u64,
@@ -45,8 +47,7 @@ fn widest_xcode(
     // A narrower code has shorter columns, and could fit where a wider one does not. Equal members would then fill
     // their last gaps wastefully, and end up unequal. So a code must also have room for the columns of every wider one.
     let mut least_bytes = 0;
-    for width in (MIN_MEMBERS..=members.min(MAX_FLOATING_WIDTH)).rev() {
-        let Ok(code) = shared_code(&format!("xcode:{width}")) else { continue };
+    for code in floating.widths(members) {
         least_bytes = column_bytes(&code).max(least_bytes);
         if room_for(&code) >= least_bytes {
             return Some(code);
@@ -66,7 +67,9 @@ pub fn place(roster: &Roster, rooms: &[Room], column_bytes: impl Fn(&Arc<Code>) 
     let code = match fixed {
         Some(code) if room_for(&code) >= column_bytes(&code) => code,
         Some(_) => return None,
-        None => widest_xcode(rooms.len(), room_for, column_bytes)?,
+        None => {
+            widest_fitting(FloatingCode::nearest(roster.tolerance(), rooms.len()), rooms.len(), room_for, column_bytes)?
+        }
     };
     roomiest.truncate(code.columns());
     debug_assert_eq!(roomiest.len(), code.columns());
@@ -92,7 +95,8 @@ pub fn capacity(roster: &Roster, rooms: &[Room]) -> u64 {
         None if sizes.len() < MIN_MEMBERS => 0,
         None => {
             let stripes_height = height(sizes.len().min(MAX_FLOATING_WIDTH)).unwrap_or(0);
-            sizes.iter().sum::<u64>() - sizes[0].max(stripes_height) - sizes[1].max(stripes_height)
+            let largest = &sizes[..FloatingCode::nearest(roster.tolerance(), sizes.len()).tolerance()];
+            sizes.iter().sum::<u64>() - largest.iter().map(|&size| size.max(stripes_height)).sum::<u64>()
         }
     }
 }
@@ -100,11 +104,11 @@ pub fn capacity(roster: &Roster, rooms: &[Room]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pool::roster::{FLOATING_XCODE, MemberId};
+    use crate::pool::roster::MemberId;
 
     const PRODUCT: &str = "xcode:3*parity:2";
     /// Each with the fewest members that it needs.
-    const CODES: [(&str, usize); 4] = [(FLOATING_XCODE, 3), ("xcode:5", 5), ("hexacode", 6), (PRODUCT, 6)];
+    const CODES: [(&str, usize); 5] = [("xcode", 3), ("xicode", 4), ("xcode:5", 5), ("hexacode", 6), (PRODUCT, 6)];
 
     /// All the members are regular and online.
     fn pool(code: &str, sizes: &[u64]) -> (Roster, Vec<Room>) {
@@ -145,20 +149,25 @@ mod tests {
     }
 
     #[test]
-    fn an_xcode_stands_in_for_members_that_are_offline_but_not_for_full_ones() {
+    fn a_floating_code_stands_in_for_members_that_are_offline_but_not_for_full_ones() {
         let (roster, rooms) = pool("hexacode", &[9, 9, 9, 9, 9, 0]);
         assert!(place(&roster, &rooms, |_| 1).is_none());
         assert_eq!(capacity(&roster, &rooms), 0);
-        assert_eq!(place(&roster, &rooms[..5], |_| 1).unwrap().code.name(), "xcode:5");
+        for (online, stand_in) in [(5, "xicode:5"), (4, "xicode:4"), (3, "xcode:3")] {
+            assert_eq!(place(&roster, &rooms[..online], |_| 1).unwrap().code.name(), stand_in);
+        }
+        let (roster, rooms) = pool("xicode", &[9, 9, 9, 0, 0]);
+        assert!(place(&roster, &rooms, |_| 1).is_none());
+        assert_eq!(place(&roster, &rooms[..3], |_| 1).unwrap().code.name(), "xcode:3");
         assert!(place(&roster, &rooms[..2], |_| 1).is_none());
     }
 
     #[test]
     fn a_narrower_xcode_is_not_taken_for_its_shorter_columns() {
         let column_bytes = |code: &Arc<Code>| code.columns() as u64;
-        let (roster, rooms) = pool(FLOATING_XCODE, &[4; 5]);
+        let (roster, rooms) = pool("xcode", &[4; 5]);
         assert!(place(&roster, &rooms, column_bytes).is_none());
-        let (roster, rooms) = pool(FLOATING_XCODE, &[5, 4, 5, 5, 5]);
+        let (roster, rooms) = pool("xcode", &[5, 4, 5, 5, 5]);
         assert_eq!(seats(&place(&roster, &rooms, column_bytes).unwrap()), [0, 2, 3, 4]);
     }
 
@@ -169,7 +178,7 @@ mod tests {
         assert!(place(&roster, &rooms, |_| 2).is_none());
         // Six members are still online, but no longer those of the groups.
         rooms.remove(1);
-        assert_eq!(place(&roster, &rooms, |_| 1).unwrap().code.name(), "xcode:6");
+        assert_eq!(place(&roster, &rooms, |_| 1).unwrap().code.name(), "xicode:6");
     }
 
     #[test]
@@ -185,7 +194,11 @@ mod tests {
                 stored += (code.columns() * code.data_cells().len()) as f64 / code.cells() as f64;
             }
             // Heights are whole numbers, so with more members than the widest code the last stripe is a guess.
-            let slack = if roster.fixed_code().is_none() && rooms.len() > MAX_FLOATING_WIDTH { 2.0 } else { 0.0 };
+            let slack = if roster.fixed_code().is_none() && rooms.len() > MAX_FLOATING_WIDTH {
+                roster.tolerance() as f64
+            } else {
+                0.0
+            };
             assert!((promised - stored).abs() <= slack, "{}: {promised} against {stored} in {before:?}", roster.code);
         }
     }
@@ -194,10 +207,13 @@ mod tests {
     fn known_capacities() {
         for (code, sizes, expected) in [
             // The sum less the two largest.
-            (FLOATING_XCODE, &[10, 10, 10][..], 10),
-            (FLOATING_XCODE, &[4, 80, 2, 8, 1], 7),
+            ("xcode", &[10, 10, 10][..], 10),
+            ("xcode", &[4, 80, 2, 8, 1], 7),
             // Beyond the widest code, 15 of 17 columns hold data.
-            (FLOATING_XCODE, &[17; 20], 300),
+            ("xcode", &[17; 20], 300),
+            // Less the three largest.
+            ("xicode", &[4, 80, 2, 8, 1], 3),
+            ("xicode", &[17; 20], 280),
             ("xcode:5", &[10; 6], 36),
             ("xcode:5", &[10, 10, 10, 10, 1000], 30),
             ("hexacode", &[10; 6], 30),

@@ -1,19 +1,15 @@
 //! Who belongs to the pool, and how many of them must be present for what.
 
-use std::collections::HashMap;
 use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::code::{Code, CodeError, MAX_COLUMNS};
+use super::codes::{FloatingCode, members_needed, shared_code};
+use crate::code::{Code, MAX_COLUMNS};
 
 pub const MIN_MEMBERS: usize = 3;
 pub const MAX_MEMBERS: usize = MAX_COLUMNS;
-/// The code that takes whatever members there are, up to [`MAX_FLOATING_WIDTH`].
-pub const FLOATING_XCODE: &str = "xcode";
-pub const MAX_FLOATING_WIDTH: usize = 17;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PoolId(pub u128);
@@ -63,7 +59,7 @@ impl Member {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roster {
-    /// The code for new data: [`FLOATING_XCODE`], or a full name.
+    /// The code for new data: the name of a [`FloatingCode`], or a full name.
     pub code: String,
     /// In the order of a code's columns.
     pub members: Vec<Member>,
@@ -106,14 +102,31 @@ impl Roster {
 
     /// The configured code, unless its width floats.
     pub fn fixed_code(&self) -> Option<Arc<Code>> {
-        if self.code == FLOATING_XCODE {
+        if self.floating_code().is_some() {
             return None;
         }
         shared_code(&self.code).ok()
     }
 
+    pub fn floating_code(&self) -> Option<FloatingCode> {
+        FloatingCode::named(&self.code)
+    }
+
     pub fn tolerance(&self) -> usize {
-        self.fixed_code().map_or(2, |code| code.tolerance())
+        match self.fixed_code() {
+            Some(code) => code.tolerance(),
+            None => self.floating_code().unwrap_or(FloatingCode::X).tolerance(),
+        }
+    }
+
+    /// Whether `code` is the configured one, at any width if that floats.
+    pub fn is_configured(&self, code: &Code) -> bool {
+        code.name() == self.code || FloatingCode::of(code).is_some_and(|own| own.name() == self.code)
+    }
+
+    /// Whether the configured code needs no stand-in while every regular member is online.
+    pub fn has_members_for_code(&self) -> bool {
+        self.regular().count() >= members_needed(&self.code)
     }
 
     /// Whether a roster from disk makes sense.
@@ -130,7 +143,7 @@ impl Roster {
     }
 
     pub fn has_known_code(&self) -> bool {
-        self.code == FLOATING_XCODE || shared_code(&self.code).is_ok()
+        self.floating_code().is_some() || shared_code(&self.code).is_ok()
     }
 
     /// Adds a regular member at position `at`.
@@ -192,21 +205,6 @@ impl Quorum {
     }
 }
 
-/// The code with the full name `name`. Each is built and checked once in a process.
-pub fn shared_code(name: &str) -> Result<Arc<Code>, CodeError> {
-    static CODES: LazyLock<Mutex<HashMap<String, Arc<Code>>>> = LazyLock::new(Mutex::default);
-    const MAX_CODES: usize = 256;
-    if let Some(code) = CODES.lock().get(name) {
-        return Ok(code.clone());
-    }
-    let code = Arc::new(Code::parse(name, None)?);
-    let mut codes = CODES.lock();
-    if codes.len() < MAX_CODES {
-        codes.insert(name.to_owned(), code.clone());
-    }
-    Ok(code)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -234,9 +232,9 @@ mod tests {
 
     #[test]
     fn writing_needs_a_majority_and_three_members_and_all_but_the_tolerance() {
-        for (code, members, needed) in
-            [("xcode", 3, 3), ("xcode", 4, 3), ("xcode", 5, 3), ("xcode", 9, 7), ("hexacode", 6, 4), ("hexacode", 9, 6)]
-        {
+        let of_two = [(3, 3), (4, 3), (5, 3), (9, 7)].map(|(members, needed)| ("xcode", members, needed));
+        let of_three = [(4, 3), (5, 3), (6, 4), (7, 4), (9, 6)].map(|(members, needed)| ("xicode", members, needed));
+        for (code, members, needed) in [&of_two[..], &of_three, &[("hexacode", 6, 4), ("hexacode", 9, 6)]].concat() {
             for present in 0..=members {
                 let quorum = roster(code, members).quorum(|id| id.0 < present as u64);
                 assert_eq!(quorum.needed(), needed, "{code} on {members}");
@@ -249,7 +247,7 @@ mod tests {
     fn of_two_parts_at_most_one_is_a_majority() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..1000 {
-            let roster = roster(FLOATING_XCODE, rng.usize(MIN_MEMBERS..=MAX_MEMBERS));
+            let roster = roster("xcode", rng.usize(MIN_MEMBERS..=MAX_MEMBERS));
             let sides = rng.u64(..);
             let [left, right] = [0, 1].map(|side| roster.quorum(|id| sides >> id.0 & 1 == side));
             assert_eq!(left.is_majority(), left.present > right.present, "{left:?}");
@@ -259,7 +257,7 @@ mod tests {
 
     #[test]
     fn a_leaving_member_votes_and_a_retired_one_does_not() {
-        let mut roster = roster(FLOATING_XCODE, 5);
+        let mut roster = roster("xcode", 5);
         roster.members[0].role = Role::Leaving;
         roster.retire(Seat(1), None);
         assert_eq!(roster.quorum(|id| id.0 < 3), Quorum { present: 2, members: 4, tolerance: 2 });
@@ -270,7 +268,7 @@ mod tests {
 
     #[test]
     fn a_successor_that_is_replaced_passes_its_work_on_and_the_pool_can_go_back() {
-        let mut roster = roster(FLOATING_XCODE, 3);
+        let mut roster = roster("xcode", 3);
         let second = replace(&mut roster, Seat(1));
         let third = replace(&mut roster, second);
         assert_eq!(voting_seats(&roster), [0, third.0, 2]);
@@ -284,7 +282,7 @@ mod tests {
     fn whatever_is_retired_and_reinstated_every_successor_votes() {
         let mut rng = fastrand::Rng::with_seed(2);
         for _ in 0..200 {
-            let mut roster = roster(FLOATING_XCODE, 5);
+            let mut roster = roster("xcode", 5);
             for _ in 0..30 {
                 let member = roster.members[rng.usize(..roster.members.len())];
                 if !member.votes() {

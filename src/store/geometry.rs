@@ -41,7 +41,7 @@ pub(super) struct CellPart {
 
 impl Geometry {
     /// Wide codes get smaller cells: an unfinished stripe waits in the metadata, of which there are n copies.
-    pub(super) fn choose(code: Arc<Code>, seats: Vec<Seat>, mut cell_bytes: usize) -> Geometry {
+    pub fn choose(code: Arc<Code>, seats: Vec<Seat>, mut cell_bytes: usize) -> Geometry {
         while cell_bytes > MIN_CELL_BYTES && cell_bytes * code.data_cells().len() > USUAL_STRIPE_BYTES {
             cell_bytes /= 2;
         }

@@ -4,6 +4,7 @@
 mod family;
 mod kernels;
 mod xcode;
+mod xicode;
 
 use fastrand::Rng;
 use xcodefs::code::Code;

@@ -5,7 +5,7 @@ mod tests;
 
 use super::report::{MemberReport, MemberState, ReadOnlyReason, Report, State};
 use crate::maintenance::{Activity, Job};
-use crate::pool::{Problem, shared_code};
+use crate::pool::{Problem, members_needed};
 use crate::text::{count, shell_word, size};
 
 /// What to do next.
@@ -246,7 +246,7 @@ impl Adviser<'_> {
         if report.members.iter().any(|member| member.state == MemberState::Rebuilding) {
             return Advice::say(format!("None: {mount_first}let it catch up."));
         }
-        if shared_code(&report.code).is_ok_and(|code| report.members.len() < code.columns()) {
+        if report.members.len() < members_needed(&report.code) {
             let words = format!("{} needs more members. To add one, {mount_first}run:", report.code);
             return Advice::run(words, self.add_command());
         }

@@ -121,6 +121,7 @@ impl SnapshotKeeper {
             if has_numbers { Ok(()) } else { Err(SnapshotError::TooMany("it has used up their numbers")) }
         })?;
         turn.roll_back()?;
+        self.meta.check_writable()?;
         Ok(self.meta.enable(Feature::Snapshots)?)
     }
 

@@ -11,7 +11,9 @@ use super::room::RoomCheck;
 use crate::fs::{Committer, Fs};
 use crate::maintenance::jobs::SweepQueue;
 use crate::meta::{Meta, MetaError};
-use crate::pool::{Candidate, MAX_MEMBERS, MIN_MEMBERS, Member, MemberHandle, Pool, PoolError, Role, Roster};
+use crate::pool::{
+    Candidate, MAX_MEMBERS, MIN_MEMBERS, Member, MemberHandle, Pool, PoolError, Role, Roster, members_needed,
+};
 use crate::store::{Geometry, Store};
 use crate::text;
 use crate::wakeup::Wakeup;
@@ -278,8 +280,8 @@ impl MemberCommands {
         let mut after = Roster::clone(&self.pool.roster());
         change(&mut after)?;
         if !force || is_online {
-            if let Some(code) = after.fixed_code().filter(|code| code.columns() > after.regular().count()) {
-                return Err(Refusal::CodeNeedsMembers(code.name().to_owned(), code.columns()));
+            if !after.has_members_for_code() {
+                return Err(Refusal::CodeNeedsMembers(after.code.clone(), members_needed(&after.code)));
             }
             self.room.check(&after, "without it, the pool".into())?;
         }

@@ -56,6 +56,7 @@ impl RebalanceCommand {
             return Ok(());
         }
         self.room.check(&Roster { code: code.clone(), ..Roster::clone(&roster) }, format!("as {code}, the pool"))?;
+        self.meta.enable_code(&code)?;
         self.committer.change_roster(false, |roster| {
             roster.code = code;
             Ok(())

@@ -72,10 +72,9 @@ impl Fates {
 
     /// Whether moving now would give data less protection than it has, only because members are away.
     fn would_weaken(&self, roster: &Roster, old: &Geometry) -> bool {
-        let code_fits = roster.fixed_code().is_some_and(|code| code.columns() <= roster.regular().count());
-        code_fits
+        roster.has_members_for_code()
             && self.store.space().current_geometry().is_ok_and(|new| {
-                Some(new.code.tolerance()) < self.store.redundancy().margin_of(old) && new.code.name() != roster.code
+                Some(new.code.tolerance()) < self.store.redundancy().margin_of(old) && !roster.is_configured(&new.code)
             })
     }
 }

@@ -91,9 +91,7 @@ impl Rebalance {
         if let Some(member) = roster.regular().find(is_on_its_way) {
             return Some(Wait::not_online(&self.pool, member));
         }
-        if roster.fixed_code().is_some()
-            && self.store.space().current_geometry().is_ok_and(|now| now.code.name() != roster.code)
-        {
+        if self.store.space().current_geometry().is_ok_and(|now| !roster.is_configured(&now.code)) {
             return Some(Wait::too_few_online(&roster));
         }
         (obstacles.has_out_of_reach() && !self.migration.is_under_way()).then(Wait::too_many_missing)
@@ -134,8 +132,11 @@ fn is_misplaced(pool: &Pool, store: &Store, segment: &Segment, may_even_out: boo
     let roster = pool.roster();
     let Ok(old) = Geometry::of(&segment.layout) else { return false };
     let Ok(new) = store.space().current_geometry() else { return false };
-    let is_outdated = roster.fixed_code().is_some() || !old.code.is_xcode() || old.code.columns() < new.code.columns();
-    if old.code.name() != new.code.name() && is_outdated {
+    if !roster.is_configured(&new.code) {
+        return false;
+    }
+    let is_outdated = !roster.is_configured(&old.code) || old.code.columns() < new.code.columns();
+    if is_outdated {
         return true;
     }
     // Evening out may go to a narrower code at first, which gives full members the room to take part again.

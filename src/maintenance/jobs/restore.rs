@@ -1,5 +1,5 @@
-//! While too few members are online for the configured code, new data gets an X-Code instead. This converts that data
-//! once they are back.
+//! While too few members are online for the configured code, new data gets a stand-in. This converts that data
+//! once they are back, and what a cancelled change of the code has left.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::phase::is_rebalancing;
 use crate::fs::{Fs, Result};
 use crate::maintenance::progress::{Job, JobProgress, Wait};
 use crate::meta::Meta;
-use crate::pool::{Pool, Priority};
+use crate::pool::{Pool, Priority, Roster, shared_code};
 use crate::step::Step;
 use crate::store::{Segment, Store};
 
@@ -33,18 +33,30 @@ impl CodeRestoration {
         }
     }
 
-    fn is_due(&self, code: &str) -> Result<bool> {
+    fn is_due(&self, roster: &Roster) -> Result<bool> {
         Ok(!is_rebalancing(&self.meta)
-            && self.store.space().current_geometry().is_ok_and(|geometry| geometry.code.name() == code)
-            && self.store.layouts()?.iter().any(|layout| layout.code != code))
+            && self.can_write_configured(roster)
+            && self.store.layouts()?.iter().any(|layout| needs_converting(roster, &layout.code)))
+    }
+
+    fn can_write_configured(&self, roster: &Roster) -> bool {
+        self.store.space().current_geometry().is_ok_and(|geometry| roster.is_configured(&geometry.code))
+    }
+}
+
+/// A pool with a floating code is a mixture in any case, and leaves alone what is protected well enough.
+fn needs_converting(roster: &Roster, code: &str) -> bool {
+    match roster.floating_code() {
+        Some(floating) => shared_code(code).is_ok_and(|code| code.tolerance() < floating.tolerance()),
+        None => code != roster.code,
     }
 }
 
 impl BackgroundJob for CodeRestoration {
     fn step(&mut self, obstacles: &mut Obstacles) -> Result<Step> {
-        let code = self.pool.roster().code.clone();
-        if self.is_due(&code)? {
-            let has_other_code = |_, segment: &Segment| segment.layout.code != code;
+        let roster = self.pool.roster();
+        if self.is_due(&roster)? {
+            let has_other_code = |_, segment: &Segment| needs_converting(&roster, &segment.layout.code);
             match self.migration.step(Job::Restore, Priority::Rebuild, obstacles, &has_other_code) {
                 Ok(Step::More) => return Ok(Step::More),
                 Ok(Step::Done) => {}

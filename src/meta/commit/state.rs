@@ -43,8 +43,6 @@ pub struct CommitState {
     pub(super) disturbances_seen: u64,
     /// The count of shortages when loading began. One that struck meanwhile may have hidden a member.
     pub(super) shortages_before_load: u64,
-    /// The bits of the features that this mount has seen onto the labels of all members in service.
-    pub(super) labelled_features: u64,
 }
 
 impl CommitState {
@@ -63,7 +61,6 @@ impl CommitState {
             saved_health: HealthRecord::default(),
             disturbances_seen: 0,
             shortages_before_load: 0,
-            labelled_features: 0,
         }
     }
 

@@ -8,7 +8,7 @@ use super::preallocate::{Headroom, Preallocator};
 use super::ranges::{OpenRanges, Purpose};
 use super::reserved::{ReservedBytes, WriteReservation};
 use crate::meta::{Meta, MetaError};
-use crate::pool::{MAX_FLOATING_WIDTH, MIN_MEMBERS, Pool, capacity};
+use crate::pool::{FloatingCode, Pool, capacity};
 use crate::store::error::StoreError;
 use crate::store::geometry::Geometry;
 use crate::store::open::{OpenSegment, OpenSegments};
@@ -85,7 +85,8 @@ impl Allocator {
 
     fn with_room_for_losses(&self, bytes: u64) -> u64 {
         let quorum = self.pool.quorum();
-        let data_columns = |members: usize| members.clamp(MIN_MEMBERS, MAX_FLOATING_WIDTH) as u64 - 2;
+        let data_columns =
+            |members: usize| FloatingCode::nearest(quorum.tolerance, members).data_columns(members) as u64;
         (bytes * data_columns(quorum.present) / data_columns(quorum.needed())).max(bytes)
     }
 

@@ -135,6 +135,7 @@ impl Preallocator {
 
     /// The row comes before the files, so that the sweep does not take them for leftovers.
     fn open_segment(&self, ranges: &mut OpenRanges, geometry: Geometry, limit: u64) -> Result<(), MetaError> {
+        self.meta.enable_code(geometry.code.name())?;
         let id = SegmentId { epoch: self.meta.epoch(), counter: ranges.next_segment_counter() };
         let segment = self.open.open(id, geometry);
         self.meta.change(|rows| ledger::add_segment(rows, id, segment.geometry.layout()))?;
