@@ -25,7 +25,7 @@ pub struct Entry {
 }
 
 /// The kernel writes a space, a tab, a newline or a backslash as a backslash and three octal digits.
-fn unescape(field: &[u8]) -> PathBuf {
+pub fn unescape(field: &[u8]) -> PathBuf {
     let octal = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok();
     let mut bytes = Vec::new();
     let mut rest = field;

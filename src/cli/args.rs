@@ -4,15 +4,17 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use crate::fs::Token;
 use crate::fuse::SUBTYPE;
+use crate::maintenance::Cancellable;
 
 const AFTERWORD: &str = "Example:
-  xcodefs create /mnt/disk[1-5]
-  xcodefs mount /mnt/disk[1-5] /pool
-  xcodefs status /pool
+  xcodefs create --name tank /mnt/disk[1-5]
+  xcodefs mount pool=tank /pool
+  xcodefs status
 
 Exit codes:
   0  done, or healthy
@@ -24,6 +26,8 @@ Exit codes:
 The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";
 
 const SETTINGS: &str = "Settings:
+  name=tank
+      what `mount pool=tank` finds the pool by; an empty one takes it away
   snapshots=hourly:24,daily:30,monthly:12
       take snapshots on a schedule, and keep so many of each period:
       minutely, hourly, daily, weekly, monthly or yearly
@@ -42,6 +46,9 @@ pub(super) struct Program {
 pub(super) enum Command {
     /// Make a pool of 3 to 64 empty directories
     Create {
+        /// What `mount pool=NAME` finds the pool by
+        #[arg(long)]
+        name: Option<String>,
         /// The erasure code; `xcodefs codes` lists them
         #[arg(long, default_value = crate::pool::FloatingCode::X.name())]
         code: String,
@@ -59,6 +66,15 @@ pub(super) enum Command {
     },
     /// Show a pool's state, what it means, and what to do next
     Status(Status),
+    /// Show the pools on this machine, mounted or not
+    List {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
+        /// Look only in and just under these. The default is every local mount
+        #[arg(value_name = "DIR")]
+        directories: Vec<PathBuf>,
+    },
     /// Check every byte against its checksum and its parity, and repair what is wrong
     Scrub(Scrub),
     /// Rebuild a lost or failing member onto a new directory, and wait for it
@@ -75,6 +91,9 @@ pub(super) enum Command {
     },
     /// Add an empty directory to a mounted pool, or take a member back
     Add {
+        /// Keep it ready, to take over by itself from a member that fails
+        #[arg(long)]
+        spare: bool,
         /// Where the pool is mounted
         mountpoint: PathBuf,
         /// An empty directory, or a member that the mount was not given
@@ -88,9 +107,33 @@ pub(super) enum Command {
         force: bool,
         /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// The last path or the id of a member, or of a spare
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Let go of a member until `online`, so that its disk can be unmounted
+    Offline {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
         /// The member's last path, or its id
         #[arg(value_name = "DIR")]
         directory: PathBuf,
+    },
+    /// Take back a member that is offline, and wait until it has caught up
+    Online {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Where the member is now, or its id
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// End a replace, remove or rebalance, and wait until the pool is protected as before it
+    Cancel {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Which to end, if several kinds are under way
+        #[arg(value_parser = cancellable(), ignore_case = true)]
+        job: Option<Cancellable>,
     },
     /// Re-spread old data over all members, put scattered files in order, compact, and wait for that
     Rebalance {
@@ -132,7 +175,7 @@ pub(super) enum Command {
         /// Print the result as JSON
         #[arg(long)]
         json: bool,
-        /// The members: all that are left
+        /// The members: all that are left. Or pool=NAME
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
     },
@@ -144,7 +187,7 @@ pub(super) enum Command {
         /// Copy this snapshot, and not the live tree
         #[arg(long, value_name = "NAME")]
         snapshot: Option<OsString>,
-        /// The members: all that are left
+        /// The members: all that are left. Or pool=NAME
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
     },
@@ -156,8 +199,16 @@ pub(super) enum Command {
     /// Write the man pages and shell completions, for packaging
     #[command(hide = true)]
     Manual { to: PathBuf },
+    /// Read the labels in the places on standard input, for the search for pools
+    #[command(hide = true)]
+    ReadLabels,
     #[command(skip)]
     UnmountHelper(UnmountHelperCall),
+}
+
+fn cancellable() -> impl TypedValueParser<Value = Cancellable> {
+    let named = |name: String| Cancellable::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
+    PossibleValuesParser::new(Cancellable::ALL.map(Cancellable::name)).try_map(move |name| named(name).ok_or("unknown"))
 }
 
 #[derive(Subcommand)]
@@ -228,7 +279,7 @@ pub(super) struct Send {
 }
 
 #[derive(Args)]
-#[command(override_usage = "xcodefs mount [-f] [-o OPTS] DIR... MOUNTPOINT", after_help = super::options::HELP)]
+#[command(override_usage = "xcodefs mount [-f] [-o OPTS] pool=NAME | DIR... MOUNTPOINT", after_help = super::options::HELP)]
 pub(super) struct Mount {
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
@@ -236,8 +287,9 @@ pub(super) struct Mount {
     /// Options, separated by commas
     #[arg(short, value_name = "OPTS")]
     pub options: Vec<OsString>,
-    /// The members in any order, and then the mountpoint. Members can be joined with colons, or named by a
-    /// quoted pattern, which is watched for more
+    /// `pool=` and the pool's name or id, to have its members found on the local mounts. Or the members in any
+    /// order, which can be joined with colons, or named by a quoted pattern that is watched for more. Then the
+    /// mountpoint
     #[arg(value_name = "DIR", required = true, num_args = 1..)]
     pub paths: Vec<PathBuf>,
     /// Set when mount(8) runs this program.
@@ -255,7 +307,7 @@ pub(super) struct Helper {
 }
 
 #[derive(Args)]
-#[command(override_usage = "xcodefs status [--json | --prometheus | --watch] MOUNTPOINT | DIR...")]
+#[command(override_usage = "xcodefs status [--json | --prometheus | --watch] [PATH | pool=NAME | DIR...]")]
 pub(super) struct Status {
     /// Print the report as JSON
     #[arg(long, conflicts_with = "prometheus")]
@@ -266,8 +318,8 @@ pub(super) struct Status {
     /// Show the report again every second, until interrupted
     #[arg(long, conflicts_with = "prometheus")]
     pub watch: bool,
-    /// A mountpoint, or the members
-    #[arg(value_name = "PATH", required = true)]
+    /// Any path in a mounted pool, pool=NAME, or the members. The default is every mounted pool
+    #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,
 }
 
@@ -293,7 +345,7 @@ pub(super) struct Scrub {
 #[derive(Parser)]
 #[command(name = "mount.xcodefs", version, after_help = super::options::HELP)]
 pub(super) struct HelperCall {
-    /// The members, joined with colons, or a pattern
+    /// pool=NAME, or the members joined with colons, or a pattern
     source: PathBuf,
     /// Where to mount the pool
     mountpoint: PathBuf,
@@ -350,7 +402,12 @@ pub(super) fn parse(arguments: Vec<OsString>) -> Command {
         return Command::UnmountHelper(UnmountHelperCall::parse_from(arguments));
     }
     // mount.fuse runs the program under its own name, with the source in place of a command.
-    let is_source = |word: &[u8]| !word.starts_with(b"-") && (word.contains(&b'/') || word == SUBTYPE.as_bytes());
+    let is_source = |word: &[u8]| {
+        !word.starts_with(b"-")
+            && (word.contains(&b'/')
+                || word.starts_with(super::search::PREFIX.as_bytes())
+                || word == SUBTYPE.as_bytes())
+    };
     if !(name.starts_with(b"mount.") || arguments.len() > 2 && is_source(arguments[1].as_bytes())) {
         return Program::parse_from(arguments).command;
     }

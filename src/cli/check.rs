@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::{Exit, Outcome, display, offline, progress, say, say_json};
+use super::{Exit, Outcome, display, progress, say, say_json, unmounted};
 use crate::control::{Report, State};
 use crate::maintenance::Maintenance;
 use crate::step::Step;
 use crate::text;
 
 pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
-    let (fs, _) = offline::open_unmounted(directories)?;
+    let (fs, _) = unmounted::open_unmounted(directories)?;
     let problems = progress::spinning("checking the metadata", || fs.check_consistency());
     let maintenance = Maintenance::new(fs.clone(), None);
     let bar = progress::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);

@@ -164,9 +164,9 @@ fn run(
         let maintenance = Maintenance::new(fs.clone(), options.scrub_interval);
         leftovers.server =
             Some(Server::start(maintenance.clone(), mount.clone(), connection.clone(), options.settings())?);
+        sources.watch(&maintenance)?;
         announce(fs, pool, &name, options);
         let threads = Threads::start(&maintenance)?;
-        sources.watch(pool)?;
         launch.report_ready()?;
         log::info!("mounted pool {} at {name}", pool.id());
         Ok(threads)
@@ -199,7 +199,7 @@ fn announce(fs: &Fs, pool: &Pool, name: &str, options: &Options) {
         .filter(|member| pool.readable_handle(member.seat).is_none())
         .map(|member| member.id)
         .collect();
-    for &id in &absent {
+    for &id in absent.iter().filter(|&&id| !pool.is_offline(id)) {
         pool.health().event(EventKind::MemberLost, Some(id), format!("{} is missing", pool.health().name(id)));
     }
     if let Err(why) = fs.check_writable()

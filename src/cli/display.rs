@@ -5,14 +5,14 @@ use std::time::Duration;
 use console::style;
 
 use super::format::{json_name, table};
-use crate::control::{MemberReport, MemberState, Report, SnapshotReport, State};
+use crate::control::{MemberReport, MemberState, Report, SnapshotReport, SpareReport, SpareState, State};
 use crate::maintenance::Activity;
 use crate::text;
 
 const MAX_FILES_SHOWN: usize = 50;
 const EVENTS_SHOWN: usize = 5;
 
-fn coloured(state: State) -> String {
+pub(super) fn coloured(state: State) -> String {
     let text = style(json_name(state)).bold();
     match state {
         State::Healthy => text.green(),
@@ -77,13 +77,32 @@ fn snapshot_lines(snapshots: &SnapshotReport) -> Vec<String> {
     lines
 }
 
+pub(super) fn size(bytes: Option<u64>) -> String {
+    bytes.map_or_else(|| "-".into(), text::size)
+}
+
+fn spare_lines(spares: &[SpareReport]) -> Vec<String> {
+    if spares.is_empty() {
+        return Vec::new();
+    }
+    let row = |spare: &SpareReport| {
+        let state = style(json_name(spare.state));
+        let state = if spare.state == SpareState::Failed { state.red() } else { state.green() };
+        let id = spare.id.chars().take(8).collect();
+        let problem = spare.problem.clone().unwrap_or_default();
+        vec![spare.path.clone(), id, state.to_string(), size(spare.total_bytes), size(spare.free_bytes), problem]
+    };
+    let heading = ["SPARE", "ID", "STATE", "SIZE", "FREE"].map(|name| style(name).dim().to_string());
+    let rows: Vec<Vec<String>> = [heading.to_vec()].into_iter().chain(spares.iter().map(row)).collect();
+    [String::new()].into_iter().chain(table(&rows, 3..5).into_iter().map(|row| format!("  {row}"))).collect()
+}
+
 fn member_row(member: &MemberReport) -> Vec<String> {
     let state = match member.state {
         MemberState::Online => style(json_name(member.state)).green(),
-        MemberState::Rebuilding => style(json_name(member.state)).yellow(),
+        MemberState::Rebuilding | MemberState::Offline => style(json_name(member.state)).yellow(),
         MemberState::Missing | MemberState::Faulted => style(json_name(member.state)).red(),
     };
-    let size = |bytes: Option<u64>| bytes.map_or_else(|| "-".into(), text::size);
     let mut row = vec![
         member.path.clone(),
         member.id.chars().take(8).collect(),
@@ -128,9 +147,10 @@ fn damaged_files(report: &Report) -> Vec<String> {
 
 pub(super) fn render(report: &Report) -> String {
     let place = report.mountpoint.as_deref().unwrap_or("not mounted");
+    let name = report.name.as_ref().map_or(String::new(), |name| format!("{name}, "));
     let mut lines = vec![field(
         "pool",
-        format!("{place} ({}, {} members, {} kernel)", report.code, report.members.len(), report.kernel),
+        format!("{name}{place} ({}, {} members, {} kernel)", report.code, report.members.len(), report.kernel),
     )];
     lines.extend(verdict(report));
     lines.push(field(
@@ -159,6 +179,7 @@ pub(super) fn render(report: &Report) -> String {
     lines.push(String::new());
     lines.extend(table(&rows, 3..10).into_iter().map(|row| format!("  {row}")));
     lines.extend(report.ignored_paths.iter().map(|ignored| format!("  {}: {}", ignored.path, ignored.reason)));
+    lines.extend(spare_lines(&report.spares));
     let recent = &report.events[report.events.len().saturating_sub(EVENTS_SHOWN)..];
     if !recent.is_empty() {
         lines.push(String::new());

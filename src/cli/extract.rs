@@ -16,12 +16,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use indicatif::ProgressBar;
-use rustix::fs::{self as sys, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self as sys, AtFlags, FileType, Gid, IFlags, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::{Exit, Failure, Outcome, offline, paths, progress, say};
+use super::{Exit, Failure, Outcome, paths, progress, say, unmounted};
 use crate::disk::{self, BLOCK_BYTES};
-use crate::fs::{Attributes, DirectoryEntry, Fs, FsError, Inode, Kind, Seek, SnapshotError, Time};
+use crate::fs::{Attributes, DirectoryEntry, Flags, Fs, FsError, Inode, Kind, Seek, SnapshotError, Time};
 use crate::text;
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -63,6 +63,10 @@ struct Extraction<'a> {
     staged_count: u64,
     /// Those inodes.
     linked: BTreeMap<Inode, Contents>,
+    /// A path of each of those that has flags. It gets them last, since they forbid new names.
+    linked_with_flags: BTreeMap<Inode, (PathBuf, Flags)>,
+    /// How many inodes have not got their flags, and why the first has not.
+    flags_left_out: (u64, Option<io::Error>),
     seen_directories: BTreeSet<Inode>,
     buffer: Vec<u8>,
     copied: u64,
@@ -70,7 +74,7 @@ struct Extraction<'a> {
 }
 
 pub(super) fn run(target: &Path, snapshot: Option<&OsStr>, directories: &[PathBuf]) -> Outcome {
-    let (fs, members) = offline::open_unmounted(directories)?;
+    let (fs, members) = unmounted::open_unmounted(directories)?;
     let top = snapshot.map_or(Ok(Inode::ROOT), |name| snapshot_root(&fs, name))?;
     paths::check_apart("target", &paths::absolute(target)?, &members)?;
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));
@@ -84,6 +88,8 @@ pub(super) fn run(target: &Path, snapshot: Option<&OsStr>, directories: &[PathBu
         staging: &staging,
         staged_count: 0,
         linked: BTreeMap::new(),
+        linked_with_flags: BTreeMap::new(),
+        flags_left_out: (0, None),
         seen_directories: BTreeSet::from([top]),
         buffer: vec![0; CHUNK_BYTES],
         copied: 0,
@@ -97,6 +103,14 @@ pub(super) fn run(target: &Path, snapshot: Option<&OsStr>, directories: &[PathBu
     }
     copied.and(sys::unlinkat(&root, &staging_name, AtFlags::REMOVEDIR).map_err(io::Error::from)).map_err(failure)?;
     extraction.restore_attributes(&root, ".".as_ref(), &attributes, Path::new("."));
+    for (path, flags) in std::mem::take(&mut extraction.linked_with_flags).into_values() {
+        extraction.restore_flags(&root, &path, flags);
+    }
+    extraction.restore_flags(&root, Path::new("."), attributes.flags);
+    if let (count, Some(why)) = &extraction.flags_left_out {
+        let what = text::count(*count, "file");
+        extraction.bar.suspend(|| log::warn!("cannot make {what} immutable or append-only, which takes root: {why}"));
+    }
     sys::syncfs(&root).map_err(|error| failure(error.into()))?;
     extraction.bar.finish_and_clear();
     fs.release();
@@ -163,6 +177,7 @@ impl Extraction<'_> {
                 done.partial.iter().for_each(|(staged, name)| self.name_as_partial(staged, &done, name));
                 if !levels.is_empty() {
                     self.restore_attributes(&done.fd, ".".as_ref(), &done.attributes, &done.path);
+                    self.restore_flags(&done.fd, Path::new("."), done.attributes.flags);
                 }
                 continue;
             };
@@ -205,7 +220,14 @@ impl Extraction<'_> {
         self.staged_count += 1;
         let staged = format!("{}.partial", self.staged_count);
         match self.stage(&staged, &attributes, path).inspect_err(|_| self.discard(&staged))? {
-            Contents::Whole => self.name(&staged, &level.fd, &entry.name).inspect_err(|_| self.discard(&staged))?,
+            Contents::Whole => {
+                self.name(&staged, &level.fd, &entry.name).inspect_err(|_| self.discard(&staged))?;
+                if attributes.links == 1 {
+                    self.restore_flags(&level.fd, name.as_ref(), attributes.flags);
+                } else if !attributes.flags.is_empty() {
+                    self.linked_with_flags.entry(entry.inode).or_insert_with(|| (path.to_owned(), attributes.flags));
+                }
+            }
             Contents::Partial => level.partial.push((staged, entry.name.clone())),
         }
         Ok(None)
@@ -301,6 +323,27 @@ impl Extraction<'_> {
                 file.write_all_at(chunk, at)?;
                 self.bar.inc(chunk.len() as u64);
             }
+        }
+    }
+
+    /// Comes after every other change of the inode. Like its owner, they may be more than the user can give it.
+    fn restore_flags(&mut self, directory: &OwnedFd, path: &Path, flags: Flags) {
+        if flags.is_empty() {
+            return;
+        }
+        let open = |parent: OwnedFd, name| {
+            sys::openat(parent, name, DIRECTORY.difference(OFlags::DIRECTORY) | OFlags::NONBLOCK, Mode::empty())
+        };
+        let set = || -> io::Result<()> {
+            let file = path.iter().try_fold(directory.try_clone()?, open)?;
+            let mut all = sys::ioctl_getflags(&file)?;
+            all.set(IFlags::IMMUTABLE, flags.is_immutable());
+            all.set(IFlags::APPEND, flags.is_append_only());
+            Ok(sys::ioctl_setflags(&file, all)?)
+        };
+        if let Err(error) = set() {
+            self.flags_left_out.0 += 1;
+            self.flags_left_out.1.get_or_insert(error);
         }
     }
 

@@ -1,16 +1,18 @@
 //! The commands that ask the daemon for a job, and watch it. Interrupting one only ends the watching.
 
-use std::ffi::OsString;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use super::create::new_code_warning;
+use super::members::{readings, say_where, warn_if_misplaced};
 use super::progress::{progress_bar, set_progress, spinning};
 use super::waiting;
-use super::{Exit, Failure, Outcome, args, display, paths, say, say_json};
+use super::{Exit, Failure, Outcome, args, display, paths, say, say_json, unexpected_answer};
 use crate::control::{Client, MemberState, Report, Request, Response, State};
-use crate::maintenance::{Activity, AddOutcome, Job, ScrubAction, WaitReason};
+use crate::maintenance::{Activity, AddOutcome, Cancellable, Job, ScrubAction, WaitReason};
+use crate::pool::{EventKind, Feature};
 use crate::text;
 
 /// A member that has faulted is usually back sooner than this.
@@ -20,7 +22,7 @@ const GIVE_UP_STUCK_AFTER: Duration = Duration::from_secs(5);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Waits for `job` to finish. Returns it if it has come to a halt instead.
-fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
+pub(super) fn watch(client: &Client, job: Job) -> Result<Option<Activity>, Failure> {
     let bar = progress_bar(job.name(), 0);
     let start = Instant::now();
     let mut moving_at = Instant::now();
@@ -49,12 +51,12 @@ fn why_waiting(activity: &Activity) -> String {
     activity.waiting_for.as_ref().map(WaitReason::to_string).unwrap_or_default()
 }
 
-fn halted(activity: &Activity) -> String {
+pub(super) fn halted(activity: &Activity) -> String {
     let why = why_waiting(activity);
     format!("the {} is not finished: {why}. It carries on by itself when it can", activity.job.name())
 }
 
-fn say_verdict(report: &Report) -> Result<(), Failure> {
+pub(super) fn say_verdict(report: &Report) -> Result<(), Failure> {
     say(display::summary(report))
 }
 
@@ -133,19 +135,6 @@ fn scrub_and_wait(client: &Client, json: bool) -> Outcome {
     Ok(report.state.into())
 }
 
-/// A member can be named by its id, by its path as it was given, or by where that path leads.
-fn readings(client: &Client, typed: &Path) -> Result<Vec<OsString>, Failure> {
-    let absolute = paths::absolute(typed)?;
-    let members = client.status()?.members;
-    let mut readings = vec![typed.into(), absolute.clone().into()];
-    if members.iter().all(|member| member.path != text::path(&absolute)) {
-        let resolved = paths::resolve(&absolute);
-        let same = members.into_iter().filter(|member| paths::resolve(Path::new(&member.path)) == resolved);
-        readings.extend(same.map(|member| member.id.into()));
-    }
-    Ok(readings)
-}
-
 fn warn_if_forced(report: &Report, force: bool) {
     let present =
         report.members.iter().filter(|member| matches!(member.state, MemberState::Online | MemberState::Rebuilding));
@@ -156,35 +145,13 @@ fn warn_if_forced(report: &Report, force: bool) {
     }
 }
 
-/// The pool does not remember where its members are, so a new one must be named at every mount.
-fn say_where(new: &Path) -> Result<(), Failure> {
-    say(format!("Later mounts must name or match {}, in fstab too.", text::path(new)))
-}
-
-fn say_rejoins(new: &Path) -> Outcome {
+fn say_rejoins(client: &Client, new: &Path) -> Outcome {
     say(format!("{} is a member that was away. It rejoins, with no rebuild.", text::path(new)))?;
-    say_where(new).map(|()| Exit::Done)
+    say_where(client, new).map(|()| Exit::Done)
 }
 
-/// If the new disk was never mounted, its mountpoint is an empty directory too, and is accepted. This catches that
-/// mistake.
-fn warn_if_misplaced(report: &Report, new: &Path) {
-    let device =
-        |path: &Path| std::fs::File::open(path).and_then(|directory| crate::disk::filesystem_number(&directory)).ok();
-    let name = text::path(new);
-    let own = device(new);
-    let mut others = report.members.iter().filter(|member| member.state == MemberState::Online && member.path != name);
-    if let Some(other) = others.find(|member| device(Path::new(&member.path)) == own) {
-        log::warn!("{name} and {} share one device, and would be lost together", other.path);
-    } else if own == device(Path::new("/")) {
-        log::warn!(
-            "{name} is on the root filesystem. If its disk was not mounted, mount it elsewhere and replace again"
-        );
-    }
-}
-
-fn is_member(report: &Report, path: &Path) -> bool {
-    report.members.iter().any(|member| member.path == text::path(path))
+fn is_staying_at(report: &Report, path: &Path) -> bool {
+    report.members.iter().any(|member| member.path == text::path(path) && !member.leaving)
 }
 
 pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) -> Outcome {
@@ -196,7 +163,7 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
     let goes_back = response == Response::Admitted(AddOutcome::Reinstated);
     match response {
         Response::Admitted(AddOutcome::Reinstated) => say(format!("{} is a member again.", text::path(&new)))?,
-        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&client, &new),
         Response::Admitted(AddOutcome::InPlace) => {
             say(format!("{} is still this member, so it is repaired in place.", text::path(&new)))?;
             return scrub_and_wait(&client, false).map(|_| Exit::Done);
@@ -204,7 +171,7 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
         _ => warn_if_misplaced(&client.status()?, &new),
     }
     let unfinished = watch(&client, Job::Rebuild)?;
-    if !is_member(&client.status()?, &new) {
+    if !is_staying_at(&client.status()?, &new) {
         return Err(Failure::new(format!("another command has taken {} out of the pool meanwhile", text::path(&new))));
     }
     match unfinished {
@@ -216,7 +183,7 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
         None => say(format!("Rebuilt onto {}.", text::path(&new)))?,
     }
     if paths::absolute(old)? != new {
-        say_where(&new)?;
+        say_where(&client, &new)?;
     }
     say_verdict(&client.status()?).map(|()| Exit::Done)
 }
@@ -226,10 +193,10 @@ pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
     let new = paths::absolute(directory)?;
     let request = Request::Add(new.clone().into());
     match spinning("copying the metadata", || client.ask(&request))? {
-        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&new),
+        Response::Admitted(AddOutcome::Rejoins) => return say_rejoins(&client, &new),
         Response::Admitted(AddOutcome::Reinstated) => {
             say(format!("{} is a member again, with the data that had not yet been moved off it.", text::path(&new)))?;
-            return say_where(&new).map(|()| Exit::Done);
+            return say_where(&client, &new).map(|()| Exit::Done);
         }
         _ => {}
     }
@@ -243,7 +210,7 @@ pub(super) fn add(mountpoint: &Path, directory: &Path) -> Outcome {
         );
     }
     say(format!("Added {}. To spread the old data over it too, run: xcodefs rebalance {at}", text::path(&new)))?;
-    say_where(&new).map(|()| Exit::Done)
+    say_where(&client, &new).map(|()| Exit::Done)
 }
 
 pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcome {
@@ -251,6 +218,10 @@ pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcom
     let before = client.status()?;
     warn_if_forced(&before, force);
     client.ask(&Request::Remove { old: readings(&client, directory)?, force })?;
+    let spares = client.status()?.spares;
+    if before.spares.iter().any(|spare| !spares.iter().any(|other| other.id == spare.id)) {
+        return say(format!("{} is no longer a spare.", text::path(directory))).map(|()| Exit::Done);
+    }
     let is_staying = |report: &Report, id: &str| report.members.iter().any(|member| member.id == id && !member.leaving);
     let begun = client.status()?;
     let unfinished = watch(&client, Job::Remove)?;
@@ -270,16 +241,45 @@ pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcom
 
 pub(super) fn rebalance(mountpoint: &Path, code: Option<String>) -> Outcome {
     let client = waiting::connect(mountpoint)?;
-    let before = client.status()?.moved_bytes;
+    let before = client.status()?;
     client.ask(&Request::Rebalance(code))?;
+    let begun = client.status()?;
+    if Feature::of_code(&begun.code).is_some_and(|feature| !before.features.iter().any(|name| name == feature.name())) {
+        log::warn!("{}", new_code_warning(&begun.code));
+    }
     if let Some(activity) = watch(&client, Job::Rebalance)? {
         return Err(Failure::new(halted(&activity)));
     }
     let report = client.status()?;
+    let mut ends = report.events.iter().filter(|event| event.member.is_none()).map(|event| event.event);
+    if ends.rfind(|kind| matches!(kind, EventKind::RebalanceFinished | EventKind::JobCancelled))
+        == Some(EventKind::JobCancelled)
+    {
+        return Err(Failure::new("another command has cancelled the rebalance"));
+    }
     say(format!(
         "Rebalanced: moved {}. {} is available.",
-        text::size(report.moved_bytes.saturating_sub(before)),
+        text::size(report.moved_bytes.saturating_sub(before.moved_bytes)),
         text::size(report.available_bytes)
     ))?;
     say_verdict(&report).map(|()| Exit::Done)
+}
+
+pub(super) fn cancel(mountpoint: &Path, only: Option<Cancellable>) -> Outcome {
+    let client = waiting::connect(mountpoint)?;
+    let Response::Cancelled(kind) = spinning("cancelling", || client.ask(&Request::Cancel(only)))? else {
+        return Err(unexpected_answer());
+    };
+    say(format!("The {} is cancelled.", kind.name()))?;
+    let undoing: &[Job] = match kind {
+        Cancellable::Replace => &[Job::Rebuild, Job::Remove],
+        Cancellable::Remove => &[],
+        Cancellable::Rebalance => &[Job::Restore],
+    };
+    for &job in undoing {
+        if let Some(activity) = watch(&client, job)? {
+            log::warn!("to undo it, {}", halted(&activity));
+        }
+    }
+    say_verdict(&client.status()?).map(|()| Exit::Done)
 }

@@ -10,20 +10,23 @@ mod extract;
 mod format;
 mod helper;
 mod jobs;
+mod list;
 mod logging;
 mod manual;
+mod members;
 mod mount;
-mod offline;
 mod options;
 mod paths;
 mod progress;
 mod prometheus;
 mod remount;
+mod search;
 mod settings;
 mod snapshot;
 mod status;
 mod transfer;
 mod unmount;
+mod unmounted;
 mod utab;
 mod waiting;
 
@@ -106,14 +109,20 @@ pub fn main() -> ExitCode {
     }
     raise_open_file_limit();
     let outcome = match command {
-        Command::Create { code, directories } => create::run(&code, &directories),
+        Command::Create { name, code, directories } => create::run(name.as_deref(), &code, &directories),
         Command::Mount(arguments) => mount::run(arguments),
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
         Command::UnmountHelper(call) => unmount::run_as_helper(&call),
         Command::Status(arguments) => status::run(&arguments),
         Command::Scrub(arguments) => jobs::scrub(&arguments),
         Command::Replace { force, mountpoint, old, new } => jobs::replace(&mountpoint, &old, &new, force),
-        Command::Add { mountpoint, directory } => jobs::add(&mountpoint, &directory),
+        Command::Add { spare: false, mountpoint, directory } => jobs::add(&mountpoint, &directory),
+        Command::Add { spare: true, mountpoint, directory } => members::add_spare(&mountpoint, &directory),
+        Command::Offline { mountpoint, directory } => members::offline(&mountpoint, &directory),
+        Command::Online { mountpoint, directory } => members::online(&mountpoint, &directory),
+        Command::Cancel { mountpoint, job } => jobs::cancel(&mountpoint, job),
+        Command::List { json, directories } => list::run(&directories, json),
+        Command::ReadLabels => search::read_labels(),
         Command::Remove { force, mountpoint, directory } => jobs::remove(&mountpoint, &directory, force),
         Command::Rebalance { code, mountpoint } => jobs::rebalance(&mountpoint, code),
         Command::Check { json, directories } => check::run(&directories, json),

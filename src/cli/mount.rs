@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use super::daemon::{self, Forked, Launch};
 use super::helper::MountCall;
-use super::offline::{Opened, open_pool};
 use super::options::{self, Options};
 use super::paths::{self, Sources};
+use super::unmounted::{Opened, open_pool};
 use super::{Exit, Failure, Outcome, args, helper, remount, waiting};
 use crate::control::{Client, ClientError, Hook, holders, mounts};
 use crate::disk::{Host, RealHost};
@@ -41,7 +41,11 @@ fn parse_options(arguments: &args::Mount, mountpoint: &Path) -> Result<Options, 
 pub(super) fn run(arguments: args::Mount) -> Outcome {
     let is_helper = arguments.helper.is_some();
     let args::Helper { fake, namespace, .. } = arguments.helper.clone().unwrap_or_default();
-    let no_members = || Failure::usage("name the members, and then the mountpoint: xcodefs mount DIR... MOUNTPOINT");
+    let no_members = || {
+        Failure::usage(
+            "name the pool or its members, and then the mountpoint: xcodefs mount pool=NAME MOUNTPOINT, or xcodefs mount DIR... MOUNTPOINT",
+        )
+    };
     let (mountpoint, words) = arguments.paths.split_last().ok_or_else(no_members)?;
     helper::enter_namespace(namespace.as_deref())?;
     let mut options = parse_options(&arguments, mountpoint)?;
@@ -70,6 +74,7 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         }
     };
     let sources = Sources::parse(words)?;
+    options.pool.finds_members = sources.is_search();
     if options.kernel.source.is_empty() {
         options.kernel.source = source_to_show(words, &sources, &options);
     }

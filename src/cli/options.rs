@@ -18,6 +18,7 @@ pub(super) const HELP: &str = "Mount options:
   allow_other, allow_root  let others in, subject to permissions
   scrub_interval=DURATION  as in 90s, 12h, 30d or off [30d]
   probe_interval=DURATION  read from idle disks, to find a dead one; or off [12h]
+  spare_after=DURATION     then a spare replaces a failed member; or off [1h]
   rebuild_share=PERCENT    of a busy disk's time for a rebuild, 1 to 99 [50]
   scrub_share=PERCENT      likewise for scrub, and for moving data [15]
   io_timeout=SECONDS       give up a silent member after this [30]
@@ -35,10 +36,10 @@ pub(super) const HELP: &str = "Mount options:
   defaults, nofail, noatime, _netdev, x-* and the like are accepted.
 
 In /etc/fstab, with an x-systemd.after=MOUNTPOINT for each disk too:
-  /mnt/disk*/pool  /pool  xcodefs  allow_other,syncfs,nofail  0 0
+  pool=tank  /pool  xcodefs  allow_other,syncfs,nofail  0 0
 
 For the service xcodefs@NAME, in /etc/xcodefs/NAME.conf:
-  MEMBERS=/mnt/disk*/pool
+  MEMBERS=pool=tank
   MOUNTPOINT=/pool
   OPTIONS=allow_other,syncfs";
 
@@ -206,7 +207,7 @@ impl Options {
 
     /// What a remount cannot change, in a form that is only for comparing.
     pub fn settings(&self) -> BTreeMap<String, String> {
-        let settings: [(&str, &dyn std::fmt::Debug); 13] = [
+        let settings: [(&str, &dyn std::fmt::Debug); 14] = [
             ("allow_other", &self.kernel.allow_other),
             ("allow_root", &self.kernel.allow_root),
             ("cache", &self.tuning.cache_bytes),
@@ -219,6 +220,7 @@ impl Options {
             ("scrub_interval", &self.scrub_interval),
             ("scrub_share", &self.pool.shares.background),
             ("snapdir", &format_args!("{}", text::bytes(&self.snapshot_directory))),
+            ("spare_after", &self.pool.spare_after),
             ("syncfs", &self.kernel.syncfs),
         ];
         settings.into_iter().map(|(name, value)| (name.into(), format!("{value:?}"))).collect()
@@ -259,6 +261,7 @@ impl Options {
         match name {
             "scrub_interval" => self.scrub_interval = interval(value)?,
             "probe_interval" => self.pool.probe_interval = interval(value)?,
+            "spare_after" => self.pool.spare_after = interval(value)?,
             "rebuild_share" => self.pool.shares.rebuild = percentage(value)?,
             "scrub_share" => self.pool.shares.background = percentage(value)?,
             "io_timeout" => {
@@ -326,7 +329,7 @@ mod tests {
             "allow_other=true allow_root=false cache=33554432 dirsync=false io_timeout=2.5s \
              on_event=Some(\"/bin/true\") probe_interval=None rebuild=false rebuild_share=50 \
              scrub_interval=Some(2592000s) scrub_share=15 \
-             snapdir=.snapshots syncfs=false"
+             snapdir=.snapshots spare_after=Some(3600s) syncfs=false"
         );
     }
 
@@ -354,6 +357,7 @@ mod tests {
             "scrub_interval=soon",
             "scrub_interval=7",
             "probe_interval=0s",
+            "spare_after=5",
             "rebuild_share=100",
             "rebuild_share=0.5",
             "scrub_share=0",

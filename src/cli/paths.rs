@@ -9,8 +9,9 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::Failure;
+use super::search::{self, WantedPool};
 use crate::control::mounts;
-use crate::pool::Pool;
+use crate::maintenance::Maintenance;
 use crate::text;
 
 /// A path that does not answer within this time is taken as it was typed.
@@ -45,9 +46,10 @@ pub(super) fn absolute(path: &Path) -> Result<PathBuf, Failure> {
     })
 }
 
-/// Directories that were named one by one, and patterns.
-#[derive(Clone, Debug, Default)]
+/// Directories that were named one by one, and patterns. Or else a pool that is to be searched for.
+#[derive(Clone, Default)]
 pub(super) struct Sources {
+    wanted: Option<Arc<WantedPool>>,
     plain: Vec<PathBuf>,
     patterns: Vec<String>,
 }
@@ -55,6 +57,11 @@ pub(super) struct Sources {
 impl Sources {
     /// A word is split at colons or commas, or taken as a pattern, only if nothing of that very name exists.
     pub fn parse(words: &[PathBuf]) -> Result<Sources, Failure> {
+        if let [word] = words
+            && let Some(wanted) = WantedPool::parse(word)?
+        {
+            return Ok(Sources { wanted: Some(Arc::new(wanted)), ..Sources::default() });
+        }
         let exists = |path: &Path| {
             let own = path.to_owned();
             within_time(move || own.symlink_metadata().is_ok()).unwrap_or(true)
@@ -82,6 +89,10 @@ impl Sources {
         Ok(sources)
     }
 
+    pub fn is_search(&self) -> bool {
+        self.wanted.is_some()
+    }
+
     /// For the mount's source. A colon there would make `df` take the pool for a network filesystem, so members are
     /// joined with commas, and a colon in a name becomes the `?` that matches it.
     pub fn joined(&self) -> String {
@@ -95,12 +106,15 @@ impl Sources {
         found.map(|path| path.components().collect())
     }
 
-    /// Has `pool` watch whatever comes to match the patterns, from a thread that nobody waits for.
-    pub fn watch(self, pool: &Arc<Pool>) -> std::io::Result<()> {
+    /// Has the pool watch whatever comes to match the patterns, or is found, from a thread that nobody waits for.
+    pub fn watch(self, maintenance: &Arc<Maintenance>) -> std::io::Result<()> {
+        if let Some(wanted) = self.wanted {
+            return search::follow(wanted, maintenance);
+        }
         if self.patterns.is_empty() {
             return Ok(());
         }
-        let pool = pool.clone();
+        let pool = maintenance.fs().pool().clone();
         let watch = move || loop {
             self.matches().for_each(|path| pool.watch(path));
             std::thread::sleep(MATCH_EVERY);
@@ -110,6 +124,9 @@ impl Sources {
 
     /// The plain paths, and what the patterns match before a disk keeps them waiting for too long.
     pub fn expand(&self) -> Result<Vec<PathBuf>, Failure> {
+        if let Some(wanted) = &self.wanted {
+            return wanted.find();
+        }
         let mut paths = self.plain.clone();
         let own = self.clone();
         let (sender, receiver) = mpsc::channel();

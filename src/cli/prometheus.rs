@@ -1,19 +1,26 @@
-//! A report in Prometheus's text format.
+//! Reports in Prometheus's text format.
 
 use super::format::json_name;
-use crate::control::{MemberReport, MemberState, Report, State};
+use crate::control::{MemberReport, MemberState, Report, SpareReport, SpareState, State};
 
 type Sample = (Vec<(&'static str, String)>, f64);
 
+/// The lines of each metric. Those of several pools have to stand together, under one heading.
+type Families = Vec<(&'static str, Vec<String>)>;
+
 struct Metrics<'a> {
     report: &'a Report,
-    lines: Vec<String>,
+    families: &'a mut Families,
 }
 
 impl Metrics<'_> {
-    fn add(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = Sample>) {
+    fn add(&mut self, name: &'static str, help: &str, samples: impl IntoIterator<Item = Sample>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        self.lines.extend([format!("# HELP xcodefs_{name} {help}"), format!("# TYPE xcodefs_{name} {kind}")]);
+        let at = self.families.iter().position(|(other, _)| *other == name).unwrap_or_else(|| {
+            self.families
+                .push((name, vec![format!("# HELP xcodefs_{name} {help}"), format!("# TYPE xcodefs_{name} {kind}")]));
+            self.families.len() - 1
+        });
         let pool =
             [("pool", self.report.pool.clone()), ("mountpoint", self.report.mountpoint.clone().unwrap_or_default())];
         for (labels, value) in samples {
@@ -21,15 +28,15 @@ impl Metrics<'_> {
                 format!("{label}=\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
             };
             let labels: Vec<String> = pool.iter().chain(&labels).map(quote).collect();
-            self.lines.push(format!("xcodefs_{name}{{{}}} {value}", labels.join(",")));
+            self.families[at].1.push(format!("xcodefs_{name}{{{}}} {value}", labels.join(",")));
         }
     }
 
-    fn one(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) {
+    fn one(&mut self, name: &'static str, help: &str, value: impl Into<Option<u64>>) {
         self.add(name, help, value.into().map(|value| (Vec::new(), value as f64)));
     }
 
-    fn by_member(&mut self, name: &str, help: &str, value: impl Fn(&MemberReport) -> Option<u64>) {
+    fn by_member(&mut self, name: &'static str, help: &str, value: impl Fn(&MemberReport) -> Option<u64>) {
         let members = self.report.members.iter();
         self.add(name, help, members.filter_map(|member| Some((labels_of(member), value(member)? as f64))));
     }
@@ -39,8 +46,14 @@ fn labels_of(member: &MemberReport) -> Vec<(&'static str, String)> {
     vec![("member", member.id.clone()), ("path", member.path.clone())]
 }
 
-pub(super) fn render(report: &Report) -> String {
-    let mut metrics = Metrics { report, lines: Vec::new() };
+pub(super) fn render(reports: &[Report]) -> String {
+    let mut families = Families::new();
+    reports.iter().for_each(|report| add_pool(report, &mut families));
+    families.into_iter().flat_map(|(_, lines)| lines).collect::<Vec<_>>().join("\n")
+}
+
+fn add_pool(report: &Report, families: &mut Families) {
+    let mut metrics = Metrics { report, families };
     let states = [State::Healthy, State::Degraded, State::Damaged]
         .map(|state| (vec![("state", json_name(state))], f64::from(state == report.state)));
     metrics.add("state", "1 for the state that the pool is in.", states);
@@ -72,7 +85,13 @@ pub(super) fn render(report: &Report) -> String {
     metrics.add("progress_ratio", "How far a running job has come.", report.activities.iter().map(done));
 
     let member_states = report.members.iter().flat_map(|member| {
-        let states = [MemberState::Online, MemberState::Missing, MemberState::Faulted, MemberState::Rebuilding];
+        let states = [
+            MemberState::Online,
+            MemberState::Missing,
+            MemberState::Faulted,
+            MemberState::Rebuilding,
+            MemberState::Offline,
+        ];
         states.map(|state| {
             ([labels_of(member), vec![("state", json_name(state))]].concat(), f64::from(state == member.state))
         })
@@ -92,5 +111,8 @@ pub(super) fn render(report: &Report) -> String {
     metrics.add("member_latency_seconds", "The median time of a member's last few reads.", latencies);
     metrics
         .by_member("member_slow", "1 if a member is much slower than the others.", |member| Some(member.slow.into()));
-    metrics.lines.join("\n")
+    let readiness = |spare: &SpareReport| {
+        (vec![("spare", spare.id.clone()), ("path", spare.path.clone())], f64::from(spare.state == SpareState::Ready))
+    };
+    metrics.add("spare_ready", "1 if a spare has passed its last check.", report.spares.iter().map(readiness));
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::snapshot::NEW_FEATURE;
-use super::{Exit, Failure, Outcome, say, say_json, unexpected_answer, waiting};
+use super::{Exit, Failure, Outcome, say, say_json, search, unexpected_answer, waiting};
 use crate::control::{Request, Response};
 use crate::maintenance::Settings;
 use crate::pool::Feature;
@@ -16,6 +16,9 @@ pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
         && client.status()?.features.iter().all(|feature| feature != Feature::Snapshots.name());
     let unset = |error| Failure::new(format!("cannot change the settings of {}: {error}", text::path(mountpoint)));
     client.ask(&Request::Set(words)).map_err(unset)?;
+    if let Some(name) = settings.name().filter(|name| !name.is_empty()) {
+        search::warn_of_namesakes(name, &client.identity.pool);
+    }
     if is_first_use {
         log::warn!("{NEW_FEATURE}");
     }

@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::mountinfo::Entry;
+use crate::mountinfo::{Entry, unescape};
 
 const OPTION: &str = "x-xcodefs.daemon=";
 
@@ -23,9 +23,24 @@ fn escape(path: &Path) -> String {
     path.as_os_str().as_bytes().iter().map(escape).collect()
 }
 
+fn table_path() -> PathBuf {
+    std::env::var_os("LIBMOUNT_UTAB").unwrap_or("/run/mount/utab".into()).into()
+}
+
+/// Says of a mountpoint whether an ordinary user has mounted it, through udisks or a line with `user` in fstab.
+pub(super) fn made_by_users() -> impl Fn(&Path) -> bool {
+    let table = String::from_utf8_lossy(&std::fs::read(table_path()).unwrap_or_default()).into_owned();
+    let field = |line: &str, name| line.split(' ').find_map(|field| field.strip_prefix(name)).map(str::to_owned);
+    let is_of_user =
+        |options: String| options.split(',').any(|one| one.starts_with("uhelper=") || one.starts_with("user="));
+    let lines = table.lines().filter(|line| field(line, "OPTS=").is_some_and(is_of_user));
+    let targets: Vec<PathBuf> = lines.filter_map(|line| Some(unescape(field(line, "TARGET=")?.as_bytes()))).collect();
+    move |path| targets.iter().any(|target| target == path)
+}
+
 /// Drops the lines that `is_outdated` picks, and adds `new`. It locks and replaces the file as libmount does.
 fn rewrite(is_outdated: impl Fn(&str) -> bool, new: &str) -> io::Result<()> {
-    let path = PathBuf::from(std::env::var_os("LIBMOUNT_UTAB").unwrap_or("/run/mount/utab".into()));
+    let path = table_path();
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
     let lock = File::options().append(true).create(true).open(path.with_added_extension("lock"))?;
     lock.lock()?;

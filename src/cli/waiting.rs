@@ -20,6 +20,10 @@ pub(super) fn connect(mountpoint: &Path) -> Result<Client, ClientError> {
     saying(&format!("the daemon of {} to answer", text::path(mountpoint)), || Client::connect(mountpoint))
 }
 
+pub(super) fn connect_to(mount: &Mount) -> Result<Client, ClientError> {
+    saying(&format!("the daemon of {} to answer", text::path(&mount.entry.path)), || Client::of(mount))
+}
+
 /// For a loop that tries again and again.
 pub(super) struct Notice {
     what_for: &'static str,

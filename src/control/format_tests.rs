@@ -68,6 +68,8 @@ fn the_report_keeps_its_names() {
         "last_scrub": {"finished": time, "bytes_checked": 1, "corrupt": 2, "repaired": 3, "unrepairable": 4},
         "events": [{"time": time, "event": "low_space", "member": "1", "path": "/a", "message": "m"}],
         "features": ["snapshots"],
+        "name": "n",
+        "spares": [{"id": "1", "path": "/s", "state": "failed", "problem": "why", "total_bytes": 1, "free_bytes": 2}],
         "snapshots": {
             "count": 1, "held_bytes": 2, "largest": ["s"], "largest_bytes": 3, "schedule": "daily:1",
             "receiving": {"name": "r", "is_running": true, "token": "1.2.3"},
@@ -94,6 +96,21 @@ fn the_messages_on_snapshots_and_settings_keep_their_names() {
     ]));
     assert_round_trip::<crate::fs::Origin>(json!(["user", "schedule", "restore", "receive"]));
     assert_round_trip::<crate::fs::Difference>(json!(["added", "removed", "modified", "renamed"]));
+}
+
+#[test]
+fn the_messages_on_offline_members_spares_and_cancelling_keep_their_names() {
+    let path = json!({"Unix": [47]});
+    assert_round_trip::<Request>(json!([
+        {"AddSpare": path}, {"Offline": [path]}, {"Online": [path]},
+        {"Cancel": null}, {"Cancel": "replace"}, {"Cancel": "remove"}, {"Cancel": "rebalance"},
+    ]));
+    assert_round_trip::<Response>(json!([{"Cancelled": "remove"}]));
+    assert_round_trip::<MemberState>(json!(["offline"]));
+    assert_round_trip::<super::SpareState>(json!(["ready", "failed", "unchecked"]));
+    assert_round_trip::<EventKind>(json!(["member_offline", "spare_used", "spare_failed", "job_cancelled"]));
+    let texts = json!(["it was not found on any mounted disk", "it was taken offline", "it is a spare"]);
+    assert_eq!(assert_round_trip::<Problem>(texts), [Problem::NotFound, Problem::Offline, Problem::Spare]);
 }
 
 #[test]

@@ -2,10 +2,10 @@
 
 use super::advice::{self, Advice};
 use super::report::{EventReport, IgnoredPath, MemberReport, MemberState, ReadOnlyReason, Report, ScrubResult, State};
-use super::report::{ReceiveReport, SnapshotReport};
+use super::report::{ReceiveReport, SnapshotReport, SpareReport, SpareState};
 use crate::code::kernel::Kernel;
 use crate::fs::{Fs, FsError};
-use crate::maintenance::{Job, Maintenance, Pass, Settings};
+use crate::maintenance::{Job, Maintenance, Pass, Settings, Spare};
 use crate::meta::MetaError;
 use crate::pool::{Condition, Event, HealthRecord, Member, MemberHandle, Pool, Problem, Role};
 use crate::text::{self, Timestamp};
@@ -69,6 +69,8 @@ impl Report {
             events: pool.health().events().iter().map(event).collect(),
             features: pool.features().into_iter().map(|feature| feature.name().into()).collect(),
             snapshots: snapshot_report(fs, usage.used_bytes).unwrap_or_default(),
+            name: pool.name().text().map(str::to_owned),
+            spares: maintenance.spares().into_iter().map(spare_report).collect(),
             mountpoint,
         };
         report.advise();
@@ -113,6 +115,22 @@ fn snapshot_report(fs: &Fs, used_bytes: u64) -> Result<SnapshotReport, FsError> 
     })
 }
 
+fn spare_report(Spare { id, path, verdict }: Spare) -> SpareReport {
+    let (state, space, problem) = match verdict {
+        None => (SpareState::Unchecked, None, None),
+        Some(Ok(space)) => (SpareState::Ready, Some(space), None),
+        Some(Err(why)) => (SpareState::Failed, None, Some(why)),
+    };
+    SpareReport {
+        id: id.to_string(),
+        path: text::path(&path),
+        state,
+        problem,
+        total_bytes: space.map(|space| space.total_bytes),
+        free_bytes: space.map(|space| space.free_bytes),
+    }
+}
+
 /// `is_rebuilding` says whether a rebuild is making progress anywhere in the pool.
 fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding: bool) -> MemberReport {
     let pool = fs.pool();
@@ -121,6 +139,7 @@ fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding:
     let predecessors = || roster.predecessors(member.seat);
     let is_being_filled = is_rebuilding && predecessors().next().is_some();
     let state = match handle.as_ref().map(|handle| handle.condition()) {
+        _ if pool.is_offline(member.id) => MemberState::Offline,
         None | Some(Condition::Gone) => MemberState::Missing,
         Some(Condition::Faulted | Condition::Hung) => MemberState::Faulted,
         Some(condition) => {
@@ -135,6 +154,7 @@ fn member_report(fs: &Fs, member: &Member, health: &HealthRecord, is_rebuilding:
     let replaces = sound_predecessor.map(|old| old.name());
     let slowness = readable.and_then(|handle| handle.slowness());
     let problem = match &handle {
+        _ if state == MemberState::Offline => Some(Problem::Offline),
         Some(handle) => handle.problem().or_else(|| silence(handle)).or(slowness.map(Problem::other)),
         None => why_missing(pool, &path),
     };
@@ -162,7 +182,7 @@ fn silence(handle: &MemberHandle) -> Option<Problem> {
 /// For a member that is not attached, and was last seen at `last_path`.
 fn why_missing(pool: &Pool, last_path: &str) -> Option<Problem> {
     if !pool.is_watched(last_path) {
-        return Some(Problem::NotNamed);
+        return Some(if pool.options().finds_members { Problem::NotFound } else { Problem::NotNamed });
     }
     let (_, problem) = pool.unused_paths().into_iter().find(|(path, _)| text::path(path) == last_path)?;
     Some(problem)
@@ -176,7 +196,7 @@ fn ignored_paths(pool: &Pool, members: &[MemberReport]) -> Vec<IgnoredPath> {
         // A path that holds nothing is of interest only while a member is missing.
         let is_of_interest = is_any_missing || matches!(reason, Problem::Foreign | Problem::Former);
         let is_shown_as_member = members.iter().any(|member| member.path == path && member.problem.is_some());
-        if is_of_interest && !is_shown_as_member {
+        if is_of_interest && !matches!(reason, Problem::Spare | Problem::Offline) && !is_shown_as_member {
             ignored.push(IgnoredPath { path, reason });
         }
     }

@@ -45,6 +45,13 @@ pub fn around(path: &Path) -> Option<Mount> {
         .and_then(Mount::new)
 }
 
+/// One mount of each pool that is mounted here, the oldest first.
+pub fn all() -> Vec<Mount> {
+    let mut devices = std::collections::BTreeSet::new();
+    let mounts = mountinfo::own().into_iter().filter_map(Mount::new);
+    mounts.filter(|mount| devices.insert(mount.entry.device.clone())).collect()
+}
+
 impl Mount {
     fn new(entry: Entry) -> Option<Mount> {
         let is_ours = matches!(entry.kind.split_once('.'), Some(("fuse" | "fuseblk", SUBTYPE)));

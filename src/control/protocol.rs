@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::report::Report;
 use crate::fs::{Difference, Origin, Token};
-use crate::maintenance::{Activity, AddOutcome, ScrubAction};
+use crate::maintenance::{Activity, AddOutcome, Cancellable, ScrubAction};
 use crate::text::Timestamp;
 
 pub(super) const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -53,6 +53,11 @@ pub enum Request {
     Set(Vec<String>),
     Get,
     Snapshot(SnapshotRequest),
+    AddSpare(OsString),
+    /// These two have each way of reading what the user typed.
+    Offline(Vec<OsString>),
+    Online(Vec<OsString>),
+    Cancel(Option<Cancellable>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -113,6 +118,9 @@ pub struct Identity {
     /// The options that a remount cannot change, by name. An older daemon sends none.
     #[serde(default)]
     pub settings: BTreeMap<String, String>,
+    /// Whether it was mounted as `pool=NAME`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub finds_members: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -137,6 +145,7 @@ pub enum Response {
     Changes(Vec<ListedChange>),
     /// So many bytes of a stream follow this line.
     Bytes(u64),
+    Cancelled(Cancellable),
 }
 
 pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

@@ -26,6 +26,25 @@ pub enum MemberState {
     Missing,
     Faulted,
     Rebuilding,
+    Offline,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SpareState {
+    Ready,
+    Failed,
+    Unchecked,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SpareReport {
+    pub id: String,
+    pub path: String,
+    pub state: SpareState,
+    pub problem: Option<String>,
+    pub total_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -182,6 +201,10 @@ pub struct Report {
     pub features: Vec<String>,
     #[serde(default)]
     pub snapshots: SnapshotReport,
+    #[serde(default)]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub spares: Vec<SpareReport>,
 }
 
 impl Report {

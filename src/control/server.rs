@@ -19,7 +19,7 @@ use super::sockets::{self, peer_uid};
 use crate::fs::Fs;
 use crate::fuse::Connection;
 use crate::maintenance::{Maintenance, Refusal, Settings};
-use crate::pool::Pool;
+use crate::pool::{Pool, SpareDepth};
 use crate::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -119,15 +119,18 @@ impl Server {
                     device: self.mount.entry.device.clone(),
                     is_read_only: self.pool.is_read_only(),
                     settings: self.settings.clone(),
+                    finds_members: self.pool.options().finds_members,
                 }));
             }
             Request::Status => {
                 // A member that has just been pulled must not be reported as online.
                 self.pool.poll();
+                maintenance.check_spares(SpareDepth::Look);
                 return Ok(Response::Status(Box::new(Report::new(maintenance, Some(mountpoint)))));
             }
             Request::Probe => {
                 self.pool.check_devices();
+                maintenance.check_spares(SpareDepth::Try);
                 return Ok(Response::Done);
             }
             Request::DamagedFiles => return self.send_damaged_files(input.get_ref()).map(done),
@@ -141,6 +144,12 @@ impl Server {
                 maintenance.replace(&paths(&old), self.outside(&new)?, force).map(Response::Admitted)
             }
             Request::Remove { old, force } => maintenance.remove(&paths(&old), force).map(done),
+            Request::AddSpare(path) => maintenance.add_spare(self.outside(&path)?).map(done),
+            Request::Offline(names) => maintenance.take_offline(&paths(&names)).map(done),
+            Request::Online(names) => {
+                maintenance.take_online(&paths(&names)).and_then(|id| maintenance.await_joining(id)).map(done)
+            }
+            Request::Cancel(only) => maintenance.cancel(only).map(Response::Cancelled),
             Request::Rebalance(code) => maintenance.start_rebalance(code.as_deref()).map(done),
             Request::Remount { read_only, syncs_changes } => {
                 // This follows the kernel's flags, which stay changed even if the pool cannot be made read-only.
@@ -153,7 +162,7 @@ impl Server {
             }
             Request::Get => {
                 let settings = Settings::load(self.fs.meta()).map_err(|error| error.to_string())?;
-                return Ok(Response::Settings(settings.with_defaults()));
+                return Ok(Response::Settings(settings.with_defaults(&self.pool.name())));
             }
             Request::Snapshot(request) => {
                 return SnapshotCommands { fs: &self.fs, connection: &self.connection }.answer(request, input);

@@ -6,6 +6,7 @@
 mod backing;
 mod buffer;
 mod cold_copy;
+mod ownership;
 mod real;
 #[cfg(feature = "internals")]
 pub mod sim;
@@ -25,6 +26,8 @@ pub use real::RealHost;
 pub const BLOCK_BYTES: usize = 4096;
 /// The name of the label, both in a member's top directory and in `meta/`.
 pub const LABEL: &str = "label";
+/// The name of a spare's label, in its top directory.
+pub const SPARE: &str = "spare";
 
 pub trait Host: Send + Sync {
     /// Takes hold of the directory that is at `path` now.
@@ -98,6 +101,10 @@ pub trait Disk: Send + Sync {
     /// Fails if the backing filesystem has shut down, or no longer allows `access`. Does not wake the disk.
     fn check_filesystem(&self, _access: Access) -> io::Result<()> {
         Ok(())
+    }
+    /// How somebody other than root and this process's user could have written its labels, if anybody could.
+    fn why_forgeable(&self) -> io::Result<Option<String>> {
+        Ok(None)
     }
     /// Does not wake the disk.
     fn device_signs(&self) -> DeviceSigns {

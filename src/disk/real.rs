@@ -149,6 +149,10 @@ impl Disk for RealDisk {
         }
     }
 
+    fn why_forgeable(&self) -> io::Result<Option<String>> {
+        super::ownership::why_forgeable(&self.top.fd, &AREAS)
+    }
+
     fn device_signs(&self) -> DeviceSigns {
         self.device.as_ref().map(BlockDevice::signs).unwrap_or_default()
     }

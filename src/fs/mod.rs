@@ -34,7 +34,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::meta::{Meta, MetaError, Single, Summary, Table};
-use crate::pool::{Pool, Quorum};
+use crate::pool::{Feature, Pool, Quorum};
 use crate::store::{Store, Usage};
 use crate::tuning::Tuning;
 use admit::Admitter;
@@ -48,7 +48,7 @@ use layers::Layers;
 pub use map::WrittenBytes;
 #[cfg(feature = "internals")]
 pub use rows::StreamPosition;
-pub use rows::{Attributes, Caller, DirectoryEntry, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
+pub use rows::{Attributes, Caller, DirectoryEntry, Effect, Flags, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
 use rows::{Body, InodeCounts, Node};
 pub use rows::{CAPABILITY, Origin, check_name};
 #[cfg(feature = "internals")]
@@ -279,6 +279,16 @@ impl Fs {
 
     pub fn set_attributes(&self, inode: Inode, changes: &Changes) -> Result<Attributes> {
         self.attribute_editor.set(live(inode)?, changes)
+    }
+
+    /// False as long as no inode of the pool has ever had any.
+    pub fn may_have_flags(&self) -> bool {
+        self.pool().has_feature(Feature::InodeFlags)
+    }
+
+    /// As `chattr` does. Only files and directories can have any.
+    pub fn set_flags(&self, inode: Inode, flags: Flags) -> Result<()> {
+        self.attribute_editor.set_flags(live(inode)?, flags)
     }
 
     pub fn xattr(&self, inode: Inode, name: &[u8]) -> Result<Bytes> {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{FopenFlags, Generation, INodeNo, Notifier};
+use fuser::{FopenFlags, Generation, INodeNo, Notifier, OpenFlags};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
@@ -18,7 +18,7 @@ use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
 use super::snapshots::Powers;
 use super::watchdog::Watchdog;
-use crate::fs::{Attributes, Fs, FsError, Inode, Kind, Result};
+use crate::fs::{Attributes, Effect, Fs, FsError, Inode, Kind, Result};
 use crate::meta::MetaError;
 
 /// Once the mount is active, every change passes through the kernel.
@@ -297,6 +297,20 @@ impl Connection {
         }
     }
 
+    /// Refuses what the file's flags forbid. A mapping could change an append-only file anywhere, and the only way to
+    /// refuse one is to keep the handle out of the cache.
+    pub(super) fn check_flags(&self, inode: Inode, handle: Handle, how: OpenFlags) -> Result<Handle> {
+        if !handle.writes || inode.is_of_snapshots() || !self.fs.may_have_flags() {
+            return Ok(handle);
+        }
+        let flags = self.fs.attributes(inode)?.flags;
+        if !flags.allows(if how.0 & libc::O_APPEND != 0 { Effect::Adds } else { Effect::Alters }) {
+            return Err(FsError::NotPermitted);
+        }
+        let is_uncached = handle.can_map && flags.is_append_only();
+        Ok(Handle { is_uncached, can_map: handle.can_map && !is_uncached, ..handle })
+    }
+
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
     pub(super) fn open(&self, inode: Inode, mut handle: Handle, thread: u32) -> Result<(Handle, FopenFlags)> {
         if handle.writes && inode.is_of_snapshots() {
@@ -315,6 +329,12 @@ impl Connection {
         debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
         self.outdated.open(inode);
+        if handle.is_uncached {
+            return Ok((
+                handle,
+                FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
+            ));
+        }
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }

@@ -6,6 +6,7 @@
 use crate::fs::{Attributes, Kind};
 
 const CAP_FSETID: u32 = 4;
+const CAP_LINUX_IMMUTABLE: u32 = 9;
 const CAP_SYS_ADMIN: u32 = 21;
 
 pub(super) struct Process {
@@ -62,4 +63,9 @@ pub(super) fn keeps_set_gid(pid: u32, file: &Attributes) -> bool {
 /// In doubt it does, since a backup would otherwise leave them out. The kernel guards their values.
 pub(super) fn sees_trusted_xattrs(pid: u32) -> bool {
     Process::find(pid).is_none_or(|process| process.can(CAP_SYS_ADMIN))
+}
+
+/// In doubt it may, since the kernel has checked that too.
+pub(super) fn may_change_flags(pid: u32) -> bool {
+    Process::find(pid).is_none_or(|process| process.capabilities >> CAP_LINUX_IMMUTABLE & 1 == 1)
 }

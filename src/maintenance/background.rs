@@ -6,18 +6,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::commands::{AddOutcome, MemberCommands, RebalanceCommand, Refusal};
+use super::commands::{
+    AddOutcome, CancelCommand, Cancellable, MemberCommands, OfflineCommands, RebalanceCommand, Refusal,
+};
 use super::flusher::Flusher;
 use super::jobs::{self, ScrubAction, ScrubRecord, ScrubSchedule, SweepQueue};
 use super::joiner::Joiner;
 use super::progress::{Activity, Job, JobProgress, Wait};
 use super::scheduler::Scheduler;
 use super::settings::Settings;
+use super::spares::{Spare, SpareStock, Takeover};
 use super::stopping::Stopping;
 use super::watcher::Watcher;
 use crate::fs::{Committer, Fs, Result};
 use crate::meta::{Meta, MetaError};
-use crate::pool::Pool;
+use crate::pool::{MemberId, Pool, SpareDepth};
 use crate::step::Step;
 use crate::wakeup::Wakeup;
 
@@ -36,8 +39,12 @@ pub struct Maintenance {
     /// roster does not name, and so would undo a `replace --force` that is under way. `commanding` cannot serve for
     /// this: a remount holds that while it waits for the joiner.
     changing_members: Mutex<()>,
-    members: MemberCommands,
-    rebalance: RebalanceCommand,
+    members: Arc<MemberCommands>,
+    rebalance: Arc<RebalanceCommand>,
+    cancel: CancelCommand,
+    offline: OfflineCommands,
+    spares: Arc<SpareStock>,
+    takeover: Takeover,
     /// These two are locked for one step, and by a remount that has to wait for the steps.
     scheduler: Mutex<Scheduler>,
     flusher: Mutex<Flusher>,
@@ -53,11 +60,21 @@ impl Maintenance {
         let stopping = Arc::new(Stopping::new(&pool));
         let scrubs = Arc::new(ScrubSchedule::new(&fs, scrub_interval, &scheduler_wakeup));
         let sweeps = Arc::new(SweepQueue::new(&pool));
+        let members = Arc::new(MemberCommands::new(&fs, &sweeps, &scheduler_wakeup));
+        let rebalance = Arc::new(RebalanceCommand::new(&fs, &scheduler_wakeup));
+        let spares = Arc::new(SpareStock::new(&fs));
+        let offline = OfflineCommands::new(&fs);
+        // The joiner tries again.
+        let _ = offline.keep_row_in_step();
         Arc::new(Maintenance {
             commanding: Mutex::new(()),
             changing_members: Mutex::new(()),
-            members: MemberCommands::new(&fs, &sweeps, &scheduler_wakeup),
-            rebalance: RebalanceCommand::new(&fs, &scheduler_wakeup),
+            cancel: CancelCommand::new(&fs, &members, &rebalance),
+            takeover: Takeover::new(&fs, &spares, &members),
+            members,
+            rebalance,
+            offline,
+            spares,
             scheduler: Mutex::new(Scheduler::new(&fs, &progress, &stopping, &scrubs, &sweeps)),
             flusher: Mutex::new(Flusher::new(&fs)),
             watcher: Watcher::new(&fs),
@@ -107,25 +124,82 @@ impl Maintenance {
         } else if let Some(_changing) = self.changing_members.try_lock() {
             self.joiner.step();
         }
+        self.spares.step();
+        // A remount holds this while it waits for the joiner.
+        let Some(_commanding) = self.commanding.try_lock() else { return };
+        // A row that cannot be read leaves a spare unused, since its member may be offline.
+        if self.offline.keep_row_in_step().is_ok()
+            && let Some(member) = self.takeover.overdue()
+        {
+            let _changing = self.changing_members.lock();
+            self.takeover.replace(member);
+        }
     }
 
     pub fn add(&self, path: &Path) -> std::result::Result<AddOutcome, Refusal> {
         let _commanding = self.commanding.lock();
         let _changing = self.changing_members.lock();
-        self.members.add(path)
+        self.members.add(path).inspect(|_| self.spares.check(SpareDepth::Look))
+    }
+
+    pub fn add_spare(&self, path: &Path) -> std::result::Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        self.spares.add(path)
+    }
+
+    /// As last checked.
+    pub fn spares(&self) -> Vec<Spare> {
+        self.spares.all()
+    }
+
+    pub fn check_spares(&self, depth: SpareDepth) {
+        self.spares.check(depth);
+    }
+
+    pub fn take_offline(&self, names: &[&Path]) -> std::result::Result<(), Refusal> {
+        let _commanding = self.commanding.lock();
+        self.offline.take_offline(names)
+    }
+
+    pub fn take_online(&self, names: &[&Path]) -> std::result::Result<MemberId, Refusal> {
+        let _commanding = self.commanding.lock();
+        self.offline.take_online(names)
+    }
+
+    pub fn cancel(&self, only: Option<Cancellable>) -> std::result::Result<Cancellable, Refusal> {
+        let _commanding = self.commanding.lock();
+        let _changing = self.changing_members.lock();
+        self.cancel.cancel(only).inspect(|_| self.announce_restoration())
+    }
+
+    /// Waits for a member that has been taken online. It holds up no other command.
+    pub fn await_joining(&self, id: MemberId) -> std::result::Result<(), Refusal> {
+        self.offline.await_joining(id, &self.stopping).inspect(|()| self.announce_restoration())
+    }
+
+    /// Lists that job before its first step, for a command that is to wait for it.
+    fn announce_restoration(&self) {
+        if jobs::is_restoration_due(&self.pool, &self.meta, self.fs.store()) == Ok(true) {
+            self.progress.advance(Job::Restore, 0);
+            self.scheduler_wakeup.wake();
+        }
     }
 
     /// `old` has each way of reading what the user typed: as it is, and as a path.
     pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> std::result::Result<AddOutcome, Refusal> {
         let _commanding = self.commanding.lock();
         let _changing = self.changing_members.lock();
-        self.members.replace(old, new, force)
+        self.members.replace(old, new, force).inspect(|_| self.spares.check(SpareDepth::Look))
     }
 
+    /// A member, or else a spare.
     pub fn remove(&self, old: &[&Path], force: bool) -> std::result::Result<(), Refusal> {
         let _commanding = self.commanding.lock();
         let _changing = self.changing_members.lock();
-        self.members.remove(old, force)
+        match self.members.remove(old, force) {
+            Err(Refusal::NotAMember(_)) if self.spares.try_remove(old)? => Ok(()),
+            outcome => outcome,
+        }
     }
 
     pub fn start_rebalance(&self, code: Option<&str>) -> std::result::Result<(), Refusal> {
@@ -153,8 +227,9 @@ impl Maintenance {
     pub fn set(&self, settings: &Settings) -> Result<()> {
         let _commanding = self.commanding.lock();
         self.meta.check_writable()?;
-        settings.store(&self.meta)?;
+        let name = settings.store(&self.meta)?;
         self.committer.commit()?;
+        name.map_or(Ok(()), |name| self.meta.publish_name(name))?;
         self.scheduler_wakeup.wake();
         Ok(())
     }

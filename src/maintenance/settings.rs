@@ -6,9 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::retention::Retention;
 use crate::meta::{Meta, MetaError, Row, Single};
+use crate::pool::PoolName;
 use crate::text;
 
 const SNAPSHOTS: &str = "snapshots";
+/// It has a row of its own, [`Single::Name`].
+const NAME: &str = "name";
 
 /// The row [`Single::Settings`]: values by name, as text. Those of a later release are kept as they are.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +35,9 @@ impl Settings {
             let key = key.trim().to_lowercase();
             let value = match &*key {
                 SNAPSHOTS => value.parse::<Retention>().map_err(|why| format!("{SNAPSHOTS}: {why}"))?.to_string(),
-                _ => return Err(format!("{shown}: unknown setting. There is only {SNAPSHOTS}")),
+                NAME if value.trim().is_empty() => String::new(),
+                NAME => PoolName::check(value.trim()).map(|()| value.trim().to_owned())?,
+                _ => return Err(format!("{shown}: unknown setting. There are {NAME} and {SNAPSHOTS}")),
             };
             if settings.insert(key.clone(), value).is_some() {
                 return Err(format!("{key} is given twice"));
@@ -41,14 +46,22 @@ impl Settings {
         Ok(Settings(settings))
     }
 
-    /// Adds these to the pool's.
-    pub(super) fn store(&self, meta: &Meta) -> Result<(), MetaError> {
+    /// Adds these to the pool's. Returns its name, if that is among them.
+    pub(super) fn store(&self, meta: &Meta) -> Result<Option<PoolName>, MetaError> {
         meta.change(|rows| {
             let Settings(mut all) = rows.get_or_default(&Single::Settings.key())?;
             all.extend(self.0.clone());
+            let old: PoolName = rows.get_or_default(&Single::Name.key())?;
+            let name = all.remove(NAME).map(|text| old.changed_to(&text));
+            name.iter().for_each(|name| rows.put(Single::Name.key(), name));
             rows.put(Single::Settings.key(), &Settings(all));
-            Ok(())
+            Ok(name)
         })
+    }
+
+    /// The one that was parsed. It is empty if the name is to go.
+    pub fn name(&self) -> Option<&str> {
+        self.0.get(NAME).map(String::as_str)
     }
 
     /// A schedule that this release cannot read takes and deletes nothing.
@@ -57,7 +70,8 @@ impl Settings {
     }
 
     /// Every setting, with its default if it has not been set.
-    pub fn with_defaults(mut self) -> BTreeMap<String, String> {
+    pub fn with_defaults(mut self, name: &PoolName) -> BTreeMap<String, String> {
+        self.0.insert(NAME.into(), name.text().unwrap_or_default().into());
         self.0.entry(SNAPSHOTS.into()).or_insert_with(|| Retention::default().to_string());
         let printable = |text: String| text::bytes(text.as_bytes());
         self.0.into_iter().map(|(key, value)| (printable(key), printable(value))).collect()

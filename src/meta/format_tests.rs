@@ -42,6 +42,8 @@ fn single_rows_keep_their_keys() {
     let keys = singles.map(|single| single.key().fields().to_vec());
     assert_eq!(keys, [&[0][..], &[1, 1], &[1, 2], &[1, 3], &[1, 4], &[1, 5]]);
     assert_eq!(Single::Settings.key().fields(), [1, 6]);
+    let later = [Single::Name, Single::Offline, Single::Spares, Single::CodeChange, Single::Cancelled];
+    assert_eq!(later.map(|single| single.key().fields()[1]), [7, 8, 9, 10, 11]);
     assert_stored_as(&Epoch { writer: 1, sequence: 2 }, &[1, 2]);
 }
 
@@ -97,4 +99,17 @@ fn the_record_of_health_keeps_its_format() {
         EventKind::RebalanceFinished,
     ];
     assert_stored_as(&kinds, &[0, 1, 2, 3, 4, 5, 6, 7, 8]);
+}
+
+#[test]
+fn later_kinds_of_event_are_kept_where_the_first_release_does_not_look() {
+    use crate::meta::Row;
+    let event = |kind| Event { time: 1, kind, member: None, message: String::new() };
+    let record =
+        |kinds: &[EventKind]| HealthRecord { events: kinds.iter().copied().map(event).collect(), ..Default::default() };
+    let mixed = record(&[EventKind::SpareUsed, EventKind::MemberLost, EventKind::JobCancelled, EventKind::MemberBack]);
+    let known = record(&[EventKind::MemberLost, EventKind::MemberBack]);
+    assert_eq!(mixed.encode(), [&known.encode()[..], &[2, 0, 1, 11, 0, 0, 2, 1, 13, 0, 0]].concat());
+    assert_eq!(postcard::from_bytes(&mixed.encode()), Ok(known));
+    assert_eq!(HealthRecord::decode(&mixed.encode()), Ok(mixed));
 }

@@ -32,7 +32,7 @@ pub fn spending<T>(handle: &MemberHandle, mut write: impl FnMut() -> io::Result<
         let left_bytes = len.saturating_sub(STEP_BYTES);
         reserve.set_len(left_bytes)?;
         handle.note_reserve_bytes(left_bytes);
-        handle.disk.settle_space()?;
+        handle.disk()?.settle_space()?;
     }
 }
 
@@ -54,7 +54,7 @@ pub fn resize(handle: &MemberHandle, bytes: u64) -> io::Result<u64> {
     }
     if len > bytes {
         reserve.set_len(bytes)?;
-        handle.disk.settle_space()?;
+        handle.disk()?.settle_space()?;
         return Ok(bytes);
     }
     let Err(error) = grow(&*reserve, len, bytes) else { return Ok(bytes) };

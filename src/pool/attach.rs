@@ -11,7 +11,7 @@ use super::io::{Priority, columns_allowed};
 use super::label::Label;
 use super::probe::Found;
 use super::problem::Problem;
-use super::roster::Member;
+use super::roster::{Member, MemberId};
 use super::watched_paths::{Members, POLL_WAITS};
 use crate::disk::Access;
 
@@ -24,6 +24,45 @@ impl Pool {
     /// Adds `path` to those that are watched.
     pub fn watch(&self, path: PathBuf) {
         self.watched.add(path);
+    }
+
+    /// Stops watching `path`, where no member is attached.
+    pub fn unwatch(&self, path: &Path) {
+        self.watched.remove_unused(path);
+    }
+
+    /// Watches `path`, where a member has been seen, even if an offline one was there before.
+    pub fn look_again(&self, path: &Path) {
+        self.watch(path.to_owned());
+        self.watched.probe_at_next_poll(path);
+    }
+
+    /// Stops using the member, and leaves its path alone. The polls close its descriptors once its I/O has returned.
+    pub fn take_offline(&self, id: MemberId) {
+        self.offline.lock().insert(id);
+        self.health().members_changed();
+        // A poll that is under way may be attaching it.
+        self.watched.await_poll();
+        if let Some(handle) = self.handle(id) {
+            handle.dismiss(Problem::Offline);
+        }
+    }
+
+    /// It is attached when it is found. False if it was not offline.
+    pub fn take_online(&self, id: MemberId) -> bool {
+        let was_offline = self.offline.lock().remove(&id);
+        if was_offline {
+            self.health().members_changed();
+        }
+        was_offline
+    }
+
+    pub fn is_offline(&self, id: MemberId) -> bool {
+        self.offline.lock().contains(&id)
+    }
+
+    pub fn offline_members(&self) -> Vec<MemberId> {
+        self.offline.lock().iter().copied().collect()
     }
 
     /// `name` is a path as `text::path` shows it.
@@ -61,9 +100,9 @@ impl Pool {
 
     /// Watches `path`, where `member` has been found, and waits a moment for it to be attached.
     pub fn attach_now(&self, member: &Member, path: &Path) -> Option<Arc<MemberHandle>> {
-        self.watch(path.to_owned());
+        self.take_online(member.id);
         for _ in 0..POLLS_TO_ATTACH {
-            self.watched.probe_at_next_poll(path);
+            self.look_again(path);
             self.poll();
             if let Some(handle) = self.readable_handle(member.seat) {
                 return Some(handle);
@@ -87,7 +126,7 @@ impl Pool {
     }
 
     fn attach(&self, found: Found, label: Label) -> Arc<MemberHandle> {
-        let handle = MemberHandle::new(found, label, &self.shared, &self.options);
+        let handle = MemberHandle::new(self.host.clone(), found, label, &self.shared, &self.options);
         self.health().seen_at(label.member, &handle.path);
         self.handles.write().insert(label.member, handle.clone());
         self.share_descriptors();
@@ -129,12 +168,16 @@ impl Members for Pool {
     }
 
     fn admit(&self, found: Found) -> Result<Arc<MemberHandle>, Problem> {
+        found.check_trusted(&self.options)?;
         let label = found.label.ok_or(found.why_no_member())?;
         if label.pool != self.id || !label.is_understood() {
             return Err(Problem::Foreign);
         }
         if self.roster().by_id(label.member).is_none() {
             return Err(Problem::Former);
+        }
+        if self.is_offline(label.member) {
+            return Err(Problem::Offline);
         }
         if let Some(other) = self.handle(label.member) {
             return Err(Problem::Other(format!("this member is already attached as {}", other.name())));
@@ -143,6 +186,10 @@ impl Members for Pool {
             return Err(Problem::Busy);
         }
         Ok(self.attach(found, label))
+    }
+
+    fn is_offline(&self, id: MemberId) -> bool {
+        Pool::is_offline(self, id)
     }
 
     fn detach(&self, handle: &Arc<MemberHandle>) {

@@ -36,6 +36,19 @@ impl Candidate {
         }
         pool.roster().by_id(label.member).copied()
     }
+
+    /// Its id, if it is a spare of `pool`.
+    pub fn spare(&self, pool: &Pool) -> Option<MemberId> {
+        self.found.as_ref().ok()?.spare_of(pool.id)
+    }
+
+    pub fn free_bytes(&self) -> Option<u64> {
+        self.found.as_ref().ok().map(|found| found.space.free_bytes)
+    }
+
+    pub(super) fn into_found(self) -> Result<Found, PoolError> {
+        self.found.map_err(|cause| PoolError::Unusable { path: text::path(&self.path), cause })
+    }
 }
 
 impl Pool {
@@ -48,9 +61,8 @@ impl Pool {
 
     /// Labels the directory and attaches it. It is no member until a roster names it.
     pub fn enlist(&self, candidate: Candidate) -> Result<Arc<MemberHandle>, PoolError> {
-        let path = &candidate.path;
-        let unusable = |cause| PoolError::Unusable { path: text::path(path), cause };
-        let found = candidate.found.map_err(unusable)?;
+        let found = candidate.into_found()?;
+        let unusable = |cause| PoolError::Unusable { path: found.name(), cause };
         match found.label {
             Some(label) if label.pool == self.id => {
                 if self.roster().by_id(label.member).is_some() {
@@ -62,6 +74,7 @@ impl Pool {
                 // An earlier attempt was interrupted before it held anything.
                 probe::wipe(&*self.reopen(&found)?).map_err(unusable)?;
             }
+            None if found.spare_of(self.id).is_some() => {}
             _ => found.check_empty()?,
         }
         // The handle of a member that was emptied may still hold the lock on this directory. A poll releases it.
@@ -121,7 +134,8 @@ impl Pool {
         let erased = handle.clone();
         let result = handle.workers.submit(Priority::Foreground, move || {
             erased.close_files();
-            erased.disk.check_present().and_then(|()| probe::wipe(&*erased.disk))
+            // A poll may have released it already.
+            probe::wipe(&*erased.directory.open_again()?)
         });
         if let Ok(Err(error)) = result.recv_timeout(self.options.io_timeout) {
             log::warn!("{} is no longer a member, but could not be emptied: {error}", handle.name());

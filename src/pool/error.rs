@@ -21,6 +21,8 @@ pub enum PoolError {
     OwnMember(String),
     #[error("{0} is not empty: it holds a former member of this pool. Empty it to use it again")]
     FormerMember(String),
+    #[error("{0} is not empty: it is a spare of another pool. `xcodefs remove` it from that, or empty it")]
+    Spare(String),
     #[error("cannot use {path}: {cause}")]
     Unusable { path: String, cause: std::io::Error },
     #[error("found no member of a pool:\n{0}\nName the very directories that `xcodefs create` was given.")]

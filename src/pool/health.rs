@@ -1,8 +1,9 @@
 //! What is remembered about the pool's health: error counters, and recent events.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
@@ -49,8 +50,19 @@ pub enum EventKind {
     LowSpace,
     RemoveFinished,
     RebalanceFinished,
-    /// It is never saved, since earlier releases could not read it.
+    /// It is never saved.
     MemberSlow,
+    MemberOffline,
+    SpareUsed,
+    SpareFailed,
+    JobCancelled,
+}
+
+impl EventKind {
+    /// The first release drops the whole record if one of its events is of another kind.
+    pub fn is_of_first_release(self) -> bool {
+        (self as u8) < EventKind::MemberSlow as u8
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -233,14 +245,17 @@ impl Health {
         records.own.members.remove(&id);
     }
 
-    /// The member's last path as text, or its id if none is known.
-    pub fn name(&self, id: MemberId) -> String {
+    pub fn last_path(&self, id: MemberId) -> Option<PathBuf> {
         let records = self.records.lock();
         let mut histories = [&records.own, &records.saved].into_iter().filter_map(|record| record.members.get(&id));
-        match histories.find(|history| !history.last_path.is_empty()) {
-            Some(history) => text::bytes(&history.last_path),
-            None => id.to_string(),
-        }
+        histories
+            .find(|history| !history.last_path.is_empty())
+            .map(|history| OsStr::from_bytes(&history.last_path).into())
+    }
+
+    /// The member's last path as text, or its id if none is known.
+    pub fn name(&self, id: MemberId) -> String {
+        self.last_path(id).map_or_else(|| id.to_string(), |path| text::path(&path))
     }
 
     pub fn count(&self, id: MemberId, counter: fn(&mut Errors) -> &mut u64, n: u64) {
@@ -256,9 +271,12 @@ impl Health {
         }
         let level = match kind {
             EventKind::DataLost => log::Level::Error,
-            EventKind::MemberLost | EventKind::CorruptionRepaired | EventKind::LowSpace | EventKind::MemberSlow => {
-                log::Level::Warn
-            }
+            EventKind::MemberLost
+            | EventKind::CorruptionRepaired
+            | EventKind::LowSpace
+            | EventKind::MemberSlow
+            | EventKind::SpareUsed
+            | EventKind::SpareFailed => log::Level::Warn,
             _ => log::Level::Info,
         };
         log::log!(level, "{}", event.message);

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 
 use super::codes::FloatingCode;
 use super::roster::{MemberId, PoolId};
-use crate::disk::{Access, Area, Disk, LABEL, Route};
+use crate::disk::{Access, Area, Disk, LABEL, Route, SPARE, except};
 
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"xcodefs\n";
@@ -86,9 +86,21 @@ impl Label {
 
     /// The first intact copy. `None` if the directory can be read and has none.
     pub fn read(disk: &dyn Disk) -> io::Result<Option<Label>> {
+        Label::read_by(disk, Route::Device)
+    }
+
+    /// `None` if the directory can be read, and is no spare.
+    pub(super) fn read_spare(disk: &dyn Disk, route: Route) -> io::Result<Option<Label>> {
+        match read_file(disk, Area::Top, SPARE, route) {
+            Err(error) if error.kind() == ErrorKind::InvalidData => Ok(None),
+            other => Ok(except(ErrorKind::NotFound, other)?.flatten()),
+        }
+    }
+
+    pub(super) fn read_by(disk: &dyn Disk, route: Route) -> io::Result<Option<Label>> {
         let mut failure = None;
         for area in COPIES {
-            match read_copy(disk, area) {
+            match read_file(disk, area, LABEL, route) {
                 Ok(Some(label)) => return Ok(Some(label)),
                 Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                     failure = Some(error)
@@ -101,7 +113,7 @@ impl Label {
 
     /// The features that each copy has. `None` for one that is not this member's label.
     fn features_of_copies(&self, disk: &dyn Disk) -> io::Result<Vec<Option<u64>>> {
-        let features = |area| match read_copy(disk, area) {
+        let features = |area| match read_file(disk, area, LABEL, Route::Device) {
             Ok(Some(copy)) if copy == Label { features: copy.features, ..*self } => Ok(Some(copy.features)),
             Err(error) if crate::disk::is_shortage(&error) => Err(error),
             _ => Ok(None),
@@ -138,8 +150,8 @@ impl Label {
     }
 }
 
-fn read_copy(disk: &dyn Disk, area: Area) -> io::Result<Option<Label>> {
+fn read_file(disk: &dyn Disk, area: Area, name: &str, route: Route) -> io::Result<Option<Label>> {
     let mut bytes = crate::disk::Buffer::dirty(crate::disk::BLOCK_BYTES);
-    let len = disk.open(area, LABEL, Access::Read)?.read(&mut bytes, 0, Route::Device)?;
+    let len = disk.open(area, name, Access::Read)?.read(&mut bytes, 0, route)?;
     Ok(Label::decode(&bytes[..len]))
 }

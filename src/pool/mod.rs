@@ -6,8 +6,8 @@
 //! | part | subject |
 //! |---|---|
 //! | `roster`, `codes`, `code_choice`, `placement` | who belongs, with which code, and who takes a new segment. No I/O |
-//! | `label`, `probe` | what is in a directory |
-//! | `open`, `enlist` | how directories become a pool, and enter or leave one |
+//! | `label`, `name`, `probe`, `sighting` | what is in a directory |
+//! | `open`, `enlist`, `spare` | how directories become a pool, enter or leave one, or wait to enter |
 //! | `watched_paths`, `attach` | how members are noticed to go and to come back |
 //! | `handle`, `io` | one attached member: its condition, its threads and its files |
 //! | `health`, `problem` | what is remembered and reported |
@@ -15,7 +15,7 @@
 //! Locks nest in this order: the watched paths, `Pool::quorum`, `Pool::handles`, and a handle's condition.
 //! `Pool::roster` is also read under the first two. A member's queues are locked after the watched paths, and before
 //! the turns. Under any other lock, no further one is taken. Only the watched paths stay locked while a disk is waited
-//! for.
+//! for, and on a member's own threads its directory, under which its condition and its queues are looked at.
 
 mod attach;
 mod code_choice;
@@ -26,15 +26,18 @@ mod handle;
 mod health;
 mod io;
 mod label;
+mod name;
 mod open;
 mod options;
 mod placement;
 mod probe;
 mod problem;
 mod roster;
+mod sighting;
+mod spare;
 mod watched_paths;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
@@ -56,10 +59,13 @@ pub use io::{FileName, Priority};
 pub use label::Feature;
 #[cfg(feature = "internals")]
 pub use label::Label;
+pub use name::PoolName;
 pub use options::PoolOptions;
 pub use placement::{Room, capacity, place};
 pub use problem::Problem;
 pub use roster::{MAX_MEMBERS, MIN_MEMBERS, Member, MemberId, PoolId, Quorum, Role, Roster, Seat};
+pub use sighting::Sighting;
+pub use spare::{SpareDepth, SpareFinding, SpareTask};
 use watched_paths::WatchedPaths;
 
 pub struct Pool {
@@ -71,6 +77,8 @@ pub struct Pool {
     roster: RwLock<Arc<Roster>>,
     /// Every attached directory, in whatever condition, and whether or not the roster names it.
     handles: RwLock<BTreeMap<MemberId, Arc<MemberHandle>>>,
+    /// The members that the user has had the pool let go of.
+    offline: Mutex<BTreeSet<MemberId>>,
     /// The quorum as last counted, with the [`Health::members_version`] for which it holds.
     quorum: Mutex<Option<(u64, Quorum)>>,
     is_read_only: AtomicBool,
@@ -83,6 +91,7 @@ impl Pool {
             turns: Turns::new(options.shares),
             cannot_punch: Arc::default(),
             features: Arc::default(),
+            name: Arc::default(),
         };
         Arc::new(Pool {
             id,
@@ -90,6 +99,7 @@ impl Pool {
             watched: WatchedPaths::new(host.clone()),
             roster: RwLock::default(),
             handles: RwLock::default(),
+            offline: Mutex::default(),
             quorum: Mutex::default(),
             is_read_only: AtomicBool::new(options.read_only),
             host,
@@ -157,6 +167,7 @@ impl Pool {
         let new = self.roster();
         for member in old.members.iter().filter(|member| new.by_id(member.id).is_none()) {
             self.health().forget(member.id);
+            self.offline.lock().remove(&member.id);
             if let Some(handle) = self.handle(member.id) {
                 handle.dismiss(Problem::Former);
             }
@@ -211,9 +222,11 @@ impl Pool {
             || self.roster().by_seat(seat).is_some_and(|member| self.health().has_just_left(member.id))
     }
 
-    /// Whether a member that failed to answer is expected back: it was not replaced or removed, or may be blinking.
+    /// Whether a member that failed to answer is expected back: it was not replaced or removed, is offline, or may be
+    /// blinking.
     pub fn is_expected(&self, seat: Seat) -> bool {
-        self.roster().by_seat(seat).is_some_and(Member::votes) || self.may_be_blinking(seat)
+        self.roster().by_seat(seat).is_some_and(|member| member.votes() || self.is_offline(member.id))
+            || self.may_be_blinking(seat)
     }
 
     /// Whether every member is online.
@@ -233,13 +246,25 @@ impl Pool {
 
     /// Those that some member's label has.
     pub fn features(&self) -> Vec<Feature> {
-        let bits = self.shared.features.load(Ordering::Acquire);
-        Feature::ALL.into_iter().filter(|feature| bits & feature.bit() != 0).collect()
+        Feature::ALL.into_iter().filter(|&feature| self.has_feature(feature)).collect()
+    }
+
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        self.shared.features.load(Ordering::Acquire) & feature.bit() != 0
     }
 
     /// Each member gets the bit when its labels are next restored.
     pub fn add_feature(&self, feature: Feature) {
         self.shared.features.fetch_or(feature.bit(), Ordering::AcqRel);
+    }
+
+    pub fn name(&self) -> PoolName {
+        self.shared.name.lock().clone()
+    }
+
+    /// Each member gets it when its labels are next restored.
+    pub fn set_name(&self, name: PoolName) {
+        *self.shared.name.lock() = name;
     }
 
     pub fn can_punch(&self) -> bool {

@@ -50,6 +50,7 @@ impl Pool {
         let mut absent: Vec<(PathBuf, Problem)> = Vec::new();
         for (path, found) in paths.iter().zip(probe::probe_all(&host, paths, options.io_timeout)?) {
             match found {
+                Ok(found) if let Err(why) = found.check_trusted(&options) => absent.push((path.clone(), why)),
                 Ok(found) if found.label.is_some() => {
                     check_belongs(&found, &members)?;
                     members.push(found);

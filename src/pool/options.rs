@@ -17,6 +17,10 @@ pub struct PoolOptions {
     pub io_timeout: Duration,
     /// How often each member's disk is read, to find one that has died while idle.
     pub probe_interval: Option<Duration>,
+    /// How long a member is out of service before a spare takes its place.
+    pub spare_after: Option<Duration>,
+    /// Whether the paths come from a search, and not from the user.
+    pub finds_members: bool,
     pub shares: TimeShares,
     pub listener: Option<Listener>,
 }
@@ -29,6 +33,8 @@ impl Default for PoolOptions {
             lock_wait: Duration::ZERO,
             io_timeout: Duration::from_secs(30),
             probe_interval: Some(Duration::from_secs(12 * 3600)),
+            spare_after: Some(Duration::from_secs(3600)),
+            finds_members: false,
             shares: TimeShares::default(),
             listener: None,
         }

@@ -9,8 +9,10 @@ use std::time::{Duration, Instant};
 use super::error::PoolError;
 use super::io::{FileName, Priority, Workers};
 use super::label::Label;
+use super::options::PoolOptions;
 use super::problem::Problem;
-use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, Space, except, is_shortage};
+use super::roster::{MemberId, PoolId};
+use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Host, LABEL, Route, SPARE, Space, except, is_shortage};
 use crate::text;
 
 /// A directory that answered.
@@ -20,6 +22,10 @@ pub(super) struct Found {
     pub workers: Arc<Workers>,
     pub space: Space,
     pub label: Option<Label>,
+    /// Only if it holds nothing else, or what an attempt to make it a member has left.
+    pub spare: Option<Label>,
+    /// See [`Disk::why_forgeable`].
+    pub why_forgeable: Option<String>,
     /// Holds nothing but `lost+found`.
     pub is_empty: bool,
     /// Whether it has a label and may hold data. A failure to list its data counts as yes.
@@ -33,13 +39,32 @@ impl Found {
 
     /// For a directory without a label.
     pub fn why_no_member(&self) -> Problem {
+        if self.spare.is_some() {
+            return Problem::Spare;
+        }
         if self.is_empty { Problem::Empty } else { Problem::Unlabelled }
+    }
+
+    /// Its id, if it is a spare of `pool`.
+    pub fn spare_of(&self, pool: PoolId) -> Option<MemberId> {
+        self.spare.filter(|spare| spare.pool == pool).map(|spare| spare.member)
+    }
+
+    /// A path that no user has named must not lead to what another user has put there.
+    pub fn check_trusted(&self, options: &PoolOptions) -> Result<(), Problem> {
+        match self.why_forgeable.as_ref().filter(|_| options.finds_members) {
+            Some(why) => Err(Problem::Other(format!("ignored: {why}"))),
+            None => Ok(()),
+        }
     }
 
     /// Fails unless it can become a new member.
     pub fn check_empty(&self) -> Result<(), PoolError> {
         if self.label.is_some() {
             return Err(PoolError::AlreadyMember(self.name()));
+        }
+        if self.spare.is_some() {
+            return Err(PoolError::Spare(self.name()));
         }
         if !self.is_empty {
             return Err(PoolError::NotEmpty(self.name()));
@@ -60,8 +85,13 @@ impl Probe {
         let path = path.to_owned();
         Probe(workers.submit(Priority::Foreground, move || {
             let disk = host.open(&path)?;
-            let is_empty = disk.list(Area::Top)?.iter().all(|name| name == "lost+found");
+            let mut names = disk.list(Area::Top)?;
+            names.retain(|name| name != "lost+found");
+            let is_empty = names.is_empty();
             let label = Label::read(&*disk)?;
+            let may_be_spare = names.iter().any(|name| name == SPARE) && (names.len() == 1 || label.is_some());
+            let spare = if may_be_spare { Label::read_spare(&*disk, Route::Cached)? } else { None };
+            let why_forgeable = disk.why_forgeable()?;
             let mut has_columns = false;
             if label.is_some() {
                 read_device(&*disk)?;
@@ -71,7 +101,7 @@ impl Probe {
                 };
             }
             let workers = Workers::new(host.has_threads());
-            Ok(Found { path, space: disk.space()?, label, is_empty, has_columns, disk, workers })
+            Ok(Found { path, space: disk.space()?, label, spare, why_forgeable, is_empty, has_columns, disk, workers })
         }))
     }
 

@@ -18,14 +18,18 @@ pub enum Problem {
     Busy,
     /// The member is in the roster, and nobody watches the path where it was last seen.
     NotNamed,
+    /// Likewise, where the members are searched for.
+    NotFound,
     /// The rows that would show whether it was written apart cannot be read, so it may not join.
     HistoryUnreadable,
+    Offline,
+    Spare,
     /// One that is only shown. No code depends on its text.
     Other(String),
 }
 
 impl Problem {
-    const NAMED: [Problem; 8] = [
+    const NAMED: [Problem; 11] = [
         Problem::TooFull,
         Problem::Empty,
         Problem::Unlabelled,
@@ -33,7 +37,10 @@ impl Problem {
         Problem::Former,
         Problem::Busy,
         Problem::NotNamed,
+        Problem::NotFound,
         Problem::HistoryUnreadable,
+        Problem::Offline,
+        Problem::Spare,
     ];
 
     pub fn other(text: impl ToString) -> Problem {
@@ -50,6 +57,9 @@ impl Problem {
             Problem::Busy => "another process holds its lock",
             Problem::NotNamed => "its last path was not among those given",
             Problem::HistoryUnreadable => "it waits to join until the pool's history can be read",
+            Problem::NotFound => "it was not found on any mounted disk",
+            Problem::Offline => "it was taken offline",
+            Problem::Spare => "it is a spare",
             Problem::Other(text) => text,
         }
     }

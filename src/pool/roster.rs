@@ -11,7 +11,7 @@ use crate::code::{Code, MAX_COLUMNS};
 pub const MIN_MEMBERS: usize = 3;
 pub const MAX_MEMBERS: usize = MAX_COLUMNS;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub u128);
 
 /// A member's random identity, as in its label.

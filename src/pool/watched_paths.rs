@@ -1,18 +1,22 @@
 //! The paths that the user named, as members leave them and come back.
 //!
 //! A path without a member is *probed* at each poll, until one is found there. A path with a member is *checked*, until
-//! that hangs or has gone. Both run on other threads, so a poll only starts them and collects what has finished.
+//! that hangs or has gone. Both run on other threads, so a poll only starts them and collects what has finished. Even
+//! a probe could get in the way of `umount`, so the path of an offline member is left alone.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use log::Level;
 use parking_lot::Mutex;
 
 use super::handle::{MemberHandle, Task};
 use super::io::{Priority, Workers};
+use super::label::Label;
 use super::probe::{Found, Probe};
 use super::problem::Problem;
+use super::roster::MemberId;
 use crate::disk::{Access, Host};
 use crate::text;
 
@@ -28,6 +32,7 @@ pub(super) trait Members {
     fn access(&self) -> Access;
     /// Attaches the directory if it is a member, or says why not.
     fn admit(&self, found: Found) -> Result<Arc<MemberHandle>, Problem>;
+    fn is_offline(&self, id: MemberId) -> bool;
     /// Forgets a handle that has no I/O left.
     fn detach(&self, handle: &Arc<MemberHandle>);
 }
@@ -43,6 +48,10 @@ struct WatchedPath {
     probe: Option<Probe>,
     /// The uptime before which no probe starts.
     probe_after: Duration,
+    /// The member that was last seen here.
+    last_member: Option<MemberId>,
+    /// The spare that the last probe found.
+    spare: Option<Label>,
     /// Why no member is attached here.
     problem: Option<Problem>,
     /// Its member was removed, so the path is forgotten as soon as its handle has been released.
@@ -58,6 +67,8 @@ impl WatchedPath {
             check: None,
             probe: None,
             probe_after: Duration::ZERO,
+            last_member: None,
+            spare: None,
             problem: None,
             is_abandoned: false,
         }
@@ -66,7 +77,8 @@ impl WatchedPath {
     /// Logs the problem too, unless it is the same as before.
     fn set_problem(&mut self, problem: Problem) {
         if self.problem.as_ref() != Some(&problem) {
-            log::warn!("{}: {problem}", text::path(&self.path));
+            let level = if matches!(problem, Problem::Spare | Problem::Offline) { Level::Debug } else { Level::Warn };
+            log::log!(level, "{}: {problem}", text::path(&self.path));
             self.problem = Some(problem);
         }
     }
@@ -78,12 +90,14 @@ impl WatchedPath {
         }
     }
 
-    fn start_check_or_probe(&mut self, host: &Arc<dyn Host>, access: Access) {
+    fn start_check_or_probe(&mut self, host: &Arc<dyn Host>, members: &impl Members) {
+        let access = members.access();
+        let is_left_alone = || self.last_member.is_some_and(|id| members.is_offline(id));
         if let Some(handle) = &self.handle {
             if self.check.is_none() && handle.is_readable() {
                 self.check = Some(handle.submit_read(Priority::Check, move |handle| handle.check(access)));
             }
-        } else if self.probe.is_none() && host.uptime() >= self.probe_after {
+        } else if self.probe.is_none() && host.uptime() >= self.probe_after && !is_left_alone() {
             self.probe = Some(Probe::start_on(&self.workers, host, &self.path));
         }
     }
@@ -105,6 +119,7 @@ impl WatchedPath {
         let _ = handle.submit_release().recv_timeout(deadline.saturating_duration_since(Instant::now()));
         members.detach(&handle);
         self.problem = handle.problem();
+        self.last_member = Some(handle.id());
         self.probe_after = host.uptime() + SETTLE;
         self.check = None;
     }
@@ -114,8 +129,12 @@ impl WatchedPath {
         debug_assert!(self.handle.is_none() && self.check.is_none());
         let Some(result) = probe.wait_until(deadline) else { return };
         self.probe = None;
+        self.spare = result.as_ref().ok().and_then(|found| found.spare.filter(|_| found.label.is_none()));
         let admitted = match result {
-            Ok(found) => members.admit(found),
+            Ok(found) => {
+                self.last_member = found.label.map(|label| label.member).or(self.last_member);
+                members.admit(found)
+            }
             Err(error) => Err(Problem::other(error)),
         };
         match admitted {
@@ -176,7 +195,17 @@ impl WatchedPaths {
     pub fn probe_at_next_poll(&self, path: &Path) {
         for watched in self.paths.lock().iter_mut().filter(|watched| watched.path == path) {
             watched.probe_after = Duration::ZERO;
+            watched.last_member = None;
         }
+    }
+
+    pub fn remove_unused(&self, path: &Path) {
+        self.paths.lock().retain(|watched| watched.path != path || watched.handle.is_some());
+    }
+
+    /// Returns when the poll that is under way has ended.
+    pub fn await_poll(&self) {
+        drop(self.paths.lock());
     }
 
     pub fn clear(&self) {
@@ -191,13 +220,19 @@ impl WatchedPaths {
         self.paths.lock().iter().filter_map(|watched| Some((watched.path.clone(), watched.why_unused()?))).collect()
     }
 
+    /// Only those whose problem is nothing else.
+    pub fn spares(&self) -> Vec<(PathBuf, Label)> {
+        let paths = self.paths.lock();
+        let of_spares = paths.iter().filter(|watched| watched.problem == Some(Problem::Spare));
+        of_spares.filter_map(|watched| Some((watched.path.clone(), watched.spare?))).collect()
+    }
+
     /// Members that have gone are released before any is admitted, since one may have moved to another watched path.
     pub fn poll(&self, members: &impl Members) {
         let mut paths = self.paths.lock();
         let deadline = Instant::now() + POLL_WAITS;
-        let access = members.access();
         for watched in paths.iter_mut() {
-            watched.start_check_or_probe(&self.host, access);
+            watched.start_check_or_probe(&self.host, members);
         }
         for watched in paths.iter_mut() {
             watched.collect_check(deadline);

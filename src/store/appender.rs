@@ -60,7 +60,7 @@ impl Appender {
         self.handle.submit_write(self.priority, move |handle| {
             let Some(held) = held.lock().take() else { return Ok(Synced::NothingWasWritten) };
             if with_name || held.may_be_new {
-                handle.disk.sync(Area::Data)?;
+                handle.disk()?.sync(Area::Data)?;
             }
             handle.sync(&*held.file)?;
             handle.measure_space()?;

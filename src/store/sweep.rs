@@ -43,7 +43,7 @@ impl ColumnSweeper {
 
     /// The segments of which a member has a file.
     pub fn list_columns(&self, handle: &Arc<MemberHandle>) -> Result<Vec<SegmentId>, StoreError> {
-        let listing = handle.submit_read(Priority::Foreground, |handle| handle.disk.list(Area::Data));
+        let listing = handle.submit_read(Priority::Foreground, |handle| handle.disk()?.list(Area::Data));
         let names = listing.wait().map_err(|_| StoreError::Interrupted)?;
         let segment = |name: &OsString| match FileName::parse_column(name.to_str()?)? {
             FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),

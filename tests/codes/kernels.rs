@@ -15,7 +15,10 @@ fn satisfies_equations(code: &Code, array: &Array) -> bool {
 #[test]
 fn every_kernel_encodes_and_decodes_every_loss_pattern() {
     let others = ["scode:2,5", "lexicode:5", "lexicode:21", "hexacode", "rm:1,3", "mirror:3", "parity:3*parity:3"];
-    let names = (3..=24).map(|width| format!("xcode:{width}")).chain(others.map(String::from));
+    let names = (3..=24)
+        .map(|width| format!("xcode:{width}"))
+        .chain([4, 7, 10, 14].map(|width| format!("xicode:{width}")))
+        .chain(others.map(String::from));
     for code in names.map(|name| code(&name)) {
         for (kernel, in_one_pass) in
             Kernel::available().into_iter().flat_map(|kernel| [(kernel, true), (kernel, false)])

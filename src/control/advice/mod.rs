@@ -3,7 +3,7 @@
 #[cfg(test)]
 mod tests;
 
-use super::report::{MemberReport, MemberState, ReadOnlyReason, Report, State};
+use super::report::{MemberReport, MemberState, ReadOnlyReason, Report, SpareState, State};
 use crate::maintenance::{Activity, Job};
 use crate::pool::{Problem, members_needed};
 use crate::text::{count, shell_word, size};
@@ -59,6 +59,11 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
     if !too_full.is_empty() && too_full.len() == absent.len() {
         return Some(adviser.for_full_members(&too_full));
     }
+    let offline: Vec<&MemberReport> =
+        absent.iter().copied().filter(|member| member.state == MemberState::Offline).collect();
+    if !offline.is_empty() {
+        return Some(adviser.for_offline_members(&offline));
+    }
     if !absent.is_empty() {
         return Some(adviser.for_absent_members(&absent));
     }
@@ -76,11 +81,13 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
         return Some(adviser.for_nearly_full_pool());
     }
     let slow: Vec<&MemberReport> = report.members.iter().filter(|member| member.slow).collect();
-    (!slow.is_empty()).then(|| adviser.for_slow_members(&slow))
+    (!slow.is_empty()).then(|| adviser.for_slow_members(&slow)).or_else(|| adviser.for_failed_spares())
 }
 
 fn absent_members(report: &Report) -> Vec<&MemberReport> {
-    let is_absent = |member: &&MemberReport| matches!(member.state, MemberState::Missing | MemberState::Faulted);
+    let is_absent = |member: &&MemberReport| {
+        matches!(member.state, MemberState::Missing | MemberState::Faulted | MemberState::Offline)
+    };
     report.members.iter().filter(is_absent).collect()
 }
 
@@ -123,6 +130,25 @@ impl Adviser<'_> {
         Advice { words, commands: paths.iter().map(replace).collect() }
     }
 
+    fn for_offline_members(&self, offline: &[&MemberReport]) -> Advice {
+        let words = "A member that was taken offline stays so until it is taken back or replaced. When its disk is mounted \
+                     again, or a new one is, run one of:";
+        let commands = |member: &&MemberReport| {
+            let place = format!("{} {}", self.at, shell_word(&member.path));
+            [format!("xcodefs online {place}"), format!("xcodefs replace {place} NEW_DIRECTORY")]
+        };
+        Advice { words: words.into(), commands: offline.iter().flat_map(commands).collect() }
+    }
+
+    fn for_failed_spares(&self) -> Option<Advice> {
+        let failed = self.report.spares.iter().filter(|spare| spare.state == SpareState::Failed);
+        let commands: Vec<String> =
+            failed.map(|spare| format!("xcodefs remove {} {}", self.at, shell_word(&spare.path))).collect();
+        let words =
+            format!("A spare does not work. Mend the cause that is shown beside it, or {}run:", self.mount_first);
+        (!commands.is_empty()).then_some(Advice { words, commands })
+    }
+
     fn add_command(&self) -> String {
         format!("xcodefs add {} NEW_DIRECTORY", self.at)
     }
@@ -148,8 +174,17 @@ impl Adviser<'_> {
         } else {
             "If one is dead"
         };
+        let mut spares: Vec<&str> = self
+            .report
+            .spares
+            .iter()
+            .filter(|spare| spare.state == SpareState::Ready)
+            .map(|spare| &*spare.path)
+            .collect();
         let step = if absent.iter().all(|member| member.replaces.is_some()) {
             "keep the old disk plugged in to go back to it"
+        } else if spares.len() >= absent.len() {
+            "a spare can take its place at once"
         } else {
             "mount a new disk"
         };
@@ -158,6 +193,7 @@ impl Adviser<'_> {
             let old = shell_word(&member.path);
             let new = match &member.replaces {
                 Some(predecessor) => shell_word(predecessor),
+                None if let Some(spare) = spares.pop() => shell_word(spare),
                 // A new disk may be mounted in the old one's place already.
                 None if member.problem == Some(Problem::Empty) => old.clone(),
                 None => "NEW_DIRECTORY".into(),

@@ -49,6 +49,8 @@ fn pool(state: State) -> Report {
         events: Vec::new(),
         features: Vec::new(),
         snapshots: Default::default(),
+        name: None,
+        spares: Vec::new(),
     }
 }
 

@@ -13,7 +13,7 @@ use crate::fs::error::Result;
 use crate::fs::gc::UntidyFiles;
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, WrittenBytes, span};
-use crate::fs::rows::{Catalog, Inode, Node, Privileges};
+use crate::fs::rows::{Catalog, Effect, Inode, Node, Privileges};
 use crate::fs::writeback::Committer;
 use crate::meta::{Meta, Rows};
 use crate::pool::Pool;
@@ -47,11 +47,13 @@ pub(super) struct Edit {
     need: Need,
     privileges: Privileges,
     keeps_time: bool,
+    /// It only adds if it begins at the file's end.
+    effect: Effect,
 }
 
 impl Edit {
     pub fn new(inode: Inode, need: Need, privileges: Privileges) -> Edit {
-        Edit { inode, need, privileges, keeps_time: false }
+        Edit { inode, need, privileges, keeps_time: false, effect: Effect::Alters }
     }
 }
 
@@ -88,7 +90,9 @@ impl FileEditor {
         }
         let mapped = Edit::new(inode, Need::Mapped(inode, piece.len()), Privileges::Keep);
         let edit = match source {
-            Source::Call(privileges) => Edit::new(inode, Need::Data(inode, piece.len()), privileges),
+            Source::Call(privileges) => {
+                Edit { effect: Effect::Adds, ..Edit::new(inode, Need::Data(inode, piece.len()), privileges) }
+            }
             Source::Mapping => mapped,
             Source::DatedMapping => Edit { keeps_time: true, ..mapped },
         };
@@ -114,7 +118,8 @@ impl FileEditor {
             Ok(())
         };
         if !how.zero {
-            return self.edit(Edit::new(inode, Need::Edit, privileges), |_, map| grow(map, range.end));
+            let edit = Edit { effect: Effect::Adds, ..Edit::new(inode, Need::Edit, privileges) };
+            return self.edit(edit, |_, map| grow(map, range.end));
         }
         let need = if len >= DELETING_HOLE_BYTES { Need::Shrinking } else { Need::Rows };
         self.replace_range(Edit::new(inode, need, privileges), range, |_, map, part| grow(map, part.end))
@@ -134,7 +139,9 @@ impl FileEditor {
     ) -> Result<()> {
         let at_once = self.admitter.modify(edit.need, |rows| {
             let mut node = Node::load(rows, edit.inode)?;
+            let flags = node.flags;
             let mut map = FileMap::of(edit.inode, &mut node)?;
+            flags.check(rows, if range.start == map.size() { edit.effect } else { Effect::Alters })?;
             if !map.try_punch(rows, &range, self.meta.tuning().extents_in_step)? {
                 return Ok(Step::More);
             }
@@ -186,6 +193,7 @@ impl FileEditor {
     pub(super) fn edit<T>(&self, edit: Edit, change: impl Fn(&mut Rows, &mut FileMap<'_>) -> Result<T>) -> Result<T> {
         self.admitter.modify(edit.need, |rows| {
             let mut node = Node::load(rows, edit.inode)?;
+            node.flags.check(rows, edit.effect)?;
             let result = change(rows, &mut FileMap::of(edit.inode, &mut node)?)?;
             self.store(rows, edit, node)?;
             Ok(result)

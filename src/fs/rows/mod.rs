@@ -3,6 +3,7 @@
 mod catalog;
 mod entry;
 mod extent;
+mod flags;
 #[cfg(test)]
 mod format_tests;
 mod inode;
@@ -18,6 +19,7 @@ pub use catalog::{Origin, StreamPosition};
 pub use entry::{DirectoryEntry, MAX_NAME_BYTES, check_name};
 pub(super) use entry::{Named, find_name};
 pub(super) use extent::{Extent, LocatedExtent};
+pub use flags::{Effect, Flags};
 pub(super) use inode::InodeCounts;
 pub use inode::{Inode, Kind};
 pub(super) use inode_set::InodeSet;

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
 use super::extent::Extent;
+use super::flags::Flags;
 use super::inode::{Inode, Kind};
 use super::saved;
 use super::time::{Time, Times};
@@ -75,6 +76,8 @@ pub struct Node {
     /// What the names of its extended attributes take in a listing.
     pub xattr_name_bytes: u32,
     pub body: Body,
+    #[serde(skip_serializing_if = "Flags::is_empty", deserialize_with = "Flags::or_none")]
+    pub flags: Flags,
 }
 
 impl Row for Node {
@@ -82,6 +85,7 @@ impl Row for Node {
 
     fn is_valid(&self) -> bool {
         self.permissions <= 0o7777
+            && self.flags.is_valid()
             && match &self.body {
                 Body::File(file) => {
                     file.size.max(file.held_bytes) <= MAX_OFFSET && file.extents.as_ref().is_none_or(Row::is_valid)
@@ -110,13 +114,24 @@ pub struct Attributes {
     pub modified: Time,
     pub changed: Time,
     pub born: Time,
+    pub flags: Flags,
 }
 
 impl Node {
     pub fn new(permissions: u32, owner: Caller, generation: u64, now: Time, body: Body) -> Node {
         let times = Times { changed: now, modified: now, born: now, accessed: now };
         let links = if matches!(body, Body::Directory(_)) { 2 } else { 1 };
-        Node { permissions, uid: owner.uid, gid: owner.gid, links, generation, times, xattr_name_bytes: 0, body }
+        Node {
+            permissions,
+            uid: owner.uid,
+            gid: owner.gid,
+            links,
+            generation,
+            times,
+            xattr_name_bytes: 0,
+            body,
+            flags: Flags::default(),
+        }
     }
 
     pub fn find(rows: &Rows, inode: Inode) -> std::result::Result<Option<Node>, MetaError> {
@@ -226,6 +241,7 @@ impl Node {
             modified,
             changed,
             born,
+            flags: self.flags,
         }
     }
 }

@@ -18,10 +18,12 @@ use crate::fs::error::{FsError, Result};
 use crate::fs::gc::Orphans;
 use crate::fs::layers::Layers;
 use crate::fs::map::FileMap;
-use crate::fs::rows::{Body, Caller, Catalog, Inode, InodeCounts, Kind, MAX_DEPTH, Node, Privileges, find_name, saved};
+use crate::fs::rows::{
+    Body, Caller, Catalog, Flags, Inode, InodeCounts, Kind, MAX_DEPTH, Node, Privileges, find_name, saved,
+};
 use crate::fs::tree::{Parent, check_xattr_name, check_xattr_value};
 use crate::meta::{Meta, Row, Rows, Table};
-use crate::pool::Pool;
+use crate::pool::{Feature, Pool};
 use crate::step::Step;
 
 const ORPHANS_AT_ONCE: usize = 256;
@@ -73,6 +75,7 @@ impl Applier {
             Action::Make(properties) => self.make(inode, properties)?,
             Action::Set(properties) => self.set(inode, properties)?,
             Action::Xattr { name, value } => self.set_xattr(inode, name, value)?,
+            Action::Flags(flags) => self.set_flags(inode, *flags)?,
             Action::Hole { offset, len } => {
                 let how = Allocation { zero: true, keep_size: true };
                 self.editor.allocate(inode, *offset, *len, how, Privileges::Keep)?;
@@ -164,6 +167,18 @@ impl Applier {
         self.admitter.modify(Need::Rows, |rows| set_properties(rows, inode, Node::load(rows, inode)?, properties))
     }
 
+    fn set_flags(&self, inode: Inode, flags: Flags) -> Result<()> {
+        if !flags.is_valid() {
+            return Err(FsError::Invalid);
+        }
+        self.meta.enable(Feature::InodeFlags)?;
+        self.admitter.modify(Need::Rows, |rows| match Node::load(rows, inode)? {
+            // Nobody could take them off again.
+            node if !matches!(node.kind(), Kind::File | Kind::Directory) => Err(FsError::Invalid),
+            node => Node { flags, ..node }.store(rows, inode),
+        })
+    }
+
     fn set_xattr(&self, inode: Inode, name: &[u8], value: &Option<Bytes>) -> Result<()> {
         check_xattr_name(name)?;
         value.as_ref().map_or(Ok(()), |value| check_xattr_value(name, value))?;
@@ -241,7 +256,7 @@ fn unlink(rows: &mut Rows, directory: Inode, name: &[u8]) -> Result<()> {
     let mut parent = Parent::load(rows, directory)?;
     let Some(named) = find_name(rows, directory, name)? else { return Ok(()) };
     let mut node = Node::load(rows, named.inode)?;
-    parent.remove(rows, name, named, node.kind())?;
+    parent.remove(rows, name, named, &node)?;
     parent.node.store(rows, directory)?;
     if node.kind() != Kind::Directory {
         node.links = node.links.saturating_sub(1);

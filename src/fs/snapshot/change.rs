@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::fs::rows::{Body, Inode, Node, StreamPosition, Times};
+use crate::fs::rows::{Body, Flags, Inode, Node, StreamPosition, Times};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Shape {
@@ -89,6 +89,8 @@ pub enum Action {
         name: Vec<u8>,
         inode: Inode,
     },
+    /// It is sent only where they change, so that other streams stay open to earlier releases.
+    Flags(Flags),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,7 +103,7 @@ impl Change {
     pub fn position(&self) -> StreamPosition {
         let (pass, offset) = match self.action {
             Action::Unlink { .. } => (0, 0),
-            Action::Make(_) | Action::Set(_) | Action::Xattr { .. } => (1, 0),
+            Action::Make(_) | Action::Set(_) | Action::Xattr { .. } | Action::Flags(_) => (1, 0),
             Action::Hole { offset, .. } | Action::Data { offset, .. } => (1, offset.saturating_add(1)),
             Action::Link { .. } => (2, 0),
         };

@@ -11,7 +11,7 @@ use super::change::{Action, Change, Properties, Shape};
 use super::error::Outcome;
 use crate::fs::error::{FsError, Result};
 use crate::fs::map::{Parts, SavedRange, SavedRanges, View};
-use crate::fs::rows::{Body, DirectoryEntry, Inode, Kind, Node, Snapshot, SnapshotId, saved};
+use crate::fs::rows::{Body, DirectoryEntry, Flags, Inode, Kind, Node, Snapshot, SnapshotId, saved};
 use crate::meta::{Key, Meta, Row, Rows, Table};
 use crate::runs;
 
@@ -36,7 +36,7 @@ impl Versions {
     pub fn has_same_properties(&self) -> bool {
         let visible = |node: &Node| {
             let Properties { permissions, uid, gid, times, shape } = node.into();
-            (permissions, uid, gid, (shape != Shape::Directory).then_some(times.modified), shape)
+            (permissions, uid, gid, (shape != Shape::Directory).then_some(times.modified), shape, node.flags)
         };
         self.old.as_ref().map(visible) == self.new.as_ref().map(visible)
     }
@@ -194,6 +194,9 @@ impl<'a> Delta<'a> {
         let old = self.old.filter(|_| versions.is_in_both());
         let mut emit = |action| visit(Change { inode, action });
         emit(if old.is_some() { Action::Set(node.into()) } else { Action::Make(node.into()) })?;
+        if node.flags != old.and(versions.old.as_ref()).map_or(Flags::default(), |old| old.flags) {
+            emit(Action::Flags(node.flags))?;
+        }
         let prefix = inode.key(Table::Xattrs);
         let xattr = |key: &Key, value| Ok::<_, FsError>(Action::Xattr { name: key.parse::<1>()?.1.to_vec(), value });
         match old.zip(versions.old.as_ref()) {

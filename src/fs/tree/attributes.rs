@@ -1,16 +1,16 @@
-//! Changes an inode's mode, owner, size and times.
+//! Changes an inode's mode, owner, size, times and flags.
 
 use std::sync::Arc;
 
 use crate::fs::admit::{Admitter, Need};
 use crate::fs::budget::Budget;
 use crate::fs::data::FileEditor;
-use crate::fs::error::Result;
+use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, View};
-use crate::fs::rows::{Attributes, Inode, Node, Privileges, Time};
+use crate::fs::rows::{Attributes, Effect, Flags, Inode, Kind, Node, Privileges, Time};
 use crate::meta::Meta;
-use crate::pool::Pool;
+use crate::pool::{Feature, Pool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
@@ -20,7 +20,17 @@ pub struct Changes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// Both times are to be the present, as by a plain `touch`.
+    pub is_touch: bool,
     pub privileges: Privileges,
+}
+
+impl Changes {
+    fn effect(&self) -> Effect {
+        let sets_times = !self.is_touch && (self.accessed.is_some() || self.modified.is_some());
+        let sets_others = self.permissions.is_some() || self.uid.is_some() || self.gid.is_some() || self.size.is_some();
+        if sets_times || sets_others { Effect::Alters } else { Effect::Adds }
+    }
 }
 
 pub struct AttributeEditor {
@@ -61,10 +71,29 @@ impl AttributeEditor {
         }
     }
 
+    pub fn set_flags(&self, inode: Inode, flags: Flags) -> Result<()> {
+        self.meta.check_writable()?;
+        if !flags.is_empty() {
+            self.meta.enable(Feature::InodeFlags)?;
+        }
+        // A pool that is too full for anything else must still let its files be deleted.
+        let need = if flags.is_empty() { Need::Deletion } else { Need::Edit };
+        self.admitter.modify(need, |rows| {
+            let mut node = Node::load(rows, inode)?;
+            if !matches!(node.kind(), Kind::File | Kind::Directory) {
+                return Err(FsError::Unsupported);
+            }
+            node.flags = flags;
+            node.times.changed = self.pool.now().into();
+            node.store(rows, inode)
+        })
+    }
+
     /// `None` if the truncation is too much for one operation, and nothing has changed.
     fn set_at_once(&self, inode: Inode, need: Need, changes: &Changes) -> Result<Option<Attributes>> {
         self.admitter.modify(need, |rows| {
             let mut node = Node::load(rows, inode)?;
+            node.flags.check(rows, changes.effect())?;
             let now = self.pool.now().into();
             if let Some(size) = changes.size {
                 let limit = Budget::new(&self.meta, rows).extents_left(rows);

@@ -1,7 +1,7 @@
 //! Keeps the two tables of a directory's entries and its own row in step.
 
 use crate::fs::error::{FsError, Result};
-use crate::fs::rows::{Body, DirectoryEntry, Inode, Kind, Named, Node, Time, find_name, saved};
+use crate::fs::rows::{Body, DirectoryEntry, Effect, Inode, Kind, Named, Node, Time, find_name, saved};
 use crate::meta::{Row, Rows, Table};
 
 /// A directory that an operation is changing.
@@ -30,6 +30,7 @@ impl Parent {
         kind: Kind,
         position: Option<u64>,
     ) -> Result<()> {
+        self.node.flags.check(rows, Effect::Adds)?;
         self.node.links =
             self.node.links.checked_add(u32::from(kind == Kind::Directory)).ok_or(FsError::TooManyLinks)?;
         let directory = self.node.directory()?;
@@ -41,8 +42,11 @@ impl Parent {
         saved::set(rows, self.inode.key(Table::Entries).number(position), Some(entry.encode()))
     }
 
-    pub fn remove(&mut self, rows: &mut Rows, name: &[u8], named: Named, kind: Kind) -> Result<()> {
-        self.node.links = self.node.links.saturating_sub(u32::from(kind == Kind::Directory));
+    /// `node` is the one that the name leads to.
+    pub fn remove(&mut self, rows: &mut Rows, name: &[u8], named: Named, node: &Node) -> Result<()> {
+        self.node.flags.check(rows, Effect::Alters)?;
+        node.flags.check(rows, Effect::Alters)?;
+        self.node.links = self.node.links.saturating_sub(u32::from(node.kind() == Kind::Directory));
         let directory = self.node.directory()?;
         directory.entries = directory.entries.saturating_sub(1);
         saved::set(rows, self.inode.key(Table::Names).bytes(name), None)?;

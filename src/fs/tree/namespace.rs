@@ -12,7 +12,7 @@ use crate::fs::admit::{Admitter, Need};
 use crate::fs::error::{FsError, Result};
 use crate::fs::gc::Orphans;
 use crate::fs::layers::Layers;
-use crate::fs::rows::{Attributes, Inode, Kind, Node, Time, find_name};
+use crate::fs::rows::{Attributes, Effect, Inode, Kind, Node, Time, find_name};
 use crate::meta::{Meta, Rows, Table};
 use crate::pool::Pool;
 use crate::tuning::Bug;
@@ -48,6 +48,7 @@ impl Namespace {
             if let Some(name) = name {
                 parent.check_unused(rows, name)?;
             }
+            parent.node.flags.check(rows, Effect::Adds)?;
             let (inode, mut node) = template.instantiate(rows, &parent, self.meta.epoch(), now)?;
             match name {
                 Some(name) => {
@@ -70,6 +71,7 @@ impl Namespace {
             if node.kind() == Kind::Directory {
                 return Err(FsError::NotPermitted);
             }
+            node.flags.check(rows, Effect::Alters)?;
             if node.links == 0 {
                 // An orphan that nobody holds may be partly deleted already.
                 if !self.orphans.is_held(inode) {
@@ -93,7 +95,7 @@ impl Namespace {
             let named = find_name(rows, parent.inode, name)?.ok_or(FsError::NotFound)?;
             let mut node = Node::load(rows, named.inode)?;
             check_removable(&node, is_directory)?;
-            parent.remove(rows, name, named, node.kind())?;
+            parent.remove(rows, name, named, &node)?;
             parent.store(rows, now)?;
             self.drop_link(rows, named.inode, &mut node, now)
         })

@@ -66,7 +66,7 @@ pub(super) fn rename(
 fn take(rows: &mut Rows, (parent, name): Location<'_>, named: Named, now: Time) -> Result<Node> {
     let mut parent = Parent::load(rows, parent)?;
     let node = Node::load(rows, named.inode)?;
-    parent.remove(rows, name, named, node.kind())?;
+    parent.remove(rows, name, named, &node)?;
     parent.store(rows, now)?;
     Ok(node)
 }

@@ -8,7 +8,7 @@ use super::acl;
 use crate::fs::admit::{Admitter, Need};
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
-use crate::fs::rows::{Inode, MAX_NAME_BYTES, MAX_XATTR_BYTES, Node};
+use crate::fs::rows::{Effect, Inode, MAX_NAME_BYTES, MAX_XATTR_BYTES, Node};
 use crate::pool::Pool;
 
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -57,6 +57,7 @@ impl Xattrs {
         let must_exist = mode.must_exist || value.is_none() && !acl::is_acl(name);
         self.admitter.modify(need, |rows| {
             let mut node = Node::load(rows, inode)?;
+            node.flags.check(rows, Effect::Alters)?;
             let exists = node.xattr(rows, inode, name)?.is_some();
             if value.is_some_and(|value| value.len() > MAX_XATTR_BYTES) {
                 return Err(FsError::TooManyAttributes);

@@ -48,7 +48,7 @@ pub(super) fn read(
 /// A program's own write. Pages that the kernel writes back go to [`mapped::write`].
 pub(super) fn write(
     connection: &Connection,
-    (inode, offset): (Inode, u64),
+    Position { inode, handle, offset }: Position,
     data: WrittenBytes,
     open_flags: OpenFlags,
     drop_set_id: bool,
@@ -69,6 +69,13 @@ pub(super) fn write(
         connection.unstored.note_settled(inode, range.clone());
     }
     let written = written.map(|()| len);
+    if handle.is_uncached {
+        // The kernel neither syncs such a write, nor keeps other readers' pages true.
+        let synced = written.and_then(|len| {
+            if handle.syncs || connection.syncs_changes() { changes::sync(connection).map(|()| len) } else { Ok(len) }
+        });
+        return connection.cache().forget_pages_then(inode, range, move || send_written(reply, synced));
+    }
     changes::answer_for_write(connection, (inode, range), bytes, written, |written| send_written(reply, written));
 }
 

@@ -1,11 +1,12 @@
-//! One handler for each request. Those here only unpack their arguments, and the work is in `names`, `attributes` and
-//! `data`. Every change goes through `changes`, and `mapped` has what differs for a file that may be mapped.
+//! One handler for each request. Those here only unpack their arguments, and the work is in `names`, `attributes`,
+//! `flags` and `data`. Every change goes through `changes`, and `mapped` has what differs for a file that may be mapped.
 //!
 //! File locks are left to the kernel, which keeps them as for a local filesystem.
 
 mod attributes;
 mod changes;
 mod data;
+mod flags;
 mod mapped;
 mod names;
 mod replies;
@@ -189,9 +190,10 @@ impl Filesystem for Requests {
             let node = connection.inode(node);
             let now = connection.fs.now();
             let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+            let is_touch = matches!((accessed, modified), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
             let accessed = accessed.map(time);
             let modified = modified.map(time);
-            let asked = Changes { permissions, uid, gid, size, accessed, modified, ..Changes::default() };
+            let asked = Changes { permissions, uid, gid, size, accessed, modified, is_touch, ..Changes::default() };
             attributes::set(connection, (id, pid), (node, handle.map(Handle::from)), asked, drop_set_id, reply);
         });
     }
@@ -351,7 +353,7 @@ impl Filesystem for Requests {
                 if flags.0 & FOR_EXECUTION != 0 {
                     connection.check_executable(node, pid)?;
                 }
-                connection.open(node, handle, pid)
+                connection.open(node, connection.check_flags(node, handle, flags)?, pid)
             };
             answer!(reply, open(), |(handle, flags)| {
                 connection.writers.after_drop(node, move || reply.opened(handle.into(), flags))
@@ -415,7 +417,7 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         node: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
@@ -428,13 +430,13 @@ impl Filesystem for Requests {
         let pid = request.pid();
         let connection = self.connection.clone();
         self.dispatcher.run_write(data.size(), move || {
-            let node = connection.inode(node);
+            let at = Position::new(&connection, node, handle, offset);
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 let len = data.size() as u64;
-                return send_written(reply, mapped::write(&connection, id, node, offset, data).map(|()| len));
+                return send_written(reply, mapped::write(&connection, id, at.inode, offset, data).map(|()| len));
             }
             let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            data::write(&connection, (node, offset), data, open_flags, drop_set_id, pid, reply);
+            data::write(&connection, at, data, open_flags, drop_set_id, pid, reply);
         });
         self.after_request(bytes.len());
     }
@@ -525,6 +527,25 @@ impl Filesystem for Requests {
         self.serve(Lane::Query, move |connection| match attributes::list_xattrs(connection, node, pid) {
             Ok(list) => send_xattr(reply, &list, room),
             Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        number: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let Some(command) = flags::Command::of(number) else { return reply.error(Errno::ENOTTY) };
+        let pid = request.pid();
+        let input = input.to_owned();
+        self.serve(if command.sets { Lane::Change } else { Lane::Query }, move |connection| {
+            flags::serve(connection, connection.inode(node), command, &input, pid, reply);
         });
     }
 

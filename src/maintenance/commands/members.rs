@@ -1,24 +1,22 @@
 //! `add`, `replace` and `remove`.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::names::find_member;
 use super::refusal::Refusal;
 use super::room::RoomCheck;
 use crate::fs::{Committer, Fs};
-use crate::maintenance::jobs::SweepQueue;
+use crate::maintenance::jobs::{SweepQueue, note_cancelled};
 use crate::meta::{Meta, MetaError};
 use crate::pool::{
-    Candidate, MAX_MEMBERS, MIN_MEMBERS, Member, MemberHandle, Pool, PoolError, Role, Roster, members_needed,
+    Candidate, MAX_MEMBERS, MIN_MEMBERS, Member, MemberHandle, MemberId, Pool, PoolError, Role, Roster, members_needed,
 };
 use crate::store::{Geometry, Store};
 use crate::text;
 use crate::wakeup::Wakeup;
-
-const MIN_ID_DIGITS: usize = 6;
 
 /// What became of the directory that `add` or `replace` was given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +28,11 @@ pub enum AddOutcome {
     Rejoins,
     /// It was being replaced or given up, and is a full member again.
     Reinstated,
+}
+
+fn check_successor_room(what: String, room_bytes: u64, needed_bytes: u64) -> Result<(), Refusal> {
+    let advice = "use a larger disk, or `xcodefs add` this one and `xcodefs remove` the old one";
+    if room_bytes < needed_bytes { Err(Refusal::NoRoom { what, room_bytes, needed_bytes, advice }) } else { Ok(()) }
 }
 
 pub struct MemberCommands {
@@ -53,26 +56,6 @@ impl MemberCommands {
             sweeps: sweeps.clone(),
             scheduler: scheduler.clone(),
         }
-    }
-
-    /// `names` are the ways in which the user's word can be read. Each may be a last path, or the start of an id.
-    fn find_member(&self, names: &[&Path]) -> Result<Member, Refusal> {
-        let record = self.pool.health().record();
-        let is_called = |member: &Member, name: &[u8]| {
-            let is_path = record.members.get(&member.id).is_some_and(|history| history.last_path == name);
-            let is_id =
-                name.len() >= MIN_ID_DIGITS && member.id.to_string().as_bytes().starts_with(&name.to_ascii_lowercase());
-            is_path || is_id
-        };
-        let roster = self.pool.roster();
-        let called = roster
-            .members
-            .iter()
-            .filter(|member| names.iter().any(|name| is_called(member, name.as_os_str().as_bytes())));
-        // A path can have changed hands. The member that is meant is then the one that still counts, and is away.
-        let best = called.min_by_key(|member| (!member.votes(), self.pool.is_online(member.id)));
-        best.copied()
-            .ok_or_else(|| Refusal::NotAMember(names.first().map_or_else(String::new, |name| text::path(name))))
     }
 
     fn check_quorum(&self, force: bool) -> Result<(), Refusal> {
@@ -124,8 +107,9 @@ impl MemberCommands {
     }
 
     /// For a member that is away, and has been found at `path`.
-    fn rejoin(&self, path: &Path) -> AddOutcome {
-        self.pool.watch(path.to_owned());
+    fn rejoin(&self, member: &Member, path: &Path) -> AddOutcome {
+        self.pool.take_online(member.id);
+        self.pool.look_again(path);
         AddOutcome::Rejoins
     }
 
@@ -139,7 +123,7 @@ impl MemberCommands {
 
     /// Takes back a member that was replaced or given up, and is still in the roster. Nothing has been deleted on it.
     /// What has been written to its successor since is then rebuilt onto it.
-    fn reinstate(&self, member: &Member, path: &Path, force: bool) -> Result<(), Refusal> {
+    pub(super) fn reinstate(&self, member: &Member, path: &Path, force: bool) -> Result<(), Refusal> {
         let was_active = self.meta.is_active();
         let handle = self.pool.attach_now(member, path).ok_or(Refusal::Changed)?;
         if !handle.is_online() {
@@ -161,7 +145,7 @@ impl MemberCommands {
     }
 
     /// With `--force` a command can have made the mount active, and then no member has been swept yet.
-    fn after_command(&self, was_active: bool) {
+    pub(super) fn after_command(&self, was_active: bool) {
         self.meta.restore_reserve();
         if !was_active {
             self.sweeps.add_all();
@@ -177,8 +161,8 @@ impl MemberCommands {
         if let Some(member) = known.filter(|member| is_given_up(member) && self.meta.check_committable().is_ok()) {
             return self.reinstate(&member, path, false).map(|()| AddOutcome::Reinstated);
         }
-        if known.is_some_and(|member| self.is_away(&member)) {
-            return Ok(self.rejoin(path));
+        if let Some(member) = known.filter(|member| self.is_away(member)) {
+            return Ok(self.rejoin(&member, path));
         }
         if let Some(member) = known.filter(|member| !member.votes()) {
             return Err(self.refusal_for_retired(&member, path));
@@ -197,12 +181,12 @@ impl MemberCommands {
     pub fn replace(&self, old: &[&Path], new: &Path, force: bool) -> Result<AddOutcome, Refusal> {
         let pool = &self.pool;
         pool.poll();
-        let old = self.find_member(old)?;
+        let old = find_member(&self.pool, old)?;
         let roster = pool.roster();
         let candidate = pool.look_at(new);
         let known = candidate.member(pool);
         if known == Some(old) && self.is_away(&old) {
-            return Ok(self.rejoin(new));
+            return Ok(self.rejoin(&old, new));
         }
         self.check_quorum(force)?;
         // Going back to a disk that was replaced.
@@ -211,6 +195,7 @@ impl MemberCommands {
             if back != old && roster.successor(back.seat) != Some(current) {
                 return Err(self.refusal_for_retired(&back, new));
             }
+            note_cancelled(&self.meta, &roster, &[])?;
             return self.reinstate(&back, new, force).map(|()| AddOutcome::Reinstated);
         }
         let is_at_new = |member: &Member| pool.readable_handle(member.seat).is_some_and(|handle| handle.path == new);
@@ -224,23 +209,36 @@ impl MemberCommands {
             return Ok(AddOutcome::InPlace);
         }
         // A member that is being replaced already stands for its successor.
-        let old = *successor.unwrap_or(&old);
+        self.take_over(*successor.unwrap_or(&old), candidate, force).map(|()| AddOutcome::Started)
+    }
+
+    /// Does nothing but to the directory that is that spare.
+    pub fn replace_with_spare(&self, old: Member, spare: MemberId, path: &Path) -> Result<(), Refusal> {
+        self.check_quorum(false)?;
+        let candidate = self.pool.look_at(path);
+        if candidate.spare(&self.pool) != Some(spare) {
+            return Err(Refusal::SpareGone);
+        }
+        let needed_bytes = self.column_bytes(&self.pool.roster(), &old)?;
+        check_successor_room(text::path(path), candidate.free_bytes().unwrap_or(0), needed_bytes)?;
+        self.take_over(old, candidate, false)
+    }
+
+    /// Makes the directory a member, and the successor of `old`.
+    fn take_over(&self, old: Member, candidate: Candidate, force: bool) -> Result<(), Refusal> {
+        let roster = self.pool.roster();
+        note_cancelled(&self.meta, &roster, &[])?;
         if roster.members.len() >= 2 * MAX_MEMBERS || !old.votes() && roster.voters().count() >= MAX_MEMBERS {
             return Err(PoolError::MemberCount(roster.members.len() + 1).into());
         }
         let needed_bytes = self.column_bytes(&roster, &old)?;
         self.bring_in(candidate, force, |roster, handle| {
-            let advice = "use a larger disk, or `xcodefs add` this one and `xcodefs remove` the old one";
-            let room_bytes = handle.space().free_bytes;
-            if room_bytes < needed_bytes {
-                return Err(Refusal::NoRoom { what: handle.name(), room_bytes, needed_bytes, advice });
-            }
+            check_successor_room(handle.name(), handle.space().free_bytes, needed_bytes)?;
             let at = roster.members.iter().position(|member| *member == old).ok_or(Refusal::Changed)?;
             let seat = roster.insert(at, handle.id());
             roster.retire(old.seat, Some(seat));
             Ok(())
-        })?;
-        Ok(AddOutcome::Started)
+        })
     }
 
     /// The size of the columns that `member` holds, or is taking over.
@@ -255,7 +253,7 @@ impl MemberCommands {
 
     pub fn remove(&self, names: &[&Path], force: bool) -> Result<(), Refusal> {
         let was_active = self.meta.is_active();
-        let old = self.find_member(names)?;
+        let old = find_member(&self.pool, names)?;
         self.check_quorum(force)?;
         // One that is only too full for the metadata can be drained like any other.
         let is_online = self.pool.handle(old.id).is_some_and(|handle| handle.can_free());
@@ -289,6 +287,7 @@ impl MemberCommands {
         if !force && !is_online {
             return Err(Refusal::NotOnline(self.pool.health().name(old.id)));
         }
+        note_cancelled(&self.meta, &self.pool.roster(), &[])?;
         self.committer.change_roster(force, change)?;
         self.after_command(was_active);
         Ok(())

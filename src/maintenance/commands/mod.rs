@@ -1,12 +1,19 @@
 //! The commands that reshape a pool. Each only checks that it can be done, and commits the new roster or the start of
 //! a rebalance. The jobs then do what follows from that.
 
+mod cancel;
 mod members;
+mod names;
+mod offline;
 mod rebalance;
 mod refusal;
 mod room;
 
+pub(super) use cancel::CancelCommand;
+pub use cancel::Cancellable;
 pub use members::AddOutcome;
 pub(super) use members::MemberCommands;
+pub(super) use names::is_called;
+pub(super) use offline::OfflineCommands;
 pub(super) use rebalance::RebalanceCommand;
 pub use refusal::Refusal;

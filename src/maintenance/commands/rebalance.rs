@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::refusal::Refusal;
 use super::room::RoomCheck;
 use crate::fs::{Committer, Fs, Packer};
-use crate::maintenance::jobs::restart_rebalance;
+use crate::maintenance::jobs::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 use crate::meta::Meta;
 use crate::pool::{Pool, Roster, choose_code};
 use crate::store::Store;
@@ -36,26 +36,66 @@ impl RebalanceCommand {
 
     pub fn start(&self, code: Option<&str>) -> Result<(), Refusal> {
         self.meta.check_writable()?;
+        let before = self.code_before()?;
         if let Some(code) = code {
-            self.change_code(code)?;
+            let code = self.check_code(code)?;
+            self.check_room(&code)?;
+            self.set_code(code)?;
         }
         // All that has been written so far is then in the segments that the rebalance looks at.
         self.packer.pack_all()?;
         self.store.allocator().seal();
-        restart_rebalance(&self.meta, self.store.newest_segment()?)?;
+        let change = CodeChange { before, after: self.pool.roster().code.clone() };
+        restart_rebalance(&self.meta, self.store.newest_segment()?, &change)?;
         self.committer.commit()?;
         self.scheduler.wake();
         Ok(())
     }
 
-    fn change_code(&self, typed: &str) -> Result<(), Refusal> {
+    /// Ends the rebalance, and gives the pool the code that it had. If that protects no better, it need not be possible.
+    pub(super) fn cancel(&self) -> Result<(), Refusal> {
+        let roster = self.pool.roster();
+        let before = Roster { code: self.code_before()?, ..Roster::clone(&roster) };
+        if before.tolerance() > roster.tolerance() {
+            let checked = self.check_code(&before.code).and_then(|code| self.check_room(&code));
+            checked.map_err(|why| Refusal::CodeBeforeUnusable(before.code.clone(), Box::new(why)))?;
+        }
+        if let Ok(code) = self.check_code(&before.code) {
+            self.set_code(code)?;
+        }
+        end_rebalance(&self.meta)?;
+        self.committer.commit()?;
+        self.scheduler.wake();
+        Ok(())
+    }
+
+    /// From before the rebalance that is under way, or else the present one.
+    fn code_before(&self) -> Result<String, Refusal> {
+        let code = self.pool.roster().code.clone();
+        // A release that does not know the row may have left it behind.
+        let change = CodeChange::load(&self.meta)?.filter(|change| change.after == code && is_rebalancing(&self.meta));
+        Ok(change.map_or(code, |change| change.before))
+    }
+
+    /// Returns the name for the roster.
+    fn check_code(&self, typed: &str) -> Result<String, Refusal> {
         let roster = self.pool.roster();
         let names: Vec<String> = roster.regular().map(|member| self.pool.health().name(member.id)).collect();
-        let code = choose_code(typed, &names)?;
+        Ok(choose_code(typed, &names)?)
+    }
+
+    fn check_room(&self, code: &str) -> Result<(), Refusal> {
+        let roster = self.pool.roster();
         if code == roster.code {
             return Ok(());
         }
-        self.room.check(&Roster { code: code.clone(), ..Roster::clone(&roster) }, format!("as {code}, the pool"))?;
+        self.room.check(&Roster { code: code.into(), ..Roster::clone(&roster) }, format!("as {code}, the pool"))
+    }
+
+    fn set_code(&self, code: String) -> Result<(), Refusal> {
+        if code == self.pool.roster().code {
+            return Ok(());
+        }
         self.meta.enable_code(&code)?;
         self.committer.change_roster(false, |roster| {
             roster.code = code;

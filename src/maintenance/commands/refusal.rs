@@ -2,7 +2,7 @@
 
 use crate::fs::FsError;
 use crate::meta::MetaError;
-use crate::pool::PoolError;
+use crate::pool::{MAX_MEMBERS, PoolError, Problem};
 use crate::store::StoreError;
 use crate::text;
 
@@ -35,6 +35,30 @@ pub enum Refusal {
     Changed,
     #[error("a pool needs at least 3 members: use `xcodefs replace`, or `xcodefs add` another first")]
     TooFewLeft,
+    #[error(
+        "without {0}, some data could not be read: first bring back or replace the members that are out of service"
+    )]
+    NeededForReading(String),
+    #[error(
+        "without {0}, the pool could not be written: {1}. Bring back or add a member first, or remount it read-only"
+    )]
+    NeededForWriting(String, String),
+    #[error("{0} is offline, but its disk has not finished some I/O. It is let go of as soon as that ends")]
+    StillInUse(String),
+    #[error("{0} is no longer offline, and rejoins by itself when it can. But {1}")]
+    StillAway(String, Problem),
+    #[error("no {0} is under way")]
+    NothingToCancel(&'static str),
+    #[error("several jobs are under way: {0}. Name the one to cancel after the mountpoint")]
+    SeveralToCancel(String),
+    #[error("{0} is out of service, and {1}. Bring it back first, or let the job finish")]
+    CannotGoBack(String, String),
+    #[error("the pool cannot go back to {0}, which protects better: {1}")]
+    CodeBeforeUnusable(String, Box<Refusal>),
+    #[error("it is not there: is its disk mounted?")]
+    SpareGone,
+    #[error("a pool can have {MAX_MEMBERS} spares: `xcodefs remove` one first")]
+    TooManySpares,
 }
 
 impl From<MetaError> for Refusal {

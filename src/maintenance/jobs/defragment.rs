@@ -28,9 +28,9 @@ impl Defragmenter {
     pub fn step(&mut self, from: Inode) -> Result<Option<Inode>> {
         if let Some(file) = self.current.take().filter(|file| file.inode == from) {
             return match self.move_batch(file) {
-                // Another try would begin at the start of the file, and fail at the same place.
                 Err(FsError::FULL) => Ok(from.next()),
-                next => next,
+                // The next try goes on from here, and not from the start of the file.
+                next => next.inspect_err(|_| self.current = Some(file)),
             };
         }
         match self.fs.find_scattered(from)? {

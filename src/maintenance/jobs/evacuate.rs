@@ -10,6 +10,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::cancelled::cancelled_members;
 use super::fate::{Fate, Fates, departing};
 use super::job::BackgroundJob;
 use super::migrate::Migration;
@@ -203,7 +204,10 @@ impl Evacuation {
         let health = self.pool.health();
         let name = health.name(member.id);
         let handle = self.pool.handle(member.id);
+        let was_offline = self.pool.is_offline(member.id);
         let successor = planned.successor_member(member.seat);
+        let is_to_empty =
+            member.role == Role::Leaving || cancelled_members(&self.meta).is_ok_and(|ids| ids.contains(&member.id));
         // An entry in the progress keeps the job listed, and so its command waiting, until all of this is done.
         self.progress.advance(job_of(member), 0);
         self.collector.commit_and_free()?;
@@ -216,7 +220,7 @@ impl Evacuation {
             roster.members.retain(|other| other.seat != member.seat);
             Ok::<(), FsError>(())
         })?;
-        if let Some(handle) = handle.filter(|_| member.role == Role::Leaving) {
+        if let Some(handle) = handle.filter(|_| is_to_empty && !was_offline) {
             self.pool.erase(&handle);
         }
         // Stray files that were kept in case they were its columns can be on any member.

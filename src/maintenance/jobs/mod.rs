@@ -13,6 +13,7 @@
 //! | [`Compaction`] | wins back the garbage in stripes that are partly alive |
 //! | [`Scrub`] | reads everything, and repairs what is corrupt |
 
+mod cancelled;
 mod compact;
 mod defragment;
 mod evacuate;
@@ -33,15 +34,16 @@ mod snapshots;
 mod sweep;
 mod tidy;
 
+pub(super) use cancelled::{cancelled_members, note_cancelled};
 pub(super) use compact::Compaction;
 pub(super) use evacuate::{Evacuation, has_retired_members};
 pub(super) use job::BackgroundJob;
 pub(super) use obstacles::Obstacles;
-pub(super) use phase::{is_rebalancing, restart_rebalance};
+pub(super) use phase::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 pub(super) use rebalance::Rebalance;
 pub(super) use relieve::Relief;
 pub(super) use repair::DamageRepair;
-pub(super) use restore::CodeRestoration;
+pub(super) use restore::{CodeRestoration, is_restoration_due};
 pub(super) use scrub::Scrub;
 pub(super) use scrub_schedule::ScrubSchedule;
 pub use scrub_schedule::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction, ScrubRecord};

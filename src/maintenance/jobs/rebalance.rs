@@ -34,6 +34,7 @@ pub struct Rebalance {
 impl BackgroundJob for Rebalance {
     fn step(&mut self, obstacles: &mut Obstacles) -> Result<Step> {
         let Some(phase) = Phase::load(&self.meta)? else {
+            self.migration.forget_plan();
             self.progress.finish(Job::Rebalance);
             return Ok(Step::Done);
         };
@@ -50,11 +51,11 @@ impl BackgroundJob for Rebalance {
         if self.pool.health().disturbances() != disturbances || obstacles.has_out_of_reach() {
             return Ok(Step::More);
         }
-        if next != Some(phase) {
-            self.progress.advance(Job::Rebalance, 0);
-            phase.advance_to(&self.meta, next)?;
+        if next == Some(phase) {
+            return Ok(Step::More);
         }
-        if next.is_none() {
+        self.progress.advance(Job::Rebalance, 0);
+        if phase.try_advance_to(&self.meta, next)? && next.is_none() {
             self.pool.health().event(EventKind::RebalanceFinished, None, "the rebalance has finished".into());
             self.collector.commit_and_free()?;
             self.store.allocator().release_unused();
@@ -86,7 +87,9 @@ impl Rebalance {
         let roster = self.pool.roster();
         let is_on_its_way = |member: &&Member| match self.pool.readable_handle(member.seat) {
             Some(handle) => matches!(handle.condition(), Condition::Attached | Condition::Joining),
-            None => self.pool.health().has_left_within(member.id, WAITS_FOR_A_MEMBER),
+            None => {
+                self.pool.is_offline(member.id) || self.pool.health().has_left_within(member.id, WAITS_FOR_A_MEMBER)
+            }
         };
         if let Some(member) = roster.regular().find(is_on_its_way) {
             return Some(Wait::not_online(&self.pool, member));

@@ -32,16 +32,13 @@ impl CodeRestoration {
             migration: Migration::new(fs, progress),
         }
     }
+}
 
-    fn is_due(&self, roster: &Roster) -> Result<bool> {
-        Ok(!is_rebalancing(&self.meta)
-            && self.can_write_configured(roster)
-            && self.store.layouts()?.iter().any(|layout| needs_converting(roster, &layout.code)))
-    }
-
-    fn can_write_configured(&self, roster: &Roster) -> bool {
-        self.store.space().current_geometry().is_ok_and(|geometry| roster.is_configured(&geometry.code))
-    }
+pub fn is_restoration_due(pool: &Pool, meta: &Meta, store: &Store) -> Result<bool> {
+    let roster = pool.roster();
+    Ok(!is_rebalancing(meta)
+        && store.space().current_geometry().is_ok_and(|geometry| roster.is_configured(&geometry.code))
+        && store.layouts()?.iter().any(|layout| needs_converting(&roster, &layout.code)))
 }
 
 /// A pool with a floating code is a mixture in any case, and leaves alone what is protected well enough.
@@ -55,7 +52,7 @@ fn needs_converting(roster: &Roster, code: &str) -> bool {
 impl BackgroundJob for CodeRestoration {
     fn step(&mut self, obstacles: &mut Obstacles) -> Result<Step> {
         let roster = self.pool.roster();
-        if self.is_due(&roster)? {
+        if is_restoration_due(&self.pool, &self.meta, &self.store)? {
             let has_other_code = |_, segment: &Segment| needs_converting(&roster, &segment.layout.code);
             match self.migration.step(Job::Restore, Priority::Rebuild, obstacles, &has_other_code) {
                 Ok(Step::More) => return Ok(Step::More),

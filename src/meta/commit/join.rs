@@ -218,7 +218,7 @@ fn run_on_joining<'a>(
 fn prepare_files(handle: &MemberHandle, log_bytes: u64) -> io::Result<()> {
     const COMMIT_FILE_BYTES: u64 = (SLOTS * SLOT_BYTES) as u64;
     handle.confirm_present()?;
-    reserve_file::spending(handle, || handle.disk.make_areas())?;
+    reserve_file::spending(handle, || handle.disk()?.make_areas())?;
     let repaired_labels = reserve_file::spending(handle, || handle.restore_labels())?;
     handle.count_repairs(repaired_labels, "label");
     for name in [PAGES, SUMS] {
@@ -233,8 +233,8 @@ fn prepare_files(handle: &MemberHandle, log_bytes: u64) -> io::Result<()> {
     handle.sync(&*commit)?;
     log::prepare(handle, log_bytes)?;
     reserve_file::spending(handle, || reserve_file::discard_if_hollow(handle))?;
-    handle.disk.sync(Area::Meta)?;
-    handle.disk.sync(Area::Top)
+    handle.disk()?.sync(Area::Meta)?;
+    handle.disk()?.sync(Area::Top)
 }
 
 #[cfg(test)]

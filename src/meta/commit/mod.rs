@@ -22,9 +22,9 @@
 
 mod append;
 mod catch_up;
-mod features;
 mod free_pages;
 mod join;
+mod labels;
 mod lineage;
 mod load;
 pub mod log;

@@ -36,6 +36,9 @@ impl Meta {
         let meta = Meta::new(pool.clone(), tuning, rows, state);
         meta.rows().atomically(|rows| {
             fill(rows);
+            if pool.name().text().is_some() {
+                rows.put(Single::Name.key(), &pool.name());
+            }
             Ok::<(), MetaError>(())
         })?;
         meta.join(&pool.readable_handles());
@@ -60,6 +63,7 @@ impl Meta {
         let Loaded { rows, mut state, obstacle } = load(&pool, &tuning)?;
         state.saved_health = rows.get_or_default::<HealthRecord>(&Single::Health.key()).unwrap_or_default();
         pool.health().restore(state.saved_health.clone());
+        pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
         let meta = Meta::new(pool, tuning, rows, state);
         meta.activate_unless(obstacle);
         Ok(meta)
@@ -117,6 +121,7 @@ impl Meta {
             }
             loaded.saved_health = saved_health;
         }
+        self.pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
         *state = CommitState { retries: std::mem::take(&mut state.retries), ..loaded };
         *self.rows.lock() = rows;
         self.durable_operations.store(0, Ordering::Release);

@@ -130,7 +130,7 @@ fn verify_and_heal_labels(handle: &Arc<MemberHandle>, mode: HealMode) -> Task<us
     match mode {
         HealMode::Heal => handle.submit_write(Priority::Foreground, MemberHandle::restore_labels),
         HealMode::CheckOnly => {
-            handle.submit_read(Priority::Foreground, |handle| handle.label.count_bad_copies(&*handle.disk))
+            handle.submit_read(Priority::Foreground, |handle| handle.label.count_bad_copies(&*handle.disk()?))
         }
     }
 }

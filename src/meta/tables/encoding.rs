@@ -5,6 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::meta::error::MetaError;
+use crate::pool::{Event, HealthRecord, MemberId, PoolName};
 
 /// A value that is stored with postcard. That writes no names, so the order of fields and of variants is the format.
 pub trait Row: Serialize + DeserializeOwned {
@@ -36,8 +37,41 @@ impl Row for u64 {
     const WHAT: &'static str = "a number";
 }
 
-impl Row for crate::pool::HealthRecord {
+/// The events that the first release could not read come after the record, where it does not look, each with its
+/// place among the others.
+impl Row for HealthRecord {
     const WHAT: &'static str = "the record of errors and events";
+
+    fn encode(&self) -> Bytes {
+        let mut record = self.clone();
+        record.events.retain(|event| event.kind.is_of_first_release());
+        let later: Vec<_> =
+            self.events.iter().enumerate().filter(|(_, event)| !event.kind.is_of_first_release()).collect();
+        let encoded =
+            if later.is_empty() { postcard::to_stdvec(&record) } else { postcard::to_stdvec(&(record, later)) };
+        encoded.expect("rows are plain data").into()
+    }
+
+    fn decode(bytes: &[u8]) -> Result<HealthRecord, MetaError> {
+        let (mut record, rest) =
+            postcard::take_from_bytes::<HealthRecord>(bytes).map_err(|_| MetaError::Malformed(Self::WHAT))?;
+        for (place, event) in postcard::from_bytes::<Vec<(usize, Event)>>(rest).unwrap_or_default() {
+            record.events.insert(place.min(record.events.len()), event);
+        }
+        Ok(record)
+    }
+}
+
+impl Row for PoolName {
+    const WHAT: &'static str = "the pool's name";
+
+    fn is_valid(&self) -> bool {
+        PoolName::is_valid(self)
+    }
+}
+
+impl Row for Vec<MemberId> {
+    const WHAT: &'static str = "a list of members";
 }
 
 /// For the tests that pin the format: `row` is stored as `bytes`, and those read back as `row`.

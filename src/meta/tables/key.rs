@@ -103,6 +103,14 @@ pub enum Single {
     /// Followed by an epoch.
     Epochs = 5,
     Settings = 6,
+    Name = 7,
+    /// The members that were taken offline.
+    Offline = 8,
+    Spares = 9,
+    /// What the rebalance that is under way has done to the pool's code.
+    CodeChange = 10,
+    /// The new members of the replaces that were cancelled, until they have left.
+    Cancelled = 11,
 }
 
 impl Single {

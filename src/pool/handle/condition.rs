@@ -5,7 +5,7 @@
 //! | `Attached` | yes | no | when its directory is found |
 //! | `Joining` | yes | metadata only | from `Attached` or `Faulted`, when it begins to catch up |
 //! | `Online` | yes | yes | from `Joining`, when it has caught up |
-//! | `Faulted` | yes | no | when a write, a sync or a join fails, or the metadata does not fit |
+//! | `Faulted` | if need be | no | when a write, a sync or a join fails, or the metadata does not fit |
 //! | `Hung` | no | no | when a task outlasts `io_timeout` |
 //! | `Gone` | no | no | when its path, filesystem or device has gone, or the pool lets go of it |
 //!

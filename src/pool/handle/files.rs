@@ -25,12 +25,13 @@ impl MemberHandle {
             return Ok(file);
         }
         let (area, text) = name.location();
-        let mut opened = self.disk.open(area, &text, access);
+        let open = || self.disk()?.open(area, &text, access);
+        let mut opened = open();
         for _ in 0..SHORTAGE_RETRIES {
             if opened.as_ref().is_err_and(disk::is_shortage) {
                 self.open_files.keep_columns(0);
                 self.workers.pause(SHORTAGE_PAUSE);
-                opened = self.disk.open(area, &text, access);
+                opened = open();
             }
         }
         opened.inspect(|file| self.open_files.insert(name, access, file.clone()))
@@ -50,6 +51,11 @@ impl MemberHandle {
         self.open_files.close_all();
     }
 
+    /// Whether the daemon has no descriptor on the member's disk. It does not block.
+    pub fn is_closed(&self) -> bool {
+        !self.directory.is_held() && !self.open_files.is_any_open() && self.pending_tasks() == 0
+    }
+
     /// Gives a range's space back, unless some member of the pool cannot. Space is then counted in whole files on all.
     pub fn punch(&self, file: &dyn DiskFile, offset: u64, len: u64) -> io::Result<()> {
         if !self.cannot_punch.load(Ordering::Relaxed)
@@ -63,7 +69,7 @@ impl MemberHandle {
     pub fn remove_file(&self, name: FileName) -> io::Result<()> {
         self.close_file(name);
         let (area, text) = name.location();
-        disk::except(ErrorKind::NotFound, self.disk.remove(area, &text)).map(drop)
+        disk::except(ErrorKind::NotFound, self.disk()?.remove(area, &text)).map(drop)
     }
 
     /// Makes `file` durable, and confirms that it is still where a later mount will look for it.

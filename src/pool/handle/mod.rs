@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `condition` | whether it is in service, and what changes that |
 //! | `task` | how work gets onto its threads, and how long a caller waits |
+//! | `directory` | when its directory is held open |
 //! | `files`, `space` | what a task can do there |
 //! | `timing`, `latency` | how long its reads take, and whether it is slow |
 //! | `checks`, `device_checks` | how it is found to have gone |
@@ -11,6 +12,7 @@
 mod checks;
 mod condition;
 mod device_checks;
+mod directory;
 mod files;
 mod latency;
 mod space;
@@ -28,15 +30,17 @@ use parking_lot::Mutex;
 use super::health::{EventKind, Health};
 use super::io::{OpenFiles, Turns, Workers};
 use super::label::Label;
+use super::name::PoolName;
 use super::options::PoolOptions;
 use super::probe::Found;
 use super::roster::MemberId;
-use crate::disk::{Disk, Space};
+use crate::disk::{Host, Space};
 use crate::spin::Spinner;
 use crate::text;
 pub use condition::Condition;
 use condition::Standing;
 use device_checks::DeviceChecks;
+use directory::MemberDirectory;
 use latency::Latency;
 pub use latency::{FileRange, ReadSize};
 use space::Refused;
@@ -50,19 +54,21 @@ pub(super) struct Shared {
     pub cannot_punch: Arc<AtomicBool>,
     /// The bits of the features that some member's label has, or is about to get.
     pub features: Arc<AtomicU64>,
+    pub name: Arc<Mutex<PoolName>>,
 }
 
-/// Each of its mutexes guards only its own value: none is held while another lock is taken, and only `labelling`
+/// Each of its mutexes guards only its own value: none but `labelling` is held while another lock is taken, or
 /// across I/O.
 pub struct MemberHandle {
     /// As it was found.
     pub label: Label,
     /// See [`Shared::features`].
     features: Arc<AtomicU64>,
+    pool_name: Arc<Mutex<PoolName>>,
     /// Held while the labels are rewritten, so that a repair cannot take a new feature's bit away.
     labelling: Mutex<()>,
     pub path: PathBuf,
-    pub disk: Arc<dyn Disk>,
+    pub(super) directory: MemberDirectory,
     pub(super) workers: Arc<Workers>,
     health: Arc<Health>,
     io_timeout: Duration,
@@ -84,15 +90,22 @@ pub struct MemberHandle {
 }
 
 impl MemberHandle {
-    pub(super) fn new(found: Found, label: Label, shared: &Shared, options: &PoolOptions) -> Arc<MemberHandle> {
+    pub(super) fn new(
+        host: Arc<dyn Host>,
+        found: Found,
+        label: Label,
+        shared: &Shared,
+        options: &PoolOptions,
+    ) -> Arc<MemberHandle> {
         found.workers.follow(&shared.turns);
         shared.features.fetch_or(label.features, Ordering::AcqRel);
         Arc::new(MemberHandle {
             label,
             features: shared.features.clone(),
             labelling: Mutex::new(()),
+            pool_name: shared.name.clone(),
+            directory: MemberDirectory::new(host, found.path.clone(), found.disk, label, options.lock),
             path: found.path,
-            disk: found.disk,
             workers: found.workers,
             health: shared.health.clone(),
             io_timeout: options.io_timeout,
@@ -117,11 +130,14 @@ impl MemberHandle {
         text::path(&self.path)
     }
 
-    /// Mends the labels, and gives them the pool's features. Returns how many were bad. It runs inside a task.
+    /// Mends the labels, and gives them the pool's features and its name. Returns how many were bad. It runs inside a task.
     pub fn restore_labels(&self) -> io::Result<usize> {
         let _labelling = self.labelling.lock();
         self.confirm_present()?;
-        Label { features: self.features.load(Ordering::Acquire), ..self.label }.restore(&*self.disk)
+        let disk = self.disk()?;
+        let bad_copies = Label { features: self.features.load(Ordering::Acquire), ..self.label }.restore(&*disk)?;
+        let name = self.pool_name.lock().clone();
+        name.restore(&*disk, self.label.pool).map(|()| bad_copies)
     }
 
     pub fn count_bad_checksums(&self, n: usize) {

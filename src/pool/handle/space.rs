@@ -33,7 +33,7 @@ impl MemberHandle {
     }
 
     pub fn measure_space(&self) -> io::Result<()> {
-        let mut space = self.disk.space()?;
+        let mut space = self.directory.glance()?.space()?;
         let refused = *self.refused.lock();
         if self.health.uptime() < refused.at + REFUSAL_HOLDS_FOR {
             space.free_bytes = space.free_bytes.saturating_sub(refused.bytes);
@@ -45,7 +45,7 @@ impl MemberHandle {
     /// Notes that the disk had no room for `bytes`. If it reports that much free space all the same, a quota is
     /// likely, and for a while it counts as having only half of `bytes`.
     pub fn note_refusal(&self, bytes: u64) -> io::Result<()> {
-        let free_bytes = self.disk.space()?.free_bytes;
+        let free_bytes = self.directory.glance()?.space()?.free_bytes;
         if free_bytes >= bytes {
             *self.refused.lock() = Refused { bytes: free_bytes - bytes / 2, at: self.health.uptime() };
         }

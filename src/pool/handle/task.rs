@@ -82,15 +82,15 @@ impl MemberHandle {
     pub(in crate::pool) fn submit_wipe(self: &Arc<Self>) -> Task<()> {
         self.submit(Priority::Foreground, |handle| {
             handle.close_files();
-            probe::wipe(&*handle.disk).inspect_err(|error| handle.read_failed(error))
+            probe::wipe(&*handle.disk()?).inspect_err(|error| handle.read_failed(error))
         })
     }
 
-    /// Closes its files and gives up its lock, in any condition.
+    /// Closes its files and its directory, and gives up its lock, in any condition.
     pub(in crate::pool) fn submit_release(self: &Arc<Self>) -> Receiver<()> {
         let handle = self.clone();
         self.workers.submit(Priority::Check, move || {
-            handle.disk.unlock();
+            handle.directory.release_if(|| true);
             handle.close_files();
         })
     }

@@ -51,10 +51,12 @@ impl MemberHandle {
         self.submit_read_while_wanted(priority, move |_| read.run(work))
     }
 
-    /// Whether the bytes would come sooner from the other members.
+    /// Whether the bytes would come sooner from the other members, or its disk is better left alone.
     pub fn is_best_avoided(&self, size: ReadSize) -> bool {
         let silence = self.silent_for();
-        silence > SLOW_READ_AFTER || self.latency.lock().is_best_avoided(size, silence, Instant::now())
+        !self.is_sound()
+            || silence > SLOW_READ_AFTER
+            || self.latency.lock().is_best_avoided(size, silence, Instant::now())
     }
 
     /// Whether its pending large reads are known to be late.

@@ -3,8 +3,8 @@
 //! Closing a file can block, so it never happens under the lock here.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 
 use parking_lot::RwLock;
 
@@ -41,6 +41,8 @@ struct Entry {
 struct Entries {
     by_name: BTreeMap<FileName, Entry>,
     openings: u64,
+    /// Also those that have been closed here, while a task or a job still holds them.
+    all: Vec<Weak<dyn DiskFile>>,
 }
 
 #[derive(Default)]
@@ -67,11 +69,17 @@ impl OpenFiles {
     pub fn insert(&self, name: FileName, access: Access, file: Arc<dyn DiskFile>) {
         let mut entries = self.entries.write();
         entries.openings += 1;
+        entries.all.retain(|other| other.strong_count() > 0);
+        entries.all.push(Arc::downgrade(&file));
         let entry = Entry { file, access, opening: entries.openings };
         let replaced = entries.by_name.insert(name, entry);
         drop(entries);
         drop(replaced);
         self.trim();
+    }
+
+    pub fn is_any_open(&self) -> bool {
+        self.entries.read().all.iter().any(|file| file.strong_count() > 0)
     }
 
     pub fn trim(&self) {

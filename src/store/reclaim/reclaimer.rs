@@ -233,7 +233,7 @@ impl Reclaimer {
             tasks.push(handle.submit_free(move |handle| {
                 handle.confirm_present()?;
                 own.iter().try_for_each(|dead| free_part(handle, dead))?;
-                handle.disk.settle_space()?;
+                handle.disk()?.settle_space()?;
                 handle.measure_space()
             }));
         }

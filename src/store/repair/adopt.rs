@@ -60,7 +60,7 @@ impl Adopter {
         }
         // The file may be what an interrupted rebuild has left, and so not be durable. A faulted member is only read.
         let sync = move |handle: &MemberHandle| {
-            handle.disk.sync(Area::Data)?;
+            handle.disk()?.sync(Area::Data)?;
             handle.sync(&*handle.file(id.file(), Access::Write)?)
         };
         let sound = targets.iter().filter(|target| target.handle.is_sound());

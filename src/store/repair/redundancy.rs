@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use crate::code::{CellSet, Code};
 use crate::meta::{Meta, MetaError, Table};
 use crate::pool::{Condition, Pool, Seat};
-use crate::store::geometry::Geometry;
+use crate::store::geometry::{Geometry, StripeRef};
 use crate::store::ledger;
 use crate::store::rows::{BadCells, Segment, SegmentId, StripeId};
 
@@ -110,16 +110,55 @@ impl Redundancy {
         for layout in ledger::layouts(&self.meta)? {
             least = least.min(self.margin_of(&*Geometry::of(&layout)?).unwrap_or(0));
         }
-        self.meta.walk(&Table::BadCells.key(), |key, bad: BadCells| {
-            let stripe = self.meta.read(|rows| ledger::find_stripe(rows, StripeId::from_key(key)?))?;
-            let Some(stripe) = stripe.filter(|_| least > 0) else { return Ok(()) };
-            let code = &stripe.geometry.code;
-            let lost = &bad.cells(code) | &self.unreliable_cells(&stripe.geometry);
-            let margin = if stripe.checksums.distrusted { None } else { self.margin_without(code, lost) };
-            least = least.min(margin.unwrap_or(0));
+        self.visit_damaged(|stripe, bad| {
+            if least > 0 {
+                let lost = &bad | &self.unreliable_cells(&stripe.geometry);
+                least = least.min(self.margin_without(&stripe.geometry.code, lost).unwrap_or(0));
+            }
             Ok::<(), MetaError>(())
         })?;
         Ok(least)
+    }
+
+    /// Visits each damaged stripe, with its bad cells. Of a distrusted one, that is all.
+    fn visit_damaged<E: From<MetaError>>(
+        &self,
+        mut visit: impl FnMut(&StripeRef, CellSet) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.meta.walk(&Table::BadCells.key(), |key, bad: BadCells| {
+            let Some(stripe) = self.meta.read(|rows| ledger::find_stripe(rows, StripeId::from_key(key)?))? else {
+                return Ok(());
+            };
+            let mut cells = bad.cells(&stripe.geometry.code);
+            if stripe.checksums.distrusted {
+                cells.insert_range(..);
+            }
+            visit(&stripe, cells)
+        })
+    }
+
+    /// Whether every stripe with a column in `seat` can be decoded without that, from members that can be counted on.
+    pub fn can_do_without(&self, seat: Seat) -> Result<bool, MetaError> {
+        let survives = |geometry: &Geometry, bad: CellSet| {
+            let lost = &(&bad | &self.unreliable_cells(geometry)) | &geometry.cells_on(|other| other == seat);
+            !geometry.seats.contains(&seat) || geometry.survives(&lost)
+        };
+        let mut can = true;
+        for layout in ledger::layouts(&self.meta)? {
+            let geometry = Geometry::of(&layout)?;
+            can &= survives(&geometry, geometry.code.no_cells());
+        }
+        self.visit_damaged(|stripe, bad| {
+            can = can && survives(&stripe.geometry, bad);
+            Ok::<(), MetaError>(())
+        })?;
+        Ok(can)
+    }
+
+    /// Whether the members that can be read now are enough for every stripe.
+    pub fn is_all_decodable(&self) -> Result<bool, MetaError> {
+        let layouts = ledger::layouts(&self.meta)?;
+        Ok(layouts.iter().all(|layout| Geometry::of(layout).is_ok_and(|geometry| self.is_decodable(&geometry))))
     }
 
     /// How many more members the pool can lose. The data, the metadata's copies and the log's must each survive.
@@ -153,15 +192,8 @@ impl Redundancy {
                 self.meta.walk(&id.key(Table::Stripes), |key, ()| visit(StripeId::from_key(key)?, &ranges))?;
             }
         }
-        self.meta.walk(&Table::BadCells.key(), |key, bad: BadCells| {
-            let Some(stripe) = self.meta.read(|rows| ledger::find_stripe(rows, StripeId::from_key(key)?))? else {
-                return Ok(());
-            };
-            let mut lost = &bad.cells(&stripe.geometry.code) | &self.absent_cells(&stripe.geometry);
-            if stripe.checksums.distrusted {
-                lost.insert_range(..);
-            }
-            visit(stripe.id, &lost_data(&stripe.geometry, &lost))
+        self.visit_damaged(|stripe, bad| {
+            visit(stripe.id, &lost_data(&stripe.geometry, &(&bad | &self.absent_cells(&stripe.geometry))))
         })
     }
 }

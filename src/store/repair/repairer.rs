@@ -193,7 +193,7 @@ impl Repairer {
                 handle.confirm_present()?;
                 let file = handle.file(name, Access::Write)?;
                 cells.iter().try_for_each(|(offset, cell)| file.write(cell, *offset, Route::Device))?;
-                handle.disk.sync(Area::Data)?;
+                handle.disk()?.sync(Area::Data)?;
                 handle.sync(&*file)?;
                 handle.count_repairs(cells.len(), "data");
                 Ok(column)

@@ -189,8 +189,12 @@ impl FreeSpace {
 
     /// The geometry that new data gets.
     pub fn current_geometry(&self) -> Result<Geometry, StoreError> {
-        let roster = self.pool.roster();
-        self.next_geometry(&roster, &self.rooms(&roster))
+        self.geometry_under(&self.pool.roster())
+    }
+
+    /// The one that it would get under `roster`.
+    pub fn geometry_under(&self, roster: &Roster) -> Result<Geometry, StoreError> {
+        self.next_geometry(roster, &self.rooms(roster))
     }
 
     /// Likewise, or on a full pool the one that it would get with room on every member.

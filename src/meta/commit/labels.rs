@@ -1,10 +1,11 @@
-//! Sets a feature's bit in the members' labels. Only that makes an earlier release refuse the pool cleanly.
+//! Changes the members' labels: for the pool's name, and for a feature's bit. Only that bit makes an earlier release
+//! refuse the pool cleanly.
 
 use std::sync::atomic::Ordering;
 
 use crate::meta::error::MetaError;
 use crate::meta::{Meta, members, reserve_file};
-use crate::pool::{Feature, MemberHandle, Priority, wait_all};
+use crate::pool::{Feature, MemberHandle, PoolName, Priority, wait_all};
 
 impl Meta {
     /// Comes before any row that depends on `feature`. Afterwards every member in service has its bit durably, and the
@@ -15,16 +16,29 @@ impl Meta {
         }
         let _state = self.commit_state.lock();
         self.check_committable()?;
-        if !self.pool.features().contains(&feature) {
+        if !self.pool.has_feature(feature) {
             ::log::info!("the pool now uses the feature {}, so earlier releases will refuse it", feature.name());
         }
         self.pool.add_feature(feature);
+        self.restore_all_labels()?;
+        self.labelled_features.fetch_or(feature.bit(), Ordering::AcqRel);
+        Ok(())
+    }
+
+    /// Comes after the commit with the row [`Single::Name`](crate::meta::Single::Name). The members that are away get
+    /// the name when they join.
+    pub fn publish_name(&self, name: PoolName) -> Result<(), MetaError> {
+        let _state = self.commit_state.lock();
+        self.check_committable()?;
+        self.pool.set_name(name);
+        self.restore_all_labels()
+    }
+
+    fn restore_all_labels(&self) -> Result<(), MetaError> {
         let write = |handle: &MemberHandle| reserve_file::spending(handle, || handle.restore_labels()).map(drop);
         let handles = self.pool.readable_handles().into_iter().filter(|handle| members::takes_pages(handle));
         let results = wait_all(handles.map(|handle| handle.submit_write(Priority::Foreground, write)));
-        members::online_after_page_write(results)?;
-        self.labelled_features.fetch_or(feature.bit(), Ordering::AcqRel);
-        Ok(())
+        members::online_after_page_write(results).map(drop)
     }
 
     /// [`Meta::enable`], for whatever it takes to read the code `name`.
