@@ -81,6 +81,7 @@ bench: $(RELEASE)
 	cargo bench --locked --bench kernels
 	$(AS_ROOT) python3 benches/compare.py $(RELEASE)
 	$(AS_ROOT) python3 benches/spinning.py $(RELEASE)
+	$(AS_ROOT) python3 benches/triple.py $(RELEASE)
 	$(AS_ROOT) python3 benches/waiting.py $(RELEASE)
 	$(AS_ROOT) python3 benches/calls.py $(RELEASE)
 	$(AS_ROOT) python3 benches/scale.py $(RELEASE)

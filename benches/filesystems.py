@@ -109,11 +109,12 @@ class Xcodefs(Plain):
     name = "xcodefs"
     is_redundant = True
     binary = Path("xcodefs")
+    code = "xcode"
 
     def create(self) -> None:
         for store in self.stores:
             store.mkdir()
-        run(self.binary, "create", *self.stores)
+        run(self.binary, "create", "--code", self.code, *self.stores)
         self.mount()
 
     def mount(self, missing: int = 0) -> None:

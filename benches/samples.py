@@ -31,7 +31,7 @@ def in_turn(peers: list[Peer], rounds: int) -> Iterator[Peer]:
 
 class Samples:
     def __init__(self, units: dict[str, str], names: list[str]) -> None:
-        """`units` has each workload's. In seconds, less is better."""
+        """`units` has each workload's. In seconds, less is better. The first name is ours."""
         self.units = units
         self.names = names
         self.values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -49,7 +49,7 @@ class Samples:
                 for name, values in self.values[workload].items()
             }
             for workload, unit in self.units.items()
-            if "xcodefs" in self.values[workload]
+            if self.names[0] in self.values[workload]
         }
 
     def print_medians(self) -> None:
@@ -70,7 +70,7 @@ class Samples:
         def cell(speed: dict[str, float], name: str) -> str:
             if name not in speed:
                 return ""
-            ratio = round(speed["xcodefs"] / speed[name], 2)
+            ratio = round(speed[self.names[0]] / speed[name], 2)
             return f"**{ratio:.2f} x**" if ratio < 1 else f"{ratio:.2f} x"
 
         print_heading([f"against {name}" for name in peers])

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from compare import Peer
 from filesystems import STORES, Btrfs, Mergerfs, Plain, Xcodefs, Zfs, run
 from samples import Results, Samples, in_turn, seconds, warm_memory
 
@@ -135,7 +136,7 @@ GROUPS: dict[str, Callable[[Plain], Results]] = {
 
 
 @contextmanager
-def on_spinning_disks(peer: type[Plain]) -> Iterator[Plain]:
+def on_spinning_disks(peer: type[Peer]) -> Iterator[Peer]:
     with (
         Spindles([8192] * STORES, None if peer.takes_devices else "ext4", costs=SPINNING) as disks,
         tempfile.TemporaryDirectory(prefix="xcodefs-bench-") as top,

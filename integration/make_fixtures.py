@@ -1,4 +1,4 @@
-"""Writes a small pool for each code and each feature into the directory given."""
+"""Writes a small pool for each code and each feature into the directory given, or only those that are named."""
 
 import json
 import os
@@ -21,7 +21,17 @@ POOLS = {
     "product": ("xcode:3*parity:3", 9),
     "snapshots": ("xcode", 4),
     "snapshots-mid-receive": ("xcode", 4),
+    "xicode": ("xicode", 6),
+    "xicode-shortened": ("xicode", 10),
+    "flags-name-and-spare": ("xcode", 4),
 }
+
+
+def write_streams(pool):
+    streams = {"one.stream": ["one"], "three.stream": ["three", "--from", "one"]}
+    for name, words in streams.items():
+        run("sh", "-c", '"$@" > "$0"', pool.lab.path / name, BINARY, "send", pool.at, *words)
+    return list(streams)
 
 
 def add_snapshots(pool, is_cut):
@@ -42,9 +52,7 @@ def add_snapshots(pool, is_cut):
     (pool / "directory/soft").unlink()
     command("restore", "one", "clone")
     command("create", "three")
-    streams = {"one.stream": ["one"], "three.stream": ["three", "--from", "one"]}
-    for name, words in streams.items():
-        run("sh", "-c", '"$@" > "$0"', pool.lab.path / name, BINARY, "send", pool.at, *words)
+    streams = write_streams(pool)
     if is_cut:
         command("restore", "one")
         command("delete", "three")
@@ -52,7 +60,21 @@ def add_snapshots(pool, is_cut):
     else:
         pool.command("set", "snapshots=off")
         put(pool / "last \udcff", b"only in the log")
-    return list(streams)
+    return streams
+
+
+def add_flags(pool):
+    """With a name and a spare, which the archive leaves out. Returns the names of the streams that it writes."""
+    pool.command("set", "name=fixture")
+    xcodefs("add", "--spare", pool.at, pool.lab.directory())
+    run("chattr", "+i", pool / "striped", pool / "directory")
+    xcodefs("snapshot", "create", pool.at, "one")
+    run("chattr", "-i", pool / "directory")
+    run("chattr", "+a", pool / "directory", pool / "directory/scattered")
+    xcodefs("snapshot", "create", pool.at, "three")
+    run("chattr", "+ia", pool / "clone")
+    pool.sync()
+    return write_streams(pool)
 
 
 def write(name, lab):
@@ -77,6 +99,7 @@ def write(name, lab):
     (pool / "doomed").unlink()
     put(pool / "last \udcff", b"inline")
     streams = add_snapshots(pool, is_cut=name.endswith("receive")) if name.startswith("snapshots") else []
+    streams = add_flags(pool) if name.startswith("flags") else streams
     expected = describe_with_snapshots(pool.at)
     if name.endswith("with-log") or streams:
         pool.kill()
@@ -87,7 +110,7 @@ def write(name, lab):
 
 
 if __name__ == "__main__":
-    for name in POOLS:
+    for name in sys.argv[2:] or POOLS:
         lab = Lab(Path(tempfile.mkdtemp()))
         try:
             run("tar", "-cJf", Path(sys.argv[1], f"{name}.tar.xz").resolve(), "-C", lab.path, *write(name, lab))

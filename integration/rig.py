@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import hashlib
 import json
 import os
@@ -9,6 +10,7 @@ import random
 import shutil
 import signal
 import stat
+import struct
 import subprocess
 import time
 from pathlib import Path
@@ -20,6 +22,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("XCODEFS", ROOT / "target/release/xcodefs"))
 MIB = 1 << 20
 CELL = 16 << 10
+FS_IOC_GETFLAGS = 0x80086601
 KEEPS_THE_CRC = bytes.fromhex("410671db01")
 # More than each needs for itself, and no less than its smallest size.
 OVERHEAD_MIB = {"ext4": 64, "xfs": 300, "btrfs": 200}
@@ -128,11 +131,26 @@ def snapshot(top, attributes=False):
     return found
 
 
+def inode_flags(top):
+    """The files and directories under `top` that have any, each with `i`, `a` or both."""
+    found = {}
+    for path in Path(top).rglob("*"):
+        if not path.is_symlink() and (path.is_file() or path.is_dir()):
+            descriptor = os.open(path, os.O_RDONLY)
+            (bits,) = struct.unpack("I", fcntl.ioctl(descriptor, FS_IOC_GETFLAGS, bytes(4)))
+            os.close(descriptor)
+            found[str(path.relative_to(top))] = "i" * bool(bits & 0x10) + "a" * bool(bits & 0x20)
+    return {path: flags for path, flags in found.items() if flags}
+
+
 def describe_with_snapshots(top):
-    """What a fixture's list has: every path with its attributes, in the pool's snapshots too."""
-    trees = [top, *(top / ".snapshots").glob("*")]
-    found = ((tree / path, what) for tree in trees for path, what in snapshot(tree, attributes=True).items())
-    return {str(path.relative_to(top)): repr(what) for path, what in found}
+    """What a fixture's list has: every path with its attributes and any flags, in the pool's snapshots too."""
+    found = {}
+    for tree in [top, *(top / ".snapshots").glob("*")]:
+        flags = inode_flags(tree)
+        for path, what in snapshot(tree, attributes=True).items():
+            found[str((tree / path).relative_to(top))] = repr((*what, flags[path]) if path in flags else what)
+    return found
 
 
 def disk_usage(*paths):
@@ -156,6 +174,8 @@ class Lab:
 
     def __init__(self, path):
         self.path, self.processes, self.pools, self.count = path, [], [], 0
+        # For a pool. No other on this machine has it.
+        self.name = path.name
         self.gates = contextlib.ExitStack()
         self.devices = contextlib.ExitStack()
 
@@ -189,11 +209,12 @@ class Lab:
         self.processes.append(subprocess.Popen([os.fspath(word) for word in words], **options))
         return self.processes[-1]
 
-    def pool(self, members=5, code="xcode", options="", mountpoint=None):
-        """`members` is a number, or a list of directories."""
+    def pool(self, members=5, code="xcode", options="", mountpoint=None, name=None):
+        """`members` is a number, or a list of directories. With a name, it is mounted by that."""
         members = [self.directory() for _ in range(members)] if isinstance(members, int) else members
-        xcodefs("create", "--code", code, *members)
+        xcodefs("create", "--code", code, *(["--name", name] if name else []), *members)
         self.pools.append(Pool(self, members, mountpoint or self.directory(f"pool{len(self.pools)}")))
+        self.pools[-1].source = name and [f"pool={name}"]
         self.pools[-1].mount(options)
         return self.pools[-1]
 
@@ -213,13 +234,14 @@ class Lab:
 class Pool:
     def __init__(self, lab, members, mountpoint):
         self.lab, self.members, self.at, self.daemon = lab, list(members), mountpoint, None
+        self.source = None
 
     def __truediv__(self, name):
         return self.at / name
 
     def mount(self, options="", members=None, through=()):
         """`through` is a command that executes the daemon, such as `prlimit`."""
-        words = ["mount", "-f", "-o", options, *(members or self.members), self.at]
+        words = ["mount", "-f", "-o", options, *(members or self.source or self.members), self.at]
         self.daemon = self.lab.spawn(*through, BINARY, *words)
         wait_until(lambda: self.daemon.poll() is not None or os.path.ismount(self.at) and self.is_served())
         assert self.daemon.poll() is None

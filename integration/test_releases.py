@@ -27,8 +27,17 @@ def test_a_released_pool_opens_whole_and_degraded(lab, archive):
     pool.check_without([0, 1], pool.fill("new", large_mib=2))
 
 
-def test_released_streams_are_received(lab, pool):
-    run("tar", "-xf", FIXTURES / "snapshots/snapshots.tar.xz", "-C", lab.path)
+def test_a_released_pool_is_found_by_its_name_and_has_its_spare(lab):
+    run("tar", "-xf", FIXTURES / "chattr/flags-name-and-spare.tar.xz", "-C", lab.path)
+    (lab.path / "member00/meta/commit").rename(lab.path / "commit")
+    (found,) = json.loads(xcodefs("list", "--json", lab.path / "member00").stdout)["pools"]
+    assert found["name"] == "fixture" and found["problem"]
+    assert len(json.loads(xcodefs("status", "--json", *lab.path.glob("member0[1-3]"), code=3).stdout)["spares"]) == 1
+
+
+@pytest.mark.parametrize("archive", ["snapshots/snapshots.tar.xz", "chattr/flags-name-and-spare.tar.xz"])
+def test_released_streams_are_received(lab, pool, archive):
+    run("tar", "-xf", FIXTURES / archive, "-C", lab.path)
     expected = json.loads((lab.path / "expected.json").read_text())
     for name in ("one", "three"):
         pool.command("receive", input=(lab.path / f"{name}.stream").read_bytes())

@@ -93,6 +93,8 @@ DISKS = (
 )
 NFS = "server:/a /mnt/remote nfs defaults 0 0\n"
 BINDS = "".join(f"/pool/a {at} none bind,x-systemd.requires=xcodefs@tank.service 0 0\n" for at in ("/srv/a", "/mnt/a"))
+ON_THE_POOL = "LABEL=d /srv/a/d ext4 defaults 0 0\n/pool/image /image ext4 loop 0 0\n"
+BY_NAME = "pool=other /my\\040pool xcodefs defaults 0 0\nLABEL=e /my\\040pool/e ext4 defaults 0 0\n"
 BOTH_DISKS = ["After=mnt-disk\\x201.mount", "After=mnt-disk2.mount"]
 
 
@@ -104,8 +106,9 @@ BOTH_DISKS = ["After=mnt-disk\\x201.mount", "After=mnt-disk2.mount"]
         ("/mnt/*/pool", BINDS.replace("bind,", "bind,_netdev,"), [*BOTH_DISKS, "After=mnt-remote.mount"]),
         ("/mnt/disk2:\\\nLINK/pool", BINDS, ["After=mnt-disk2.mount", "After=home.mount", "Before=nfs-server.service"]),
         ("/mnt/disk2/pool,/net/pool", "", ["After=mnt-disk2.mount", "After=net.mount"]),
+        ("pool=tank", BINDS + ON_THE_POOL + BY_NAME, [*BOTH_DISKS, "After=home.mount", "Before=nfs-server.service"]),
     ],
-    ids=["local", "a pattern that covers NFS", "a member on NFS", "a symlink on a second line", "a unit"],
+    ids=["local", "a pattern that covers NFS", "a member on NFS", "a symlink on a second line", "a unit", "a name"],
 )
 def test_the_service_follows_only_the_members_mounts_and_makes_no_cycle(lab, installed, members, binds, expected):
     units = lab.directory()
@@ -130,6 +133,8 @@ def test_the_service_follows_only_the_members_mounts_and_makes_no_cycle(lab, ins
     assert "cycle" not in complaints, complaints
     assert (units / "home.mount").exists()
     assert (units / "xcodefs@tank.service.d/disks.conf").read_text().split() == ["[Unit]", *expected]
+    by_name = {path.parent.name: path.read_text().split() for path in units.glob("*/xcodefs-disks.conf")}
+    assert by_name == ({"my\\x20pool.mount.d": ["[Unit]", *expected[:-1]]} if BY_NAME in binds else {})
 
 
 def test_a_daemon_in_the_background_logs_to_syslog(lab):

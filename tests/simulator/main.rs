@@ -15,4 +15,5 @@ mod space;
 mod specimen;
 mod streams;
 mod tidying;
+mod upkeep;
 mod workload;

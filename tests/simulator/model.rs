@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
-use xcodefs::internals::fs::{Fs, FsError, Inode, Kind, Seek};
+use xcodefs::internals::fs::{Flags, Fs, FsError, Inode, Kind, Seek};
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Node {
@@ -12,14 +12,15 @@ pub struct Node {
     /// A file's bytes, or a symlink's target.
     pub data: Vec<u8>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+    pub flags: Flags,
 }
 
 impl std::fmt::Debug for Node {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Node { kind, permissions, data, xattrs } = self;
+        let Node { kind, permissions, data, xattrs, flags } = self;
         write!(
             f,
-            "{kind:?} {permissions:o}, {} bytes, crc {:08x}, {} xattrs",
+            "{kind:?} {permissions:o} {flags:?}, {} bytes, crc {:08x}, {} xattrs",
             data.len(),
             crc32fast::hash(data),
             xattrs.len()
@@ -242,6 +243,7 @@ fn tree_under(fs: &Fs, root: Inode) -> Result<Tree, FsError> {
             let node = Node {
                 kind: attributes.kind,
                 permissions: attributes.permissions,
+                flags: attributes.flags,
                 data,
                 xattrs: xattrs.collect::<Result<_, _>>()?,
             };

@@ -17,7 +17,7 @@ use crate::workload::Operation;
 
 const KEEPS_THE_CRC: [u8; 5] = [0x41, 0x06, 0x71, 0xdb, 0x01];
 
-fn filled(code: &str, members: usize) -> Rig {
+pub fn filled(code: &str, members: usize) -> Rig {
     let mut rig = Rig::new(1, code, &vec![DRIVE_BYTES; members], small_tuning());
     (0..12).for_each(|n| rig.write(&format!("/f{n:02}"), 0, [700, 60_000, 3000][n % 3]).unwrap());
     rig.settle();
@@ -25,17 +25,17 @@ fn filled(code: &str, members: usize) -> Rig {
     rig
 }
 
-fn unplug(rig: &mut Rig, drives: &[usize]) {
+pub fn unplug(rig: &mut Rig, drives: &[usize]) {
     drives.iter().for_each(|&drive| rig.machine.world().unplug(drive));
     rig.settle();
 }
 
-fn plug(rig: &mut Rig, drives: &[usize]) {
+pub fn plug(rig: &mut Rig, drives: &[usize]) {
     drives.iter().for_each(|&drive| rig.machine.world().plug(drive));
     rig.settle();
 }
 
-fn replace(rig: &mut Rig, old: usize, force: bool) -> Result<usize, Refusal> {
+pub fn replace(rig: &mut Rig, old: usize, force: bool) -> Result<usize, Refusal> {
     let new = rig.machine.world().add_drive(DRIVE_BYTES);
     rig.maintenance().replace(&[&World::path(old)], &World::path(new), force).map(|_| new)
 }

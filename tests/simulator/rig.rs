@@ -20,6 +20,7 @@ use crate::model::{Tree, tree_of};
 use crate::workload::Operation;
 
 pub const DRIVE_BYTES: u64 = 4 << 20;
+pub const SPARE_AFTER: Duration = Duration::from_secs(100);
 
 /// Sizes at which a few kilobytes fill stripes, segments and the log.
 pub fn small_tuning() -> Tuning {
@@ -93,8 +94,11 @@ impl Rig {
     /// Mounts without looking at the files.
     pub fn open(&mut self, read_only: bool) -> Result<(), String> {
         let paths: Vec<PathBuf> = (0..self.machine.world().drives.len()).map(World::path).collect();
-        let pool =
-            Pool::open(Arc::new(self.machine.clone()), &paths, PoolOptions { read_only, ..PoolOptions::default() });
+        let pool = Pool::open(
+            Arc::new(self.machine.clone()),
+            &paths,
+            PoolOptions { read_only, spare_after: Some(SPARE_AFTER), ..PoolOptions::default() },
+        );
         let fs = Fs::open(pool.map_err(|error| error.to_string())?, self.tuning.clone())
             .map_err(|error| error.to_string())?;
         self.mounted = Some(Maintenance::new(fs, None));

@@ -62,6 +62,9 @@ fn two_pools_follow_each_other_in_either_direction() {
         for round in 0..25 {
             for _ in 0..rng.usize(1..4) {
                 sender.churn(&mut rng, 20);
+                if let Some(operation) = Operation::random_on_flags(&mut rng, &sender.tree).filter(|_| seed % 2 == 1) {
+                    sender.apply(&operation).unwrap();
+                }
                 let operation = Operation::random_on_snapshots(&mut rng, &sender.tree, 2);
                 sender.apply(&operation).unwrap();
             }

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use xcodefs::internals::fs::{
-    Allocation, Changes, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, SnapshotError, Source, Template,
+    Allocation, Changes, Flags, Fs, FsError, Kind, MAX_NAME_BYTES, Privileges, Rename, SnapshotError, Source, Template,
     XattrMode,
 };
 
@@ -31,6 +31,7 @@ pub enum Operation {
         len: usize,
     },
     Chmod(String, u32),
+    Chattr(String, Flags),
     Xattr(String, u8, Option<usize>),
     Snapshot(String),
     DeleteSnapshot(String),
@@ -107,6 +108,16 @@ impl Operation {
         }
     }
 
+    /// Takes the flags off some inode that has any, or else gives one some.
+    pub fn random_on_flags(rng: &mut Rng, tree: &Tree) -> Option<Operation> {
+        let paths = [tree.paths(Kind::File), tree.paths(Kind::Directory)].concat();
+        let flagged: Vec<&String> = paths.iter().copied().filter(|path| !tree.node(path).flags.is_empty()).collect();
+        if let Some(path) = rng.choice(flagged).filter(|_| rng.bool()) {
+            return Some(Operation::Chattr(path.clone(), Flags::default()));
+        }
+        Some(Operation::Chattr(rng.choice(paths)?.clone(), Flags::new(rng.u8(..3) == 0, rng.u8(..4) > 0)))
+    }
+
     /// Takes, deletes or restores one of up to `most` snapshots.
     pub fn random_on_snapshots(rng: &mut Rng, tree: &Tree, most: usize) -> Operation {
         let name = format!("s{}", rng.usize(..most));
@@ -152,12 +163,52 @@ impl Operation {
         )
     }
 
+    /// Whether flags stand in its way, by the rules of chattr(1).
+    fn is_forbidden(&self, tree: &Tree) -> bool {
+        let flags = |path: &str| tree.get(path).map(|node| node.flags).unwrap_or_default();
+        let is_fixed = |path: &str| flags(path).is_immutable() || flags(path).is_append_only();
+        let cannot_enter = |path: &str| flags(split(path).0).is_immutable();
+        let cannot_leave = |path: &str| tree.get(path).is_some() && (is_fixed(path) || is_fixed(split(path).0));
+        match self {
+            Operation::Make(path, _) => cannot_enter(path),
+            Operation::Link(old, new) => is_fixed(old) || cannot_enter(new),
+            Operation::Remove(path, _) => cannot_leave(path),
+            Operation::Rename(from, to, _) => {
+                tree.names.get(from) != tree.names.get(to)
+                    && (cannot_leave(from) || cannot_leave(to) || cannot_enter(to))
+            }
+            Operation::Write { path, offset, .. } if *offset == tree.node(path).data.len() => {
+                flags(path).is_immutable()
+            }
+            Operation::Copy { from, to, .. } => from.1 < tree.node(&from.0).data.len() && is_fixed(&to.0),
+            Operation::Write { path, .. }
+            | Operation::Truncate(path, _)
+            | Operation::Punch(path, ..)
+            | Operation::Chmod(path, _)
+            | Operation::Xattr(path, ..) => is_fixed(path),
+            Operation::Chattr(..) | Operation::Snapshot(_) | Operation::DeleteSnapshot(_) | Operation::Restore(..) => {
+                false
+            }
+        }
+    }
+
     /// On an error the tree may be half changed.
     pub fn apply_to_tree(&self, tree: &mut Tree) -> Result<(), FsError> {
+        let is_forbidden = self.is_forbidden(tree);
+        match self.apply_regardless(tree) {
+            Ok(()) | Err(FsError::NoAttribute) if is_forbidden => Err(FsError::NotPermitted),
+            result => result,
+        }
+    }
+
+    fn apply_regardless(&self, tree: &mut Tree) -> Result<(), FsError> {
         match self {
             Operation::Make(path, kind) => {
                 let data = if *kind == Kind::Symlink { path.clone().into_bytes() } else { Vec::new() };
-                tree.make(path, Node { kind: *kind, permissions: 0o640, data, xattrs: Default::default() })?;
+                tree.make(
+                    path,
+                    Node { kind: *kind, permissions: 0o640, data, xattrs: Default::default(), flags: Flags::default() },
+                )?;
             }
             Operation::Link(old, new) => tree.name(new, tree.names[old])?,
             Operation::Remove(path, as_directory) => tree.remove(path, *as_directory)?,
@@ -174,6 +225,7 @@ impl Operation {
                 put(&mut tree.node_mut(&to.0).data, to.1, &source);
             }
             Operation::Chmod(path, permissions) => tree.node_mut(path).permissions = *permissions,
+            Operation::Chattr(path, flags) => tree.node_mut(path).flags = *flags,
             Operation::Xattr(path, n, Some(len)) => {
                 drop(tree.node_mut(path).xattrs.insert(format!("user.{n}").into(), bytes(*len, 1)))
             }
@@ -239,6 +291,7 @@ impl Operation {
             Operation::Chmod(path, permissions) => {
                 set(path, Changes { permissions: Some(*permissions), ..Changes::default() })
             }
+            Operation::Chattr(path, flags) => fs.set_flags(resolve(fs, path)?, *flags),
             Operation::Xattr(path, n, len) => fs.set_xattr(
                 resolve(fs, path)?,
                 format!("user.{n}").as_bytes(),

@@ -178,8 +178,9 @@ fn look_at(number: usize, place: &Place) {
 
 /// A symlink is no way to a member, since its owner could take the member away again.
 fn read(path: &Path) -> io::Result<Option<Sighting>> {
-    let is_there = |name: &Path| path.join(name).symlink_metadata().is_ok();
-    if ![LABEL.as_ref(), SPARE.as_ref(), &*Path::new("meta").join(LABEL)].into_iter().any(is_there) {
+    let has = |name: &str| path.join(name).symlink_metadata().is_ok();
+    // A label alone makes no member: a member's `meta` has one too.
+    if !(has(SPARE) || has(&format!("meta/{LABEL}")) || has(LABEL) && (has("meta") || has("data"))) {
         return Ok(None);
     }
     let direct = path.symlink_metadata()?;

@@ -182,11 +182,11 @@ impl Adviser<'_> {
             .map(|spare| &*spare.path)
             .collect();
         let step = if absent.iter().all(|member| member.replaces.is_some()) {
-            "keep the old disk plugged in to go back to it"
+            "keep the old disk plugged in to go back to it, then"
         } else if spares.len() >= absent.len() {
-            "a spare can take its place at once"
+            "a spare can take its place. To start that now,"
         } else {
-            "mount a new disk"
+            "mount a new disk, then"
         };
         let force = if lacks_majority { "--force " } else { "" };
         let replace = |member: &&MemberReport| {
@@ -201,7 +201,7 @@ impl Adviser<'_> {
             format!("xcodefs replace {force}{} {old} {new}", self.at)
         };
         Advice {
-            words: format!("{bring_back}. {when}, {step}, then {}run:", self.mount_first),
+            words: format!("{bring_back}. {when}, {step} {}run:", self.mount_first),
             commands: absent.iter().map(replace).collect(),
         }
     }

@@ -248,3 +248,30 @@ fn every_slow_member_is_named_and_reads_wait_only_for_more_than_can_be_lost() {
         assert_eq!((advice.commands.len(), advice.commands[0].as_str()), (n + 1, REPLACE_D0));
     }
 }
+
+#[test]
+fn an_offline_member_is_to_be_taken_back_or_replaced() {
+    let words = "A member that was taken offline stays so until it is taken back or replaced. When its disk is mounted again, \
+                 or a new one is, run one of:";
+    assert_advice(&lacking(&[(MemberState::Offline, None)]), words, &["xcodefs online /pool /d0", REPLACE_D0]);
+}
+
+#[test]
+fn a_spare_is_offered_if_it_works_and_pointed_out_if_not() {
+    let spare = |state| {
+        let (id, path) = ("s".into(), "/s".into());
+        vec![crate::control::SpareReport { id, path, state, problem: None, total_bytes: None, free_bytes: None }]
+    };
+    let words = "Plug the disk back in: it rejoins by itself. If one is dead, a spare can take its place. To start that now, run:";
+    assert_advice(
+        &Report { spares: spare(SpareState::Ready), ..lacking(&[MISSING]) },
+        words,
+        &["xcodefs replace /pool /d0 /s"],
+    );
+    let words = "A spare does not work. Mend the cause that is shown beside it, or run:";
+    assert_advice(
+        &Report { spares: spare(SpareState::Failed), used_bytes: 0, ..pool(State::Healthy) },
+        words,
+        &["xcodefs remove /pool /s"],
+    );
+}

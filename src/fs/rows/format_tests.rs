@@ -2,6 +2,7 @@
 
 use super::entry::{DirectoryEntry, Named};
 use super::extent::Extent;
+use super::flags::Flags;
 use super::inode::{Inode, InodeCounts, Kind};
 use super::node::{Body, Directory, File, Node};
 use super::time::{Time, Times};
@@ -11,9 +12,20 @@ use crate::store::{Address, SegmentId};
 #[test]
 fn an_inode_keeps_its_format() {
     let times = Times { changed: Time(20), modified: Time(15), born: Time(14), accessed: Time(7) };
-    let node =
-        Node { permissions: 1, uid: 2, gid: 3, links: 4, generation: 5, times, xattr_name_bytes: 6, body: Body::Fifo };
+    let node = Node {
+        permissions: 1,
+        uid: 2,
+        gid: 3,
+        links: 4,
+        generation: 5,
+        times,
+        xattr_name_bytes: 6,
+        body: Body::Fifo,
+        flags: Flags::default(),
+    };
     assert_stored_as(&node, &[1, 2, 3, 4, 5, 40, 10, 12, 14, 6, 3]);
+    assert_stored_as(&Node { flags: Flags::new(true, false), ..node }, &[1, 2, 3, 4, 5, 40, 10, 12, 14, 6, 3, 1]);
+    assert_stored_as(&Flags::new(false, true), &[2]);
     assert_stored_as(&InodeCounts { next_inode: 1, inodes: 2 }, &[1, 2]);
 }
 

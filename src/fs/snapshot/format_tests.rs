@@ -2,7 +2,7 @@
 
 use super::change::{Action, Change, Properties, Shape};
 use super::stream::{Header, Record};
-use crate::fs::rows::{Inode, StreamPosition, Time, Times};
+use crate::fs::rows::{Flags, Inode, StreamPosition, Time, Times};
 use crate::meta::assert_stored_as;
 
 #[test]
@@ -25,6 +25,7 @@ fn actions_keep_their_format() {
     assert_stored_as(&Action::Xattr { name: vec![b'a'], value: Some("b".into()) }, &[3, 1, b'a', 1, 1, b'b']);
     assert_stored_as(&[Action::Hole { offset: 1, len: 2 }, Action::Data { offset: 1, len: 2 }], &[4, 1, 2, 5, 1, 2]);
     assert_stored_as(&Action::Link { name: vec![b'a'], inode: Inode(2) }, &[6, 1, b'a', 2]);
+    assert_stored_as(&Action::Flags(Flags::new(true, true)), &[7, 3]);
     assert_stored_as(
         &[Shape::Directory, Shape::Symlink(vec![b'a']), Shape::Fifo, Shape::Socket],
         &[1, 2, 1, b'a', 3, 4],

@@ -7,7 +7,7 @@ use xcodefs::internals::fs::Fs;
 use xcodefs::internals::store::{Findings, Geometry};
 
 use super::Chaos;
-use super::oracle::{Drives, TOLERANCE};
+use super::oracle::Drives;
 use super::tally::Count;
 use super::users::WRITE_BYTES;
 
@@ -98,13 +98,13 @@ impl Chaos {
         is_durable(self.rig.fs())
     }
 
-    /// Whatever the pool was doing when it stopped, any two members can be lost.
-    pub(super) fn test_promise_after_crash(&mut self) {
+    /// Whatever the pool was doing when it stopped, any `tolerance` members can be lost.
+    pub(super) fn test_promise_after_crash(&mut self, tolerance: usize) {
         self.call(|_| ());
         let drives: Drives = self.drives.iter().copied().collect();
         let mut lost = &(&self.oracle.excused() & &drives) | &self.oracle.tainted;
-        if lost.len() <= TOLERANCE {
-            self.lose_more(&mut lost, &drives, TOLERANCE);
+        if lost.len() <= tolerance {
+            self.lose_more(&mut lost, &drives, tolerance);
             self.check_survives(&lost);
         }
     }
@@ -169,6 +169,10 @@ impl Chaos {
         }
         self.end_faults();
         self.rejoin();
+        if !self.rig.fs().pool().offline_members().is_empty() {
+            self.take_all_online().unwrap();
+            self.rejoin();
+        }
         let report = self.status().expect("no fault is left");
         for (member, drive) in report.members.iter().zip(self.rig.member_drives()) {
             let is_back = matches!(member.state, MemberState::Online | MemberState::Rebuilding);
@@ -228,6 +232,8 @@ impl Chaos {
         self.attempt("committing", |rig| rig.fs().commit());
         self.oracle.forget_faults(&self.rig);
         self.drives = self.rig.member_drives();
+        let spares = self.rig.report().spares;
+        self.drives.extend(spares.iter().map(|spare| spare.path["/d".len()..].parse::<usize>().unwrap()));
         self.tally.count(Count::Repairs);
     }
 }

@@ -25,7 +25,7 @@ impl Chaos {
     }
 
     /// Whether `drive` can be spared along with all that are tainted or have not caught up.
-    fn can_spare(&mut self, drive: usize) -> bool {
+    pub(super) fn can_spare(&mut self, drive: usize) -> bool {
         self.call(|_| ());
         let excused = self.oracle.excused();
         let bad = self.drives.iter().filter(|other| excused.contains(other)).chain(&self.oracle.tainted);

@@ -43,7 +43,18 @@ impl Command {
 impl Chaos {
     pub(super) fn tend_members(&mut self) {
         self.call(|rig| rig.maintenance().watch());
+        let seats = |chaos: &Chaos| (chaos.rig.fs().is_active(), chaos.rig.fs().pool().roster().next_seat);
+        let before = seats(self);
         self.call(|rig| rig.maintenance().join());
+        if before.0 && seats(self) != before {
+            assert!(
+                self.shape.has_upkeep && !self.oracle.excused().is_empty(),
+                "a spare has no reason: {}",
+                self.oracle
+            );
+            self.has_news_for_jobs = true;
+            self.tally.count(Count::SparesUsed);
+        }
         self.learn_tree();
     }
 
@@ -145,6 +156,9 @@ impl Chaos {
             self.rejoin();
             if self.rng.u8(..8) == 0 && self.rig.fs().pool().roster().members.iter().any(|member| !member.votes()) {
                 self.give_command(Command::UndoReplace, drive);
+            } else if self.shape.has_upkeep && self.rng.u8(..4) == 0 {
+                let result = self.cancel();
+                self.judge(result);
             }
         }
         if self.rng.bool() {
@@ -203,6 +217,7 @@ impl Chaos {
     fn give_command(&mut self, command: Command, drive: usize) {
         let may_grow = self.drives.len() < self.shape.most_drives;
         log::debug!("command {command:?}");
+        self.oracle.may_be_narrow |= matches!(command, Command::Remove | Command::Recode);
         let result = match command {
             Command::Add if may_grow && self.drives.len() < self.shape.most_members => {
                 let new = self.new_drive();
@@ -216,13 +231,18 @@ impl Chaos {
             }
             Command::Rebalance => self.call(|rig| rig.maintenance().start_rebalance(None)),
             Command::Recode => {
-                let code = self.rng.choice(["xcode", "xcode:3", "lexicode:4", "hexacode"]);
+                let code = self.rng.choice(["xcode", "xicode", "xcode:3", "lexicode:4", "hexacode"]);
                 self.call(|rig| rig.maintenance().start_rebalance(code))
             }
             Command::Scrub | Command::Add | Command::Replace => {
                 self.call(|rig| rig.maintenance().command_scrub(ScrubAction::Start)).map_err(Refusal::from)
             }
         };
+        self.judge(result);
+    }
+
+    /// Fails the run if a command was refused without a reason.
+    pub(super) fn judge(&mut self, result: Result<(), Refusal>) {
         self.has_news_for_jobs = true;
         match result {
             Ok(()) => self.tally.count(Count::Jobs),
@@ -234,7 +254,7 @@ impl Chaos {
         }
     }
 
-    fn new_drive(&mut self) -> PathBuf {
+    pub(super) fn new_drive(&mut self) -> PathBuf {
         let mut world = self.rig.machine.world();
         let drive = world.add_drive(self.shape.drive_bytes(&mut self.rng));
         world.drives[drive].cannot_punch = self.shape.cannot_punch;
@@ -326,6 +346,17 @@ impl Chaos {
             Refusal::CodeNeedsMembers(_, needed) => roster.regular().count() <= *needed,
             Refusal::Pool(PoolError::CodeWidth { .. } | PoolError::Code(_)) => roster.regular().count() < 6,
             Refusal::Pool(PoolError::Unusable { .. }) | Refusal::Changed => oracle.was_disturbed(rig),
+            Refusal::NeededForReading(_) => {
+                !oracle.excused().is_empty()
+                    || oracle.expects_corruption()
+                    || roster.regular().count() < roster.members.len()
+            }
+            Refusal::NeededForWriting(..) => {
+                !oracle.excused().is_empty() || roster.regular().count() <= 3 || oracle.has_full_drive(rig)
+            }
+            Refusal::CannotGoBack(name, _) => is_in(name, &oracle.excused()),
+            Refusal::CodeBeforeUnusable(_, why) => self.has_reason(why),
+            Refusal::NothingToCancel(_) | Refusal::SeveralToCancel(_) => true,
             _ => false,
         }
     }

@@ -11,6 +11,7 @@ mod oracle;
 mod seeds;
 mod shape;
 mod tally;
+mod upkeep;
 mod users;
 
 use std::fmt::Debug;
@@ -89,6 +90,12 @@ impl Chaos {
     fn step(&mut self) {
         if self.shape.has_snapshots && self.rng.usize(..self.shape.steps) < 30 {
             return self.use_snapshots();
+        }
+        if self.shape.has_upkeep && self.rng.u8(..20) == 0 {
+            return self.look_after();
+        }
+        if self.shape.has_flags() && self.rng.u8(..20) == 0 {
+            return self.use_flags();
         }
         let choice = self.rng.u8(..100);
         log::debug!("step {choice}: {}", self.oracle);

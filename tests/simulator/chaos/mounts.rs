@@ -19,9 +19,10 @@ impl Chaos {
     }
 
     pub(super) fn crash(&mut self) {
+        let tolerance = self.oracle.tolerance(&self.rig);
         self.stop();
         if self.rng.u8(..3) == 0 {
-            self.test_promise_after_crash();
+            self.test_promise_after_crash(tolerance);
         }
         self.restart();
     }

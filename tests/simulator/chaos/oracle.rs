@@ -11,7 +11,7 @@ use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::Incident;
 use xcodefs::internals::fs::FsError;
 use xcodefs::internals::meta::MetaError;
-use xcodefs::internals::pool::{Condition, Errors, EventKind, Member, MemberId};
+use xcodefs::internals::pool::{Condition, Errors, EventKind, Member, MemberId, members_needed};
 use xcodefs::internals::store::StoreError;
 
 use crate::rig::Rig;
@@ -35,6 +35,10 @@ pub struct Oracle {
     pub untrusted: Drives,
     /// Have given an error since the last full repair.
     blamable: Drives,
+    /// Have been asked to go offline. A mount may go by that until a later `online` is durable.
+    pub offlined: Drives,
+    /// Whether the pool may have had a weaker code or fewer members than it has now.
+    pub may_be_narrow: bool,
     /// What happened during the last call into the pool.
     pub recent: Vec<Incident>,
     /// The members that were online before that call.
@@ -55,6 +59,13 @@ impl Oracle {
 
     pub fn drives<'a>(&self, members: impl IntoIterator<Item = &'a Member>) -> Drives {
         members.into_iter().filter_map(|member| self.drive(member)).collect()
+    }
+
+    /// How many losses every stripe survives. With six members or more, whatever is written has four.
+    pub fn tolerance(&self, rig: &Rig) -> usize {
+        let roster = rig.mounted.as_ref().map(|_| rig.fs().pool().roster());
+        let is_strong = roster.is_some_and(|roster| roster.tolerance() >= 3 && roster.regular().count() >= 6);
+        if is_strong && !self.may_be_narrow { 3 } else { TOLERANCE }
     }
 
     /// The drives that have a reason to be out of service.
@@ -95,6 +106,10 @@ impl Oracle {
         }
         for member in &fs.pool().roster().members {
             let Some(drive) = self.drive(member).filter(|_| !fs.pool().is_online(member.id)) else { continue };
+            if fs.pool().is_offline(member.id) {
+                assert!(self.offlined.contains(&drive), "drive {drive} is offline for no reason");
+                self.away.insert(drive);
+            }
             let condition = fs.pool().handle(member.id).map(|handle| handle.condition());
             if condition == Some(Condition::Faulted) && (self.tainted.contains(&drive) || self.is_too_full(rig, drive))
             {
@@ -168,6 +183,8 @@ impl Oracle {
         self.tainted.clear();
         self.untrusted.clear();
         self.blamable.clear();
+        self.offlined.clear();
+        self.may_be_narrow = false;
     }
 
     pub fn had_shortage(&self) -> bool {
@@ -199,14 +216,14 @@ impl Oracle {
     /// Whether some stripe may lack more columns than its code can do without.
     pub fn is_past_tolerance(&self, rig: &Rig) -> bool {
         let unreadable = &(&self.away | &self.delayed) | &self.tainted;
-        self.count_out(rig.fs().pool().roster().members.iter(), &unreadable) > TOLERANCE
+        self.count_out(rig.fs().pool().roster().members.iter(), &unreadable) > self.tolerance(rig)
     }
 
     /// Whether every member with the newest metadata may be out of reach.
     pub fn may_lack_metadata(&self, rig: &Rig) -> bool {
         let roster = rig.fs().pool().roster();
         let out = self.count_out(roster.voters(), &(&self.excused() | &self.untrusted));
-        out > TOLERANCE || 2 * out > roster.voters().count()
+        out > self.tolerance(rig) || 2 * out > roster.voters().count()
     }
 
     /// What a drive must have free to be of use: the room to rewrite its metadata, and its share of the reserves.
@@ -235,7 +252,7 @@ impl Oracle {
         let roster = rig.fs().pool().roster();
         let mut out = self.excused();
         out.extend(self.drives(roster.voters()).into_iter().filter(|&drive| self.is_nearly_full(rig, drive)));
-        let width = roster.fixed_code().map_or(3, |code| code.columns());
+        let width = members_needed(&roster.code);
         let is_too_narrow = roster.regular().count() - self.count_out(roster.regular(), &out) < width;
         self.has_full_drive(rig) && (is_too_narrow || self.lacks_quorum_without(rig, &out, 0))
     }

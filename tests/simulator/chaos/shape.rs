@@ -12,13 +12,13 @@ const NARROW: usize = 6;
 const POOLS: [(&str, usize); 16] = [
     ("xcode", 3),
     ("xcode", 4),
-    ("xcode", 4),
+    ("xicode", 4),
     ("xcode", 5),
     ("xcode", 5),
-    ("xcode", 5),
+    ("xicode", 5),
     ("xcode", 6),
     ("xcode", 7),
-    ("xcode", 7),
+    ("xicode", 7),
     ("xcode:4", 6),
     ("scode:2,3", 5),
     ("lexicode", 5),
@@ -62,6 +62,8 @@ pub struct Shape {
     /// Without them, whatever is found corrupt is the pool's own doing.
     pub has_silent_faults: bool,
     pub has_snapshots: bool,
+    /// Whether members are taken offline, spares added and jobs cancelled.
+    pub has_upkeep: bool,
 }
 
 impl Shape {
@@ -108,6 +110,7 @@ impl Shape {
             steps: 300,
             has_silent_faults: rng.bool(),
             has_snapshots: seed % 160 >= 80,
+            has_upkeep: !seed.is_multiple_of(3),
         };
         match load {
             Load::FewFiles => shape,
@@ -151,6 +154,11 @@ impl Shape {
 
     pub fn edits_in_steps(&self) -> bool {
         self.tuning.extents_in_step < Tuning::default().extents_in_step
+    }
+
+    /// The other loads count on every change being allowed.
+    pub fn has_flags(&self) -> bool {
+        self.has_upkeep && self.load == Load::FewFiles && !self.edits_in_steps()
     }
 
     /// Whether the pool is ever filled, and `df` put to the test.

@@ -24,6 +24,10 @@ pub enum Count {
     Repairs,
     SnapshotsTakenOrDeleted,
     Restores,
+    MembersTakenOffline,
+    SparesUsed,
+    JobsCancelled,
+    FlagsChanged,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -70,6 +70,15 @@ impl Chaos {
         }
     }
 
+    pub(super) fn use_flags(&mut self) {
+        if self.can_operate()
+            && let Some(operation) = Operation::random_on_flags(&mut self.rng, &self.rig.tree)
+            && self.operate(&operation)
+        {
+            self.tally.count(Count::FlagsChanged);
+        }
+    }
+
     pub(super) fn use_snapshots(&mut self) {
         if self.can_operate() {
             let operation = Operation::random_on_snapshots(&mut self.rng, &self.rig.tree, MOST_SNAPSHOTS);
