@@ -30,7 +30,7 @@ def test_the_page_is_enough_to_read_a_pool_whole_and_degraded(tmp_path, archive)
     listed = json.loads((tmp_path / "expected.json").read_text())
     expected = {path: ast.literal_eval(what) for path, what in listed.items()}
     members = sorted(tmp_path.glob("member*"))
-    for given in (members, members[3 if "xicode" in archive.name else 2 :]):
+    for given in (members, members[3 if archive.parent.name == "xicode" else 2 :]):
         reader = Reader(given)
         found = {str(path): described(entry) for path, entry in reader.walk() if path != Path()}
         for name in reader.snapshots():

@@ -25,6 +25,7 @@ def test_a_released_pool_opens_whole_and_degraded(lab, archive):
         pool.unmount()
     pool.mount()
     pool.check_without([0, 1], pool.fill("new", large_mib=2))
+    assert archive.parent.name != "format-1" or pool.status()["features"] == []
 
 
 def test_a_released_pool_is_found_by_its_name_and_has_its_spare(lab):

@@ -26,7 +26,7 @@ impl Feature {
 
     /// What it takes to read a code with this name, from the roster or from a layout.
     pub fn of_code(name: &str) -> Option<Feature> {
-        name.contains(FloatingCode::Xi.name()).then_some(Feature::Xicode)
+        name.split('*').any(|factor| factor.starts_with(FloatingCode::Xi.name())).then_some(Feature::Xicode)
     }
 
     pub fn bit(self) -> u64 {

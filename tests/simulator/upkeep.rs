@@ -99,6 +99,14 @@ fn a_stand_in_that_needs_a_feature_is_written_only_after_its_bit() {
 }
 
 #[test]
+fn only_xicode_needs_its_feature() {
+    for (code, members, count) in [("lexicode", 5, 0), ("xicode", 4, 1), ("mirror:2*xicode:4", 8, 1)] {
+        let rig = Rig::new(1, code, &vec![DRIVE_BYTES; members], crate::rig::small_tuning());
+        assert_eq!(rig.report().features.len(), count, "{code}");
+    }
+}
+
+#[test]
 fn offline_is_refused_where_writing_or_reading_would_stop() {
     let mut rig = filled("xcode", 5);
     assert!(rig.offline(0).is_ok() && rig.offline(1).is_ok());

@@ -136,6 +136,9 @@ impl SpareStock {
     /// Starts the checks that are due, and takes the results that have come. It hardly waits.
     pub fn step(&self) {
         let spares = self.all();
+        if spares.is_empty() {
+            return;
+        }
         self.follow_moves(&spares);
         let now = self.pool.uptime();
         let has_passed =
