@@ -162,6 +162,14 @@ def available(path):
     return info.f_bavail * info.f_frsize
 
 
+def through_bindfs(lab, directory, *options):
+    """Returns the view, and the process that serves it."""
+    view = lab.directory()
+    process = lab.spawn("bindfs", "-f", *options, directory, view)
+    wait_until(lambda: os.path.ismount(view))
+    return view, process
+
+
 def mounts_under(top):
     """The deepest and the latest first."""
     paths = [line.split()[4] for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()]

@@ -5,6 +5,7 @@ import fcntl
 import mmap
 import os
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from operations import opened
@@ -106,6 +107,48 @@ def test_descriptors_and_mappings_from_before_change_nothing(lab, flag):
     assert (pool / "file").read_bytes() == b"kept" + data[4:]
     pool.remount()
     assert (pool / "file").read_bytes() == b"kept" + data[4:]
+
+
+@pytest.mark.parametrize("how", [["chattr", "-i", "file"], [BINARY, "snapshot", "restore", ".", "one"]], ids=str)
+def test_a_refused_store_does_not_come_back_when_the_flag_goes(lab, how):
+    pool = lab.pool(3)
+    put(pool / "file", bytes(100))
+    xcodefs("snapshot", "create", pool.at, "one")
+    with opened(pool / "file", os.O_RDWR) as descriptor, mmap.mmap(descriptor, 0) as mapping:
+        run("chattr", "+i", pool / "file")
+        mapping[:4] = b"lost"
+        with pytest.raises(OSError):
+            mapping.flush()
+        run(*how, cwd=pool.at)
+        mapping[96:] = b"kept"
+        mapping.flush()
+    pool.remount()
+    assert (pool / "file").read_bytes() == bytes(96) + b"kept"
+
+
+@pytest.mark.parametrize(("flags", "of_call"), [(os.O_DSYNC, 0), (0, os.RWF_DSYNC)], ids=["O_DSYNC", "RWF_DSYNC"])
+def test_a_synced_append_is_durable(lab, flags, of_call):
+    pool = lab.pool(3)
+    put(pool / "log", b"")
+    run("chattr", "+a", pool / "log")
+    pool.sync()
+    with opened(pool / "log", APPENDING | flags) as descriptor:
+        os.pwritev(descriptor, [b"record"], 0, of_call)
+        pool.kill()
+    pool.mount()
+    assert (pool / "log").read_bytes() == b"record"
+
+
+def test_readers_never_see_a_refused_overwrite(lab):
+    pool = lab.pool(3)
+    put(pool / "log", bytes(4096))
+    run("chattr", "+a", pool / "log")
+    with opened(pool / "log", os.O_WRONLY | os.O_APPEND) as descriptor, ThreadPoolExecutor() as executor:
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
+        writes = [executor.submit(os.pwrite, descriptor, b"X" * 4096, 0) for _ in range(200)]
+        while not all(write.done() for write in writes):
+            assert (pool / "log").read_bytes() == bytes(4096)
+    assert all(isinstance(write.exception(), PermissionError) for write in writes)
 
 
 def test_a_descriptor_for_appending_cannot_be_turned_into_another(lab):

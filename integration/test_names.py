@@ -7,7 +7,7 @@ import signal
 import subprocess
 
 import pytest
-from rig import BINARY, DEADLINE, as_if_installed, as_user, put, run, wait_until, xcodefs
+from rig import BINARY, DEADLINE, as_if_installed, as_user, put, run, through_bindfs, wait_until, xcodefs
 
 
 @pytest.fixture
@@ -108,12 +108,46 @@ def test_what_a_user_has_planted_does_not_lead_root_astray(lab, named):
     assert "belongs to user 1234" in refusal(named)
 
 
+def test_a_users_symlink_leads_neither_to_a_backup_nor_to_a_disk_that_hangs(lab, named):
+    named.unmount()
+    public, backup = lab.directory(size_mib=1), lab.directory(lab.member(40) / "deep")
+    shutil.copytree(named.members[0], backup / "member")
+    as_user(1234, "ln", "-s", backup, public / named.members[0].parent.name)
+    hide(lab, named.members[0])
+    view, bindfs = through_bindfs(lab, lab.directory())
+    for disk in (member.parent for member in named.members[1:]):
+        as_user(1234, "mkdir", disk / "trap")
+        as_user(1234, "ln", "-s", view, disk / "trap/meta")
+    named.members[1].chmod(0o1777)
+    as_user(1234, "touch", named.members[1] / "spare")
+    bindfs.send_signal(signal.SIGSTOP)
+    try:
+        assert "does not answer" not in xcodefs("mount", *named.source, named.at).stderr
+    finally:
+        bindfs.send_signal(signal.SIGCONT)
+    assert named.states() == ["missing", *["online"] * 4]
+
+
+def test_a_stale_disk_does_not_bring_up_a_pool_that_has_given_its_name_away(lab, named):
+    named.lose(0)
+    named.command("set", f"name={lab.name}.archive")
+    named.unmount()
+    named.plug(0)
+    hidden = [hide(lab, member) for member in named.members[1:]]
+    with open(lab.path / "log", "w") as log:
+        lab.spawn(BINARY, "mount", "-f", *named.source, named.at, stderr=log)
+    wait_until(lambda: os.path.ismount(named.at) and named.is_served())
+    for place in hidden:
+        run("umount", place)
+    wait_until(lambda: "no longer called" in (lab.path / "log").read_text())
+    assert named.status()["read_only"] and named.states().count("missing") == 4
+
+
 def test_a_dead_mount_holds_up_neither_the_mount_nor_the_list(lab, named):
     named.unmount()
     # A local filesystem whose device never answers.
-    backing, view, dead = lab.directory(size_mib=20), lab.directory(), lab.directory()
-    bindfs = lab.spawn("bindfs", "-f", backing, view)
-    wait_until(lambda: os.path.ismount(view))
+    view, bindfs = through_bindfs(lab, lab.directory(size_mib=20))
+    dead = lab.directory()
     run("mkfs.ext4", "-q", view / "image", "8M")
     run("mount", "-o", "loop,ro", view / "image", dead)
     run("dd", f"if={view / 'image'}", "iflag=nocache", "count=0")

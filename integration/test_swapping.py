@@ -54,10 +54,13 @@ def test_the_disk_of_an_offline_member_is_unmounted_under_load_and_catches_up(la
 def test_offline_outlasts_a_remount_and_is_refused_where_the_pool_needs_the_member(lab):
     pool = lab.pool([lab.directory(size_mib=40) for _ in range(4)])
     expected = pool.fill(large_mib=1)
+    xcodefs("mount", "-o", "remount,ro", pool.at)
     pool.command("offline", pool.members[0])
+    xcodefs("mount", "-o", "remount,rw", pool.at)
     assert "writ" in pool.command("offline", pool.members[1], code=1).stderr
     pool.remount()
     wait_until(lambda: run("umount", pool.members[0], code=None).returncode == 0, pool.describe)
+    assert "is its disk mounted" in pool.command("online", pool.members[0], code=1).stderr
     assert pool.states() == ["offline", "online", "online", "online"]
     run("mount", "-t", "tmpfs", "tmpfs", pool.members[0])
     pool.command("replace", pool.members[0], pool.members[0])

@@ -16,17 +16,9 @@ from pathlib import Path
 import pytest
 from disks import Spindles
 from gate import bytes_read
-from rig import DEADLINE, MIB, linger, noise, put, run, wait_until
+from rig import DEADLINE, MIB, linger, noise, put, run, through_bindfs, wait_until
 
 PATIENT = f"io_timeout={4 * DEADLINE}"
-
-
-def through_bindfs(lab, directory, *options):
-    """Returns the view, and the process that serves it."""
-    view = lab.directory()
-    process = lab.spawn("bindfs", "-f", *options, directory, view)
-    wait_until(lambda: os.path.ismount(view))
-    return view, process
 
 
 @contextlib.contextmanager

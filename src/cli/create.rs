@@ -50,11 +50,12 @@ pub(super) fn run(name: Option<&str>, code: &str, directories: &[PathBuf]) -> Ou
         .map(|path| Ok(text::shell_word(&text::path(&paths::absolute(path)?))))
         .collect::<Result<_, Failure>>()?;
     if let Some(name) = name {
+        let id = pool.id().to_string();
+        let word = if search::warn_of_namesakes(name, &id) { &id } else { name };
         match paths.iter().find(|path| !search::would_find(path)) {
             Some(path) => log::warn!("{}", search::out_of_reach(path)),
-            None => words = vec![format!("{}{name}", search::PREFIX)],
+            None => words = vec![format!("{}{word}", search::PREFIX)],
         }
-        search::warn_of_namesakes(name, &pool.id().to_string());
     }
     say(format!("To mount it, run: xcodefs mount {} MOUNTPOINT", words.join(" ")))?;
     Ok(Exit::Done)

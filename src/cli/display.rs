@@ -119,7 +119,7 @@ fn member_row(member: &MemberReport) -> Vec<String> {
     row.push(match &member.problem {
         Some(problem) => problem.to_string(),
         None if member.leaving => "being removed".into(),
-        None => String::new(),
+        None => member.replaces.as_ref().map_or_else(String::new, |old| format!("taking over from {old}")),
     });
     row
 }

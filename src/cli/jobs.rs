@@ -172,7 +172,10 @@ pub(super) fn replace(mountpoint: &Path, old: &Path, new: &Path, force: bool) ->
     }
     let unfinished = watch(&client, Job::Rebuild)?;
     if !is_staying_at(&client.status()?, &new) {
-        return Err(Failure::new(format!("another command has taken {} out of the pool meanwhile", text::path(&new))));
+        return Err(Failure::new(format!(
+            "another command has cancelled this, or taken {} out of the pool",
+            text::path(&new)
+        )));
     }
     match unfinished {
         // Going back from several disks takes several commands, and the rebuild waits for the last.
@@ -227,7 +230,10 @@ pub(super) fn remove(mountpoint: &Path, directory: &Path, force: bool) -> Outcom
     let unfinished = watch(&client, Job::Remove)?;
     let after = client.status()?;
     if before.members.iter().any(|member| !is_staying(&begun, &member.id) && is_staying(&after, &member.id)) {
-        return Err(Failure::new(format!("another command has taken {} back meanwhile", text::path(directory))));
+        return Err(Failure::new(format!(
+            "another command has cancelled this, or taken {} back",
+            text::path(directory)
+        )));
     }
     match unfinished {
         Some(activity) if activity.is_stuck && force => {

@@ -135,7 +135,7 @@ pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
     let others = ask_all(others.map(about_labels).collect());
     listed.extend(others);
     listed.sort_by(|a, b| (a.name.is_none(), &a.name).cmp(&(b.name.is_none(), &b.name)));
-    scan.silent.iter().for_each(|path| log::warn!("{} does not answer, and was left out", text::path(path)));
+    scan.warn_of_silent();
     if scan.was_denied {
         log::warn!("some labels can be read only by their owner, or by root");
     }

@@ -45,9 +45,13 @@ pub(super) fn warn_if_misplaced(report: &Report, new: &Path) {
     if let Some(other) = others.find(|member| device(Path::new(&member.path)) == own) {
         log::warn!("{name} and {} share one device, and would be lost together", other.path);
     } else if own == device(Path::new("/")) {
-        log::warn!(
-            "{name} is on the root filesystem. If its disk was not mounted, mount it elsewhere and replace again"
-        );
+        let is_spare = report.spares.iter().any(|spare| spare.path == name);
+        let step = if is_spare {
+            "remove this spare, mount it, and add it again"
+        } else {
+            "mount it elsewhere and replace again"
+        };
+        log::warn!("{name} is on the root filesystem. If its disk was not mounted, {step}");
     }
 }
 
@@ -81,6 +85,6 @@ pub(super) fn online(mountpoint: &Path, directory: &Path) -> Outcome {
     if let Some(activity) = watch(&client, Job::Restore)? {
         log::warn!("{}", halted(&activity));
     }
-    say(format!("{} is online.", text::path(directory)))?;
+    say("The member is online.")?;
     say_verdict(&client.status()?).map(|()| Exit::Done)
 }

@@ -35,7 +35,7 @@ pub(super) const HELP: &str = "Mount options:
                            as in mount(8)
   defaults, nofail, noatime, _netdev, x-* and the like are accepted.
 
-In /etc/fstab, with an x-systemd.after=MOUNTPOINT for each disk too:
+In /etc/fstab:
   pool=tank  /pool  xcodefs  allow_other,syncfs,nofail  0 0
 
 For the service xcodefs@NAME, in /etc/xcodefs/NAME.conf:

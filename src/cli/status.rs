@@ -110,6 +110,13 @@ fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure>
         }
         Err(error) => return Err(error.into()),
     };
+    // Directories that have left a pool are not locked by its daemon, and show an old state.
+    if let Some(client) = Client::for_pool(&pool.id().to_string()).filter(|client| !client.identity.is_exiting) {
+        log::warn!(
+            "this pool is mounted at {}, without these directories: what follows may be out of date",
+            client.identity.mountpoint
+        );
+    }
     let fs = Fs::open(pool, Tuning::default())?;
     let maintenance = Maintenance::new(fs.clone(), Some(DEFAULT_SCRUB_INTERVAL));
     maintenance.check_spares(if arguments.watch || arguments.prometheus { SpareDepth::Look } else { SpareDepth::Try });

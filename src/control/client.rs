@@ -19,6 +19,8 @@ const LISTENS_WITHIN: Duration = Duration::from_millis(250);
 pub enum ClientError {
     #[error("no pool is mounted at {0}")]
     NotMounted(String),
+    #[error("this command takes the mountpoint, and not {0}: `xcodefs list` shows it")]
+    NamedPool(String),
     #[error("{0} is inside a pool: name its mountpoint, {1}")]
     Inside(String, String),
     #[error(
@@ -77,6 +79,7 @@ impl Client {
         let name = text::path(mountpoint);
         match (mounts::find(mountpoint), mounts::around(mountpoint)) {
             (Some(mount), _) => Client::of(&mount),
+            _ if name.starts_with("pool=") => Err(ClientError::NamedPool(name)),
             (None, Some(around)) => Err(ClientError::Inside(name, text::path(&around.entry.path))),
             (None, None) => Err(ClientError::NotMounted(name)),
         }

@@ -20,6 +20,7 @@ use std::time::{Duration, SystemTime};
 pub use backing::filesystem_number;
 pub use buffer::Buffer;
 pub use cold_copy::copy_cold;
+pub use ownership::why_open_to_others;
 pub use real::RealHost;
 
 /// What a device writes without touching its neighbours, and the alignment for direct I/O.
@@ -102,7 +103,7 @@ pub trait Disk: Send + Sync {
     fn check_filesystem(&self, _access: Access) -> io::Result<()> {
         Ok(())
     }
-    /// How somebody other than root and this process's user could have written its labels, if anybody could.
+    /// How somebody other than root and this process's user could have written the files that have been opened in it.
     fn why_forgeable(&self) -> io::Result<Option<String>> {
         Ok(None)
     }

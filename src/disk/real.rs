@@ -16,6 +16,7 @@ use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::backing::{BlockDevice, Filesystem, filesystem_number};
+use super::ownership::Ownership;
 use super::{Access, Area, BLOCK_BYTES, DeviceSigns, Disk, DiskFile, FileSize, Host, LABEL, Route, Space, except};
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -38,6 +39,7 @@ impl Host for RealHost {
             filesystem_number: filesystem_number(&top.fd)?,
             top,
             areas: Default::default(),
+            ownership: Ownership::default(),
             filesystem,
             device,
             blocks_for_root: AtomicU64::new(0),
@@ -94,6 +96,7 @@ struct RealDisk {
     path: PathBuf,
     top: Directory,
     areas: [OnceLock<Directory>; 2],
+    ownership: Ownership,
     filesystem: Filesystem,
     filesystem_number: u64,
     device: Option<BlockDevice>,
@@ -150,7 +153,7 @@ impl Disk for RealDisk {
     }
 
     fn why_forgeable(&self) -> io::Result<Option<String>> {
-        super::ownership::why_forgeable(&self.top.fd, &AREAS)
+        self.ownership.why_forgeable(&self.top.fd, &AREAS)
     }
 
     fn device_signs(&self) -> DeviceSigns {
@@ -242,6 +245,7 @@ impl Disk for RealDisk {
         if !metadata.is_file() {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} is not a regular file")));
         }
+        self.ownership.note_opened(name, &metadata);
         let is_same = |file: &File| file.metadata().is_ok_and(|other| identity(&other) == identity(&metadata));
         let mut direct = None;
         if self.filesystem != Filesystem::Tmpfs {

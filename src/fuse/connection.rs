@@ -297,8 +297,8 @@ impl Connection {
         }
     }
 
-    /// Refuses what the file's flags forbid. A mapping could change an append-only file anywhere, and the only way to
-    /// refuse one is to keep the handle out of the cache.
+    /// Refuses what the file's flags forbid. The writers of an append-only file are kept out of the cache. Nothing else
+    /// refuses a mapping, or keeps readers from seeing a write before it is refused.
     pub(super) fn check_flags(&self, inode: Inode, handle: Handle, how: OpenFlags) -> Result<Handle> {
         if !handle.writes || inode.is_of_snapshots() || !self.fs.may_have_flags() {
             return Ok(handle);
@@ -307,7 +307,7 @@ impl Connection {
         if !flags.allows(if how.0 & libc::O_APPEND != 0 { Effect::Adds } else { Effect::Alters }) {
             return Err(FsError::NotPermitted);
         }
-        let is_uncached = handle.can_map && flags.is_append_only();
+        let is_uncached = flags.is_append_only();
         Ok(Handle { is_uncached, can_map: handle.can_map && !is_uncached, ..handle })
     }
 

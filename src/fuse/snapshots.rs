@@ -133,8 +133,8 @@ impl Connection {
                         names.push((Inode::ROOT, OsStr::from_bytes(name).into()));
                     }
                 }
-                Stale::Attributes(inode) => self.cache().forget_attributes(inode),
-                Stale::Contents(inode) => {
+                Stale::Attributes(inode) if !self.unstored.has_refused(inode) => self.cache().forget_attributes(inode),
+                Stale::Attributes(inode) | Stale::Contents(inode) => {
                     self.writers.set_size_in_doubt(inode, true);
                     files.push(inode);
                 }

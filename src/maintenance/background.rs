@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::commands::{
-    AddOutcome, CancelCommand, Cancellable, MemberCommands, OfflineCommands, RebalanceCommand, Refusal,
+    AddOutcome, CancelCommand, Cancellable, MemberCommands, OfflineCommands, RebalanceCommand, Refusal, TakenOnline,
 };
 use super::flusher::Flusher;
 use super::jobs::{self, ScrubAction, ScrubRecord, ScrubSchedule, SweepQueue};
@@ -20,7 +20,7 @@ use super::stopping::Stopping;
 use super::watcher::Watcher;
 use crate::fs::{Committer, Fs, Result};
 use crate::meta::{Meta, MetaError};
-use crate::pool::{MemberId, Pool, SpareDepth};
+use crate::pool::{Pool, SpareDepth};
 use crate::step::Step;
 use crate::wakeup::Wakeup;
 
@@ -158,10 +158,13 @@ impl Maintenance {
 
     pub fn take_offline(&self, names: &[&Path]) -> std::result::Result<(), Refusal> {
         let _commanding = self.commanding.lock();
-        self.offline.take_offline(names)
+        match self.offline.take_offline(names) {
+            Err(Refusal::NotAMember(name)) if self.spares.find(names).is_some() => Err(Refusal::IsSpare(name)),
+            outcome => outcome,
+        }
     }
 
-    pub fn take_online(&self, names: &[&Path]) -> std::result::Result<MemberId, Refusal> {
+    pub fn take_online(&self, names: &[&Path]) -> std::result::Result<TakenOnline, Refusal> {
         let _commanding = self.commanding.lock();
         self.offline.take_online(names)
     }
@@ -173,8 +176,13 @@ impl Maintenance {
     }
 
     /// Waits for a member that has been taken online. It holds up no other command.
-    pub fn await_joining(&self, id: MemberId) -> std::result::Result<(), Refusal> {
-        self.offline.await_joining(id, &self.stopping).inspect(|()| self.announce_restoration())
+    pub fn await_joining(&self, taken: TakenOnline) -> std::result::Result<(), Refusal> {
+        self.offline.await_joining(taken.id, &self.stopping).inspect(|()| self.announce_restoration()).inspect_err(
+            |_| {
+                let _commanding = self.commanding.lock();
+                self.offline.leave_offline(taken);
+            },
+        )
     }
 
     /// Lists that job before its first step, for a command that is to wait for it.
@@ -220,6 +228,7 @@ impl Maintenance {
         while self.meta.check_committable() == Err(MetaError::ReadOnly) && !self.stopping.is_set() {
             std::thread::sleep(Duration::from_millis(20));
         }
+        self.offline.make_durable();
         Ok(())
     }
 

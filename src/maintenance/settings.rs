@@ -37,7 +37,11 @@ impl Settings {
                 SNAPSHOTS => value.parse::<Retention>().map_err(|why| format!("{SNAPSHOTS}: {why}"))?.to_string(),
                 NAME if value.trim().is_empty() => String::new(),
                 NAME => PoolName::check(value.trim()).map(|()| value.trim().to_owned())?,
-                _ => return Err(format!("{shown}: unknown setting. There are {NAME} and {SNAPSHOTS}")),
+                _ => {
+                    return Err(format!(
+                        "{shown}: unknown setting. There are {NAME} and {SNAPSHOTS}; `xcodefs mount --help` has the options"
+                    ));
+                }
             };
             if settings.insert(key.clone(), value).is_some() {
                 return Err(format!("{key} is given twice"));

@@ -15,7 +15,7 @@ pub enum PoolError {
     TwoPools(String, String),
     #[error("{0} is not empty: a new member needs an empty directory")]
     NotEmpty(String),
-    #[error("{0} is not empty: it is already a member of a pool")]
+    #[error("{0} is not empty: it is or was a member of a pool. `xcodefs list` shows the pools")]
     AlreadyMember(String),
     #[error("{0} is not empty: it is a member of this pool already")]
     OwnMember(String),
@@ -25,7 +25,9 @@ pub enum PoolError {
     Spare(String),
     #[error("cannot use {path}: {cause}")]
     Unusable { path: String, cause: std::io::Error },
-    #[error("found no member of a pool:\n{0}\nName the very directories that `xcodefs create` was given.")]
+    #[error(
+        "found no member of a pool:\n{0}\nName the members' directories, or give pool=NAME. `xcodefs list` shows what there is."
+    )]
     NoMembers(String),
     #[error("{path} was written by a newer xcodefs (format {version}, features {features:#x}): upgrade to open it")]
     Newer { path: String, version: u32, features: u64 },

@@ -64,7 +64,13 @@ impl Pool {
         if let Some(id) = found.spare_of(self.id).filter(|_| found.label.is_none()) {
             return Ok(id);
         }
-        found.check_empty()?;
+        match found.label.filter(|label| label.pool == self.id) {
+            Some(label) if self.roster().by_id(label.member).is_some() => {
+                return Err(PoolError::OwnMember(found.name()));
+            }
+            Some(_) => return Err(PoolError::FormerMember(found.name())),
+            None => found.check_empty()?,
+        }
         let label = Label::new(self.id, MemberId(self.host.random()));
         let path = found.name();
         let pattern = self.host.random();

@@ -133,7 +133,10 @@ impl UsageMeter {
         let Ok(geometry) = self.space.next_geometry(roster, &rooms) else { return allocated_bytes };
 
         let free_bytes = capacity(roster, &rooms);
-        let mut kept_bytes = self.space.headroom_bytes(free_bytes, totals, &geometry);
+        let headroom_bytes = |geometry: &Geometry| self.space.headroom_bytes(free_bytes, totals, geometry);
+        // As long as the fullest members take one more stripe, a writer has to leave the headroom for that width.
+        let present_bytes = self.space.current_geometry().map_or(0, |present| headroom_bytes(&present));
+        let mut kept_bytes = headroom_bytes(&geometry).max(present_bytes);
         if relief_bytes.is_some() && !self.pool.can_punch() {
             // Whole segments have to go, and btrfs keeps parts of the allocations that are cut short meanwhile.
             let lost_bytes =

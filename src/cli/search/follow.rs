@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::pools::choose;
 use super::{WantedPool, local_places, pools_in};
 use crate::maintenance::Maintenance;
 use crate::mountinfo;
@@ -23,6 +24,7 @@ struct Follower {
     rest: Duration,
     due: Instant,
     last_warning: Option<String>,
+    has_been_active: bool,
 }
 
 /// Searches once for the members that only their last paths lead to, and then goes on in a thread that nobody waits for.
@@ -35,6 +37,7 @@ pub fn follow(wanted: Arc<WantedPool>, maintenance: &Arc<Maintenance>) -> io::Re
         rest: TICK,
         due: Instant::now(),
         last_warning: None,
+        has_been_active: false,
     };
     follower.step();
     follower.pool.poll();
@@ -59,6 +62,7 @@ impl Follower {
 
     fn step(&mut self) {
         let is_active = self.maintenance.fs().is_active();
+        self.has_been_active |= is_active;
         if is_active {
             // Nobody has named the disks that have left the pool, and probing would keep them awake.
             let former = self.pool.unused_paths().into_iter().filter(|(_, problem)| *problem == Problem::Former);
@@ -88,6 +92,14 @@ impl Follower {
         let Some(found) = pools.iter().find(|found| found.is_trusted() && found.id == self.pool.id()) else {
             return Ok(());
         };
+        // The first disks can have been stale, with a name that has since gone to another pool.
+        let word = &self.wanted.word;
+        if !self.has_been_active && choose(&pools, word)?.is_none_or(|chosen| chosen.id != found.id) {
+            return Err(format!(
+                "pool {} is no longer called {word}, so its other members are not taken: unmount it, and mount again",
+                found.id
+            ));
+        }
         // A mount that is not active may have an old roster.
         let is_wanted =
             |id: &MemberId| self.searched_with.1.contains(id) || !is_active && self.pool.roster().by_id(*id).is_none();

@@ -3,11 +3,12 @@
 //! | part | subject |
 //! |---|---|
 //! | `places` | where to look, from the table of mounts |
-//! | `scan` | looks there, in a process that can be left behind if a disk hangs |
+//! | `labels`, `scan` | look there, in a process that can be left behind if a disk hangs |
 //! | `pools` | sorts what was seen into pools, and picks the one that is wanted |
 //! | `follow` | goes on looking for a mounted pool's missing members |
 
 mod follow;
+mod labels;
 mod places;
 mod pools;
 mod scan;
@@ -51,6 +52,7 @@ impl WantedPool {
             let scan = self.scanner.scan(local_places(&[]))?;
             let pools = pools_in(&scan.seen);
             if let Some(pool) = pools::choose(&pools, &self.word).map_err(Failure::new)? {
+                scan.warn_of_silent();
                 return Ok(pool.directories.iter().map(|seen| seen.path()).collect());
             }
             if scan.silent.is_empty() || self.since.elapsed() > SPIN_UP {
@@ -69,12 +71,16 @@ pub(super) fn out_of_reach(path: &Path) -> String {
     )
 }
 
-/// For a pool that has just got this name.
-pub(super) fn warn_of_namesakes(name: &str, own_id: &str) {
+/// For a pool that has just got this name. True if it has one.
+pub(super) fn warn_of_namesakes(name: &str, own_id: &str) -> bool {
     let seen = Scanner::default().scan(local_places(&[])).map(|scan| scan.seen).unwrap_or_default();
     let is_namesake =
         |pool: &&FoundPool| pool.is_trusted() && pool.name.text() == Some(name) && pool.id.to_string() != own_id;
-    if let Some(other) = pools_in(&seen).iter().find(is_namesake) {
-        log::warn!("another pool is called {name} too: {other}. {PREFIX}{name} is refused while both are here");
-    }
+    let pools = pools_in(&seen);
+    let Some(other) = pools.iter().find(is_namesake) else { return false };
+    log::warn!(
+        "another pool is called {name} too: {other}. {PREFIX}{name} is refused while both are here. To rename a mounted \
+         pool, run: xcodefs set MOUNTPOINT name=NAME"
+    );
+    true
 }

@@ -97,6 +97,9 @@ pub(super) fn why_not_found(pools: &[FoundPool], word: &str, scan: &Scan) -> Str
         pools.iter().filter(|pool| pool.is_called(word)).filter_map(|pool| Some((pool, pool.why_forgeable()?)));
     lines.extend(planted.take(MOST_NAMED).map(|(pool, why)| format!("  {pool} is ignored: {why}")));
     lines.extend(scan.silent.iter().map(|path| format!("  {} does not answer", text::path(path))));
+    if word.len() < MIN_ID_DIGITS && pools.iter().any(|pool| pool.id.to_string().starts_with(word)) {
+        lines.push(format!("  an id needs at least {MIN_ID_DIGITS} digits"));
+    }
     if scan.was_denied {
         lines.push("  some labels can be read only by their owner, or by root".into());
     }

@@ -1,14 +1,13 @@
-//! Reads the labels in some places.
+//! Has the labels in some places read, and does not wait for one that hangs.
 //!
 //! A thread that waits for a dead disk cannot be killed, and keeps its process from ending. So the reading is left to a
 //! child, which has a thread for each place. It is told the places in one line of JSON, and answers line by line.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -16,14 +15,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::labels::{self, Finding};
 use super::places::Place;
 use crate::cli::{Exit, Outcome};
-use crate::disk::{Host, LABEL, RealHost, SPARE};
 use crate::pool::Sighting;
 
 const WAIT: Duration = Duration::from_secs(4);
-/// Of one place. Anybody can fill /tmp with such labels.
-const MAX_FORGEABLE: usize = 256;
+/// For a place with very many directories, which does answer.
+const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Seen {
@@ -42,6 +41,7 @@ impl Seen {
 enum Answer {
     Seen(usize, Seen),
     Denied,
+    Progress,
     Done(usize),
 }
 
@@ -53,6 +53,12 @@ pub struct Scan {
     pub silent: Vec<PathBuf>,
     /// Whether some label was not for this user to read.
     pub was_denied: bool,
+}
+
+impl Scan {
+    pub fn warn_of_silent(&self) {
+        self.silent.iter().for_each(|path| log::warn!("{} does not answer, and was left out", crate::text::path(path)));
+    }
 }
 
 #[derive(Default)]
@@ -71,7 +77,8 @@ impl Scanner {
             .extend(places.extract_if(.., |place| still_busy.contains(&place.top)).map(|place| place.top.into()));
         let answers =
             self.start(&places).map_err(|error| io::Error::other(format!("cannot search for pools: {error}")))?;
-        let deadline = Instant::now() + WAIT;
+        let start = Instant::now();
+        let mut deadline = start + WAIT;
         let mut left: BTreeSet<usize> = (0..places.len()).collect();
         let mut seen = Vec::new();
         while !left.is_empty()
@@ -80,6 +87,7 @@ impl Scanner {
             match answer {
                 Answer::Seen(place, found) => seen.push((place, found)),
                 Answer::Denied => scan.was_denied = true,
+                Answer::Progress => deadline = (Instant::now() + WAIT).min(start + LONGEST_WAIT),
                 Answer::Done(place) => left.retain(|&other| other != place),
             }
         }
@@ -151,38 +159,12 @@ fn tell(answer: &Answer) {
 }
 
 fn look_at(number: usize, place: &Place) {
-    let top = Path::new(&place.top);
-    let entries = place.is_listed.then(|| top.read_dir().ok()).flatten().into_iter().flatten().map_while(Result::ok);
-    let inside = entries.filter(|entry| !place.skipped.contains(&entry.file_name()));
-    let directories =
-        inside.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())).map(|entry| entry.path());
-    let mut forgeable = 0;
-    let mut was_denied = false;
-    for path in [top.to_owned()].into_iter().chain(place.deeper.iter().map(PathBuf::from)).chain(directories) {
-        match read(&path) {
-            Ok(Some(label)) => {
-                forgeable += usize::from(label.why_forgeable.is_some());
-                if label.why_forgeable.is_none() || forgeable <= MAX_FORGEABLE {
-                    tell(&Answer::Seen(number, Seen { path: path.into(), label }));
-                }
-            }
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => was_denied = true,
-            _ => {}
-        }
-    }
-    if was_denied {
-        tell(&Answer::Denied);
-    }
+    labels::look_at(place, |finding| {
+        tell(&match finding {
+            Finding::Label(path, label) => Answer::Seen(number, Seen { path: path.into(), label }),
+            Finding::Denied => Answer::Denied,
+            Finding::Progress => Answer::Progress,
+        })
+    });
     tell(&Answer::Done(number));
-}
-
-/// A symlink is no way to a member, since its owner could take the member away again.
-fn read(path: &Path) -> io::Result<Option<Sighting>> {
-    let has = |name: &str| path.join(name).symlink_metadata().is_ok();
-    // A label alone makes no member: a member's `meta` has one too.
-    if !(has(SPARE) || has(&format!("meta/{LABEL}")) || has(LABEL) && (has("meta") || has("data"))) {
-        return Ok(None);
-    }
-    let direct = path.symlink_metadata()?;
-    Ok(Sighting::of(&*RealHost.open(path)?)?.filter(|label| label.identity == (direct.dev(), direct.ino())))
 }

@@ -61,11 +61,19 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
     }
     let offline: Vec<&MemberReport> =
         absent.iter().copied().filter(|member| member.state == MemberState::Offline).collect();
-    if !offline.is_empty() {
-        return Some(adviser.for_offline_members(&offline));
+    let lost: Vec<&MemberReport> =
+        absent.iter().copied().filter(|member| member.state != MemberState::Offline).collect();
+    let mut advice = (!offline.is_empty()).then(|| adviser.for_offline_members(&offline));
+    if !lost.is_empty() {
+        let mut for_lost = adviser.for_absent_members(&lost);
+        if let Some(for_offline) = advice.take() {
+            for_lost.words.insert_str(0, "First take back what is offline, if you can. As to the others: ");
+            for_lost.commands.splice(..0, for_offline.commands.into_iter().step_by(2));
+        }
+        advice = Some(for_lost);
     }
-    if !absent.is_empty() {
-        return Some(adviser.for_absent_members(&absent));
+    if advice.is_some() {
+        return advice;
     }
     if report.state == State::Damaged {
         return Some(adviser.for_damage());
@@ -132,7 +140,7 @@ impl Adviser<'_> {
 
     fn for_offline_members(&self, offline: &[&MemberReport]) -> Advice {
         let words = "A member that was taken offline stays so until it is taken back or replaced. When its disk is mounted \
-                     again, or a new one is, run one of:";
+                     again, or a new one is, run one of these for it:";
         let commands = |member: &&MemberReport| {
             let place = format!("{} {}", self.at, shell_word(&member.path));
             [format!("xcodefs online {place}"), format!("xcodefs replace {place} NEW_DIRECTORY")]

@@ -252,8 +252,10 @@ fn every_slow_member_is_named_and_reads_wait_only_for_more_than_can_be_lost() {
 #[test]
 fn an_offline_member_is_to_be_taken_back_or_replaced() {
     let words = "A member that was taken offline stays so until it is taken back or replaced. When its disk is mounted again, \
-                 or a new one is, run one of:";
+                 or a new one is, run one of these for it:";
     assert_advice(&lacking(&[(MemberState::Offline, None)]), words, &["xcodefs online /pool /d0", REPLACE_D0]);
+    let beside_a_loss = next_step(&lacking(&[MISSING, (MemberState::Offline, None)])).unwrap();
+    assert_eq!(beside_a_loss.commands, ["xcodefs online /pool /d1", REPLACE_D0]);
 }
 
 #[test]

@@ -72,7 +72,8 @@ pub(super) fn write(
     if handle.is_uncached {
         // The kernel neither syncs such a write, nor keeps other readers' pages true.
         let synced = written.and_then(|len| {
-            if handle.syncs || connection.syncs_changes() { changes::sync(connection).map(|()| len) } else { Ok(len) }
+            let syncs = handle.syncs || open_flags.0 & libc::O_DSYNC != 0 || connection.syncs_changes();
+            if syncs { changes::sync(connection).map(|()| len) } else { Ok(len) }
         });
         return connection.cache().forget_pages_then(inode, range, move || send_written(reply, synced));
     }

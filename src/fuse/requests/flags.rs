@@ -96,13 +96,16 @@ pub(super) fn serve(
         own.cache().forget_attributes(inode);
         send(reply, changed.map(|()| Vec::new()));
     };
-    if !connection.writers.can_map(inode) {
+    if !connection.may_hide_data(inode) {
         return set();
     }
     // What was stored to a mapping is written back while the flags under which it was stored still hold.
     let own = connection.clone();
     let write_back_and_set = move || {
         own.cache().forget_pages_beside_writers(vec![inode]);
+        if !old.is_empty() {
+            own.unstored.note_pages_dropped(inode);
+        }
         set();
     };
     // Without a thread, the reply is dropped, and that sends EIO.

@@ -14,6 +14,6 @@ pub use cancel::Cancellable;
 pub use members::AddOutcome;
 pub(super) use members::MemberCommands;
 pub(super) use names::is_called;
-pub(super) use offline::OfflineCommands;
+pub(super) use offline::{OfflineCommands, TakenOnline};
 pub(super) use rebalance::RebalanceCommand;
 pub use refusal::Refusal;

@@ -23,6 +23,12 @@ use crate::text;
 /// A member that is taken online has to be found within this time. Catching up may take any.
 const APPEARS_WITHIN: Duration = Duration::from_secs(4);
 
+#[derive(Clone, Copy, Debug)]
+pub struct TakenOnline {
+    pub id: MemberId,
+    was_offline: bool,
+}
+
 #[derive(Default)]
 struct Marks {
     /// What the row has. `None` until the mount has gone by it.
@@ -69,20 +75,31 @@ impl OfflineCommands {
     }
 
     /// `names` may have the path at which the member is now. It joins by itself once it is found.
-    pub fn take_online(&self, names: &[&Path]) -> Result<MemberId, Refusal> {
+    pub fn take_online(&self, names: &[&Path]) -> Result<TakenOnline, Refusal> {
         let mut paths = names.iter().filter(|name| name.is_absolute());
         let found = paths.find_map(|&path| Some((self.pool.look_at(path).member(&self.pool)?, Some(path.to_owned()))));
         let (member, path) = match found {
             Some(found) => found,
-            None => find_member(&self.pool, names).map(|member| (member, self.pool.health().last_path(member.id)))?,
+            None => match find_member(&self.pool, names) {
+                Err(Refusal::NotAMember(name)) => return Err(Refusal::NotTakenBack(name)),
+                found => found.map(|member| (member, self.pool.health().last_path(member.id)))?,
+            },
         };
         self.marks.lock().overruled.insert(member.id);
-        self.pool.take_online(member.id);
+        let was_offline = self.pool.take_online(member.id);
         if let Some(path) = path.filter(|_| self.pool.readable_handle(member.seat).is_none()) {
             self.pool.look_again(&path);
         }
         self.make_durable();
-        Ok(member.id)
+        Ok(TakenOnline { id: member.id, was_offline })
+    }
+
+    /// For a member that has not been found after all. Otherwise a spare would take its place.
+    pub fn leave_offline(&self, taken: TakenOnline) {
+        if taken.was_offline && self.pool.handle(taken.id).is_none() && self.pool.roster().by_id(taken.id).is_some() {
+            self.pool.take_offline(taken.id);
+            self.make_durable();
+        }
     }
 
     /// Fails if the member stays away, or faulted. One that is only to be read has nothing to catch up on.
@@ -113,7 +130,7 @@ impl OfflineCommands {
     }
 
     /// The command has taken effect in any case, and the background work tries again.
-    fn make_durable(&self) {
+    pub fn make_durable(&self) {
         if let Err(error) = self.keep_row_in_step().map_err(Refusal::from).and_then(|()| self.commit_if_possible()) {
             log::warn!("cannot record yet which members are offline: {error}");
         }
@@ -138,7 +155,7 @@ impl OfflineCommands {
         let rest = roster.quorum(stays);
         // One that is faulted adds nothing to the quorum.
         if !rest.allows_writes() && self.pool.handle(member.id).is_some_and(|handle| handle.is_sound()) {
-            return Err(Refusal::NeededForWriting(name, MetaError::from(rest).to_string()));
+            return Err(Refusal::NeededForWriting(name, format!("it needs {} members online", rest.needed())));
         }
         let mut without = Roster::clone(&roster);
         without.members.iter_mut().filter(|other| other.id == member.id).for_each(|own| own.role = Role::Leaving);
@@ -177,7 +194,10 @@ impl OfflineCommands {
             for member in saved.iter().filter(|id| !marks.overruled.contains(id)).filter_map(|&id| roster.by_id(id)) {
                 match self.check_dispensable(member) {
                     Ok(()) => self.pool.take_offline(member.id),
-                    Err(why) => log::warn!("a member that was offline is in service again: {why}"),
+                    Err(_) => log::warn!(
+                        "{} was offline, and is in service again, since the pool needs it",
+                        self.pool.health().name(member.id)
+                    ),
                 }
             }
             marks.saved = Some(saved);

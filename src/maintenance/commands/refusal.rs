@@ -25,7 +25,7 @@ pub enum Refusal {
     NoRoom { what: String, room_bytes: u64, needed_bytes: u64, advice: &'static str },
     #[error("{0} needs {1} members: first convert the pool with `xcodefs rebalance --code`, or add a member")]
     CodeNeedsMembers(String, usize),
-    #[error("the pool is mounted with -o ro: run `mount -o remount,rw` on it, or mount it without that")]
+    #[error("the pool is mounted with -o ro: run `xcodefs mount -o remount,rw` on it, or mount it without that")]
     ReadOnly,
     #[error("{0} is being replaced by {1}, and can only take that one's place again: name it as the old member")]
     BeingReplaced(String, String),
@@ -45,9 +45,13 @@ pub enum Refusal {
     NeededForWriting(String, String),
     #[error("{0} is offline, but its disk has not finished some I/O. It is let go of as soon as that ends")]
     StillInUse(String),
-    #[error("{0} is no longer offline, and rejoins by itself when it can. But {1}")]
+    #[error("cannot take {0} back: {1}")]
     StillAway(String, Problem),
-    #[error("no {0} is under way")]
+    #[error("{0} is not a member of this pool. If it is a new disk, name it last in `xcodefs replace`")]
+    NotTakenBack(String),
+    #[error("{0} is a spare, and is not held open: its disk can be unmounted as it is")]
+    IsSpare(String),
+    #[error("no {0} is under way: `xcodefs status` shows what is, and `xcodefs scrub --pause` stops a scrub")]
     NothingToCancel(&'static str),
     #[error("several jobs are under way: {0}. Name the one to cancel after the mountpoint")]
     SeveralToCancel(String),

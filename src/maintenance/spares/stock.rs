@@ -121,10 +121,13 @@ impl SpareStock {
         Ok(self.committer.commit()?)
     }
 
+    pub fn find(&self, names: &[&Path]) -> Option<Spare> {
+        self.all().into_iter().find(|spare| is_called(names, spare.id, Some(spare.path.as_os_str().as_bytes())))
+    }
+
     /// False if `names` do not mean a spare.
     pub fn try_remove(&self, names: &[&Path]) -> Result<bool, Refusal> {
-        let is_meant = |spare: &Spare| is_called(names, spare.id, Some(spare.path.as_os_str().as_bytes()));
-        let Some(spare) = self.all().into_iter().find(is_meant) else { return Ok(false) };
+        let Some(spare) = self.find(names) else { return Ok(false) };
         self.record(spare.id, None)?;
         self.committer.commit()?;
         if let Err(error) = self.pool.erase_spare(spare.id, &spare.path) {
@@ -140,6 +143,7 @@ impl SpareStock {
             return;
         }
         self.follow_moves(&spares);
+        let spares = self.all();
         let now = self.pool.uptime();
         let has_passed =
             |since: Option<Duration>, time: Duration| since.is_none_or(|at| now >= at.saturating_add(time));
