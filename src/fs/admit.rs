@@ -176,6 +176,8 @@ impl Admitter {
             if self.may_get_room_soon(vain_attempts, since) {
                 std::thread::sleep(PAUSE);
             } else if !self.committer.try_leave_full_members_behind(Floor::Adding)? {
+                // Another program may have just given space back.
+                self.store.space().measure();
                 return self.try_admit(need);
             }
         }

@@ -128,11 +128,10 @@ impl Maintenance {
         // A remount holds this while it waits for the joiner.
         let Some(_commanding) = self.commanding.try_lock() else { return };
         // A row that cannot be read leaves a spare unused, since its member may be offline.
-        if self.offline.keep_row_in_step().is_ok()
-            && let Some(member) = self.takeover.overdue()
-        {
+        let overdue = self.offline.keep_row_in_step().map(|()| self.takeover.overdue()).unwrap_or_default();
+        if !overdue.is_empty() {
             let _changing = self.changing_members.lock();
-            self.takeover.replace(member);
+            self.takeover.replace(&overdue);
         }
     }
 

@@ -140,7 +140,11 @@ impl Pool {
         if let Ok(Err(error)) = result.recv_timeout(self.options.io_timeout) {
             log::warn!("{} is no longer a member, but could not be emptied: {error}", handle.name());
         }
-        self.watched.abandon(&handle.path);
+        // It can have been the new disk at the path of a member that is still expected.
+        let is_expected_there = |member: &Member| self.health().last_path(member.id).as_ref() == Some(&handle.path);
+        if !self.roster().voters().any(is_expected_there) {
+            self.watched.abandon(&handle.path);
+        }
         self.poll();
     }
 }

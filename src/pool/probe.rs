@@ -1,5 +1,6 @@
 //! Looks at a path to see what is there, on a thread that can be left behind if the path hangs.
 
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -89,17 +90,19 @@ impl Probe {
             names.retain(|name| name != "lost+found");
             let is_empty = names.is_empty();
             let label = Label::read(&*disk)?;
-            let may_be_spare = names.iter().any(|name| name == SPARE) && (names.len() == 1 || label.is_some());
+            let has_columns = || match disk.list(Area::Data) {
+                Ok(names) => !names.is_empty(),
+                Err(error) => error.kind() != ErrorKind::NotFound,
+            };
+            let is_own = |name: &OsString| [SPARE, LABEL, "meta", "data"].iter().any(|own| name == own);
+            let may_be_spare = names.iter().any(|name| name == SPARE)
+                && (label.is_some() || names.iter().all(is_own) && !has_columns());
             let spare = if may_be_spare { Label::read_spare(&*disk, Route::Cached)? } else { None };
             let why_forgeable = disk.why_forgeable()?;
-            let mut has_columns = false;
             if label.is_some() {
                 read_device(&*disk)?;
-                has_columns = match disk.list(Area::Data) {
-                    Ok(names) => !names.is_empty(),
-                    Err(error) => error.kind() != ErrorKind::NotFound,
-                };
             }
+            let has_columns = label.is_some() && has_columns();
             let workers = Workers::new(host.has_threads());
             Ok(Found { path, space: disk.space()?, label, spare, why_forgeable, is_empty, has_columns, disk, workers })
         }))

@@ -189,6 +189,56 @@ fn a_spare_takes_over_from_a_member_that_stays_missing_or_faulted() {
 }
 
 #[test]
+fn a_spare_takes_over_from_a_member_that_rejoins_and_fails_again_and_again() {
+    let mut rig = filled("xcode", 5);
+    rig.add_spare(DRIVE_BYTES);
+    let mut rejoins = 0;
+    while rig.count_events(EventKind::SpareUsed) == 0 {
+        assert!(rejoins < 5 && rig.states()[1] == MemberState::Online);
+        rig.machine.world().drives[1].faults.write_error = 1.0;
+        rig.write("/late", 0, 50_000).unwrap();
+        assert!(rig.sync());
+        rig.wait(0.3);
+        rig.machine.world().drives[1].faults.write_error = 0.0;
+        rig.wait(0.7);
+        rejoins += 1;
+    }
+    assert!(rejoins > 1);
+}
+
+#[test]
+fn a_spare_takes_over_at_any_write_that_the_power_fails_at() {
+    let mut start = filled("xcode", 4);
+    let spare = start.add_spare(DRIVE_BYTES);
+    start.unmount();
+    start.machine.world().unplug(1);
+    for cut in 0..40 {
+        let mut rig = start.copy();
+        assert!(rig.mount(false));
+        rig.wait(0.95);
+        let changes = rig.machine.world().changes;
+        rig.machine.world().halts_at = Some(changes + cut);
+        rig.wait(0.2);
+        rig.crash();
+        rig.wait(1.3);
+        assert_eq!(rig.member_drives(), [0, spare, 2, 3], "cut at {cut}: {:?}", rig.report().spares);
+    }
+}
+
+#[test]
+fn a_spare_that_is_too_small_for_one_member_takes_over_from_another() {
+    let mut rig = filled("xcode", 5);
+    rig.write("/large", 0, 3_000_000).unwrap();
+    rig.settle();
+    let empty = rig.machine.world().add_drive(DRIVE_BYTES);
+    rig.maintenance().add(&World::path(empty)).unwrap();
+    let spare = rig.add_spare(1_000_000);
+    unplug(&mut rig, &[1, empty]);
+    rig.wait(1.3);
+    assert_eq!(rig.member_drives(), [0, 1, 2, 3, 4, spare]);
+}
+
+#[test]
 fn no_spare_is_used_for_a_blink_a_loose_cable_or_an_offline_member() {
     let mut rig = filled("xicode", 7);
     rig.add_spare(DRIVE_BYTES);
@@ -256,6 +306,46 @@ fn a_cancel_that_would_leave_too_few_members_is_refused() {
     rig.settle();
     rig.check_healthy();
     assert!(matches!(rig.maintenance().cancel(None), Err(Refusal::NothingToCancel(_))));
+}
+
+#[test]
+fn a_cancel_is_refused_if_the_data_would_not_fit_or_be_less_protected() {
+    let mut rig = Rig::new(1, "xcode", &[1 << 20, DRIVE_BYTES, DRIVE_BYTES], crate::rig::small_tuning());
+    replace(&mut rig, 0, false).unwrap();
+    rig.write("/large", 0, 1_100_000).unwrap();
+    assert!(matches!(rig.maintenance().cancel(None), Err(Refusal::NoRoom { .. })));
+
+    let mut rig = filled("xcode:3*parity:2", 6);
+    unplug(&mut rig, &[1]);
+    replace(&mut rig, 1, false).unwrap();
+    assert!(matches!(rig.maintenance().cancel(None), Err(Refusal::CannotGoBack(..))));
+}
+
+#[test]
+fn a_cancel_goes_back_to_the_first_disk_of_a_chain() {
+    let mut rig = filled("xcode", 4);
+    let second = replace(&mut rig, 1, false).unwrap();
+    let third = replace(&mut rig, second, false).unwrap();
+    rig.maintenance().replace(&[&World::path(third)], &World::path(second), false).unwrap();
+    rig.maintenance().cancel(None).unwrap();
+    rig.settle();
+    assert_eq!(rig.member_drives(), [0, 1, 2, 3]);
+    rig.check_healthy();
+}
+
+#[test]
+fn the_old_disk_rejoins_at_the_path_of_a_replace_that_was_cancelled() {
+    let mut rig = filled("xcode", 5);
+    unplug(&mut rig, &[1]);
+    let new = rig.machine.world().add_drive(DRIVE_BYTES);
+    rig.machine.world().unplug(new);
+    rig.machine.world().plug_at(new, World::path(1));
+    rig.maintenance().replace(&[&World::path(1)], &World::path(1), false).unwrap();
+    rig.maintenance().cancel(None).unwrap();
+    rig.settle();
+    rig.machine.world().unplug(new);
+    plug(&mut rig, &[1]);
+    assert_eq!(rig.states(), [MemberState::Online; 5]);
 }
 
 #[test]

@@ -19,7 +19,8 @@ use crate::fs::{Committer, Fs};
 use crate::maintenance::jobs::{cancelled_members, is_rebalancing, note_cancelled};
 use crate::maintenance::progress::Job;
 use crate::meta::{Meta, MetaError};
-use crate::pool::{EventKind, FloatingCode, Member, MemberId, Pool, Role, Roster};
+use crate::pool::{EventKind, Member, MemberId, Pool, Role, Roster};
+use crate::store::Store;
 
 /// By the command that has started it. The names are part of the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,10 +44,12 @@ impl Cancellable {
 }
 
 /// The new members of the replaces that are under way. Seats only rise, so one that is taking over from a later seat is
-/// an old member that the pool is going back to.
-fn newcomers(roster: &Roster) -> Vec<Member> {
+/// an old member that the pool is going back to, unless it is still taking over from an earlier one too.
+fn newcomers(roster: &Roster, cancelled: &[MemberId]) -> Vec<Member> {
     let is_new = |member: &&Member| {
-        roster.predecessors(member.seat).map(|old| old.seat).max().is_some_and(|old| old < member.seat)
+        let olds = || roster.predecessors(member.seat);
+        olds().any(|old| old.seat < member.seat)
+            && !olds().any(|old| old.seat > member.seat && cancelled.contains(&old.id))
     };
     roster.voters().filter(is_new).copied().collect()
 }
@@ -63,6 +66,7 @@ fn set_role(roster: &mut Roster, id: MemberId, role: Role) {
 pub struct CancelCommand {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
+    store: Arc<Store>,
     committer: Arc<Committer>,
     room: RoomCheck,
     members: Arc<MemberCommands>,
@@ -74,6 +78,7 @@ impl CancelCommand {
         CancelCommand {
             pool: fs.pool().clone(),
             meta: fs.meta().clone(),
+            store: fs.store().clone(),
             committer: fs.committer().clone(),
             room: RoomCheck::new(fs),
             members: members.clone(),
@@ -86,8 +91,9 @@ impl CancelCommand {
         self.pool.poll();
         self.meta.check_committable()?;
         let roster = self.pool.roster();
-        let newcomers = newcomers(&roster);
-        let removed = being_removed(&roster, &cancelled_members(&self.meta)?);
+        let cancelled = cancelled_members(&self.meta)?;
+        let newcomers = newcomers(&roster, &cancelled);
+        let removed = being_removed(&roster, &cancelled);
         let is_under_way = |kind: &Cancellable| match kind {
             Cancellable::Replace => !newcomers.is_empty(),
             Cancellable::Remove => !removed.is_empty(),
@@ -95,7 +101,8 @@ impl CancelCommand {
         };
         let is_meant = |kind: &Cancellable| only.is_none_or(|only| only == *kind);
         let kinds: Vec<Cancellable> = Cancellable::ALL.into_iter().filter(is_meant).filter(is_under_way).collect();
-        let is_being_undone = removed.is_empty() && !Job::for_roster(&roster).is_empty() && newcomers.is_empty();
+        let is_being_undone =
+            roster.members.iter().any(|member| member.role != Role::Regular && cancelled.contains(&member.id));
         match kinds[..] {
             [] if is_being_undone && is_meant(&Cancellable::Replace) => return Ok(Cancellable::Replace),
             [] => return Err(Refusal::NothingToCancel(only.map_or("replace, remove or rebalance", Cancellable::name))),
@@ -126,6 +133,11 @@ impl CancelCommand {
         let mut olds: Vec<Member> = roster.predecessors(new.seat).copied().collect();
         olds.sort_by_key(|old| (cancelled.contains(&old.id), self.pool.readable_handle(old.seat).is_none(), old.seat));
         let (old, others) = olds.split_first().ok_or(Refusal::Changed)?;
+        if let Some(handle) = self.pool.readable_handle(old.seat).filter(|handle| handle.problem().is_none()) {
+            // What has been accepted gets its stripes first.
+            self.committer.commit()?;
+            self.room.check_going_back(&roster, &handle, old.seat, self.members.column_bytes(&roster, new)?)?;
+        }
         note_cancelled(&self.meta, &roster, &[new.id])?;
         if !self.try_reinstate(old)? {
             self.drain_newcomer(&roster, (old, others), new)?;
@@ -151,8 +163,8 @@ impl CancelCommand {
         set_role(&mut at_last, old.id, Role::Regular);
         others.iter().chain([new]).for_each(|member| set_role(&mut at_last, member.id, given_up));
         self.check_writable_under(&at_last, old)?;
-        let online = at_last.regular().filter(|member| self.pool.is_online(member.id)).count();
-        if online < FloatingCode::nearest(roster.tolerance(), usize::MAX).least_width() {
+        let geometry = self.store.space().geometry_under(&at_last);
+        if geometry.is_ok_and(|geometry| geometry.code.tolerance() < roster.tolerance()) {
             let why = "the others are too few to protect what the new member has got".into();
             return Err(Refusal::CannotGoBack(self.pool.health().name(old.id), why));
         }

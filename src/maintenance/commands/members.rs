@@ -242,7 +242,7 @@ impl MemberCommands {
     }
 
     /// The size of the columns that `member` holds, or is taking over.
-    fn column_bytes(&self, roster: &Roster, member: &Member) -> Result<u64, MetaError> {
+    pub(super) fn column_bytes(&self, roster: &Roster, member: &Member) -> Result<u64, MetaError> {
         let is_own = |&seat: &_| seat == member.seat || roster.successor(seat) == Some(member.seat);
         let segments = self.store.segments(|_, segment| segment.layout.seats.iter().any(is_own))?;
         segments

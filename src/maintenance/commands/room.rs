@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::refusal::Refusal;
 use crate::fs::{Collector, Fs};
 use crate::meta::Meta;
-use crate::pool::Roster;
+use crate::pool::{MemberHandle, Room, Roster, Seat};
 use crate::store::Store;
 
 pub(super) struct RoomCheck {
@@ -21,12 +21,52 @@ impl RoomCheck {
 
     /// Refuses unless all the data would fit if it were written afresh under `roster`. `what` is that pool, in words.
     pub fn check(&self, roster: &Roster, what: String) -> Result<(), Refusal> {
+        self.settle()?;
+        self.check_in(roster, self.store.space().rooms(roster), what)
+    }
+
+    /// Refuses unless the retired member `old` can take back the `column_bytes` that it and its successor have, or the
+    /// others can take the rest.
+    pub fn check_going_back(
+        &self,
+        roster: &Roster,
+        old: &MemberHandle,
+        seat: Seat,
+        column_bytes: u64,
+    ) -> Result<(), Refusal> {
+        self.settle()?;
+        let space = old.space();
+        let tuning = self.meta.tuning();
+        // Its files stay until it has left, and no row tells of those whose segments have been rebuilt.
+        let kept_bytes = self.meta.stored_bytes() + tuning.reserve_bytes + tuning.log_bytes;
+        let own_bytes = space.total_bytes.saturating_sub(space.free_bytes + kept_bytes).min(column_bytes);
+        if space.free_bytes + own_bytes >= column_bytes {
+            return Ok(());
+        }
+        let mut back = roster.clone();
+        back.reinstate(seat);
+        let mut named_bytes = 0;
+        for (id, segment) in self.store.segments(|_, segment| segment.layout.seats.contains(&seat))? {
+            named_bytes += self.store.reclaimer().column_bytes_of(id, &segment)?;
+        }
+        let mut rooms = self.store.space().rooms(&back);
+        rooms.retain(|room| room.seat != seat);
+        rooms.push(Room { seat, bytes: (space.free_bytes + own_bytes).saturating_sub(named_bytes) });
+        rooms.sort_by_key(|room| back.members.iter().position(|member| member.seat == room.seat));
+        self.check_in(&back, rooms, format!("with {} again, the pool", old.name()))
+    }
+
+    fn settle(&self) -> Result<(), Refusal> {
         if self.meta.is_active() {
             self.collector.commit_and_free()?;
             self.store.allocator().release_unused();
         }
         self.store.space().measure();
-        let mut rooms = self.store.space().rooms(roster);
+        Ok(())
+    }
+
+    /// `rooms` are what is free now.
+    fn check_in(&self, roster: &Roster, mut rooms: Vec<Room>, what: String) -> Result<(), Refusal> {
         let mut needed_bytes = 0;
         for (id, segment) in self.store.segments(|_, _| true)? {
             let column_bytes = self.store.reclaimer().column_bytes_of(id, &segment)?;

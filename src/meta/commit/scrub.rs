@@ -129,8 +129,13 @@ impl Meta {
 fn verify_and_heal_labels(handle: &Arc<MemberHandle>, mode: HealMode) -> Task<usize> {
     match mode {
         HealMode::Heal => handle.submit_write(Priority::Foreground, MemberHandle::restore_labels),
-        HealMode::CheckOnly => {
-            handle.submit_read(Priority::Foreground, |handle| handle.label.count_bad_copies(&*handle.disk()?))
-        }
+        HealMode::CheckOnly => handle.submit_read(Priority::Foreground, |handle| {
+            let bad_copies = handle.label.count_bad_copies(&*handle.disk()?)?;
+            // A disk that has just been unplugged has no readable label either.
+            if bad_copies > 0 {
+                handle.confirm_present()?;
+            }
+            Ok(bad_copies)
+        }),
     }
 }

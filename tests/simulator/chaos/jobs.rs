@@ -338,6 +338,7 @@ impl Chaos {
             Refusal::NotAMember(name) => {
                 !is_in(name, &oracle.drives(&roster.members)) || is_in(name, &oracle.excused())
             }
+            Refusal::IsSpare(name) => rig.maintenance().spares().iter().any(|spare| spare.path.as_os_str() == &**name),
             Refusal::NoRoom { what, needed_bytes, .. } if self.is_smaller_than_a_member(what, *needed_bytes) => true,
             Refusal::NoRoom { .. } => {
                 self.shape.fills_up() || oracle.has_full_drive(rig) || !oracle.excused().is_empty()

@@ -29,8 +29,9 @@ impl Chaos {
         if !self.oracle.untrusted.is_empty() && !self.can_spare(drive) {
             return Ok(());
         }
+        let was_calm = self.is_calm();
         self.tend_members();
-        let is_undisturbed = self.is_calm() && self.oracle.tainted.is_empty() && self.can_operate();
+        let is_undisturbed = was_calm && self.oracle.tainted.is_empty() && self.can_operate();
         let state = |chaos: &mut Chaos| {
             chaos.call(|rig| (rig.fs().check_writable().is_ok(), rig.fs().store().redundancy().is_all_decodable()))
         };
