@@ -173,7 +173,9 @@ def test_list_and_status_show_every_pool(lab, named):
     put(named / "folder/label", b"")
     for path in (named / "folder", named / "folder/label", ".", f"pool={lab.name}"):
         assert json.loads(xcodefs("status", "--json", path, cwd=named / "folder").stdout)["name"] == lab.name
-    pools = {pool["mountpoint"]: pool["state"] for pool in json.loads(xcodefs("status", "--json", code=3).stdout)["pools"]}
+    pools = {
+        pool["mountpoint"]: pool["state"] for pool in json.loads(xcodefs("status", "--json", code=3).stdout)["pools"]
+    }
     assert pools.items() >= {str(named.at): "healthy", str(other.at): "degraded"}.items()
     metrics = xcodefs("status", "--prometheus").stdout
     assert metrics.count("# TYPE xcodefs_state ") == 1 and str(named.at) in metrics and str(other.at) in metrics

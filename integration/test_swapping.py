@@ -113,7 +113,7 @@ def test_a_spare_is_kept_for_a_loose_cable_and_an_offline_member_and_is_checked(
     assert paths(pool) == pool.members and pool.status()["spares"][0]["state"] == "ready"
     run("mount", "-o", "remount,ro", spare)
     assert "Read-only" in pool.status()["spares"][0]["problem"] and "spare_failed" in pool.events()
-    assert 'xcodefs_spare_ready{' in pool.command("status", "--prometheus").stdout
+    assert "xcodefs_spare_ready{" in pool.command("status", "--prometheus").stdout
     run("mount", "-o", "remount,rw", spare)
     pool.command("remove", spare)
     assert (pool.status()["spares"], os.listdir(spare)) == ([], [])
