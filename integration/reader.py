@@ -114,7 +114,7 @@ def prime_from(least: int) -> int:
 
 def xicode(width: int) -> Code:
     p = prime_from(width - 1)
-    inner, place = range(1, p), {}
+    inner, place = range(1, p), dict[tuple[int, int], tuple[int, int]]()
     for column, j in enumerate(range(p + 1 - width, p + 1)):
         stored = [*inner] if j in (0, p) else [*(i for i in inner if i not in (j, p - j)), 0, p]
         place |= {(i, j): (row, column) for row, i in enumerate(stored)}

@@ -26,9 +26,10 @@ pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
 }
 
 pub(super) fn get(mountpoint: &Path, json: bool) -> Outcome {
-    let Response::Settings(settings) = waiting::connect(mountpoint)?.ask(&Request::Get)? else {
+    let Response::Settings(mut settings) = waiting::connect(mountpoint)?.ask(&Request::Get)? else {
         return Err(unexpected_answer());
     };
+    settings.retain(|_, value| !value.is_empty());
     if json {
         say_json(&settings)?;
     } else {
