@@ -142,21 +142,42 @@ fn a_full_pool_that_grows_gets_the_efficiency_of_its_new_width_and_can_shrink_ag
     check(&rig, &file);
 }
 
-#[test]
-fn rebalance_puts_a_scattered_file_back_in_order() {
-    let mut rig = pool(&[8; 5]);
-    let file = (make(&rig, "scattered").unwrap(), (0..1000).collect::<Vec<u64>>());
+fn scatter(rig: &Rig) -> (Inode, Vec<u64>) {
+    let file = (make(rig, "scattered").unwrap(), (0..1000).collect::<Vec<u64>>());
     let mut order = file.1.clone();
     Rng::with_seed(1).shuffle(&mut order);
     for blocks in order.chunks(100) {
-        blocks.iter().for_each(|&block| write(&rig, file.0, block as usize, block).unwrap());
+        blocks.iter().for_each(|&block| write(rig, file.0, block as usize, block).unwrap());
         rig.fs().commit().unwrap();
     }
-    let is_scattered = |rig: &Rig| matches!(rig.fs().find_scattered(file.0).unwrap(), ScatterSearch::Found { .. });
-    assert!(is_scattered(&rig));
+    assert!(is_scattered(rig, file.0));
+    file
+}
+
+fn is_scattered(rig: &Rig, inode: Inode) -> bool {
+    matches!(rig.fs().find_scattered(inode).unwrap(), ScatterSearch::Found { .. })
+}
+
+#[test]
+fn rebalance_puts_a_scattered_file_back_in_order() {
+    let mut rig = pool(&[8; 5]);
+    let file = scatter(&rig);
     rig.maintenance().start_rebalance(None).unwrap();
     rig.settle();
-    assert!(!is_scattered(&rig));
+    assert!(!is_scattered(&rig, file.0));
+    check(&rig, &file);
+}
+
+#[test]
+fn rebalance_skips_a_file_that_stops_fitting_half_way() {
+    let mut rig = pool(&[8; 5]);
+    let file = scatter(&rig);
+    rig.maintenance().start_rebalance(None).unwrap();
+    assert!((0..1000).any(|_| rig.maintenance().run_next_job().is_ok() && rig.fs().moved_bytes() > 0));
+    fill_the_disks(&rig);
+    rig.settle();
+    assert!(is_scattered(&rig, file.0));
+    assert!(rig.maintenance().activities().is_empty(), "{:?}", rig.maintenance().activities());
     check(&rig, &file);
 }
 

@@ -60,12 +60,6 @@ fn random_faults_lose_nothing() {
     assert!(total.get(Count::RefusedMounts) <= 1 + total.get(Count::Runs) / 100, "mounts are refused too readily");
 }
 
-/// On a full pool that cannot punch holes, the first compacts for a writer and the second puts files in order.
-#[test]
-fn moving_on_a_full_pool_comes_to_an_end() {
-    assert!([779, 792].iter().all(|&seed| run(seed, None).is_some()));
-}
-
 #[test]
 fn one_seed_gives_one_run() {
     let outcome = || {
