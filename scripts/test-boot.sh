@@ -1,5 +1,5 @@
 #!/bin/sh
-# Boots Debian in QEMU with the package installed and two pools on virtual disks, and shuts it down while a pool is
+# Boots Debian in QEMU with the package installed and three pools on virtual disks, and shuts it down while a pool is
 # busy and has unsynced changes. Usage, as root on x86-64 Debian: test-boot.sh BINARY DEB
 set -eu
 binary=$(realpath "$1")
@@ -20,14 +20,15 @@ tar -xf ../debian.tar -C root
 dpkg-deb --fsys-tarfile "$deb" | tar -x --keep-directory-symlink -C root
 install -D -m 644 -t root/etc/systemd/system "$guest/check.service"
 install -D -t root/usr/local/bin "$guest/check.sh"
-mkdir -p root/etc/xcodefs root/tank root/plain root/nfs root/srv/bound
-printf 'MEMBERS="/mnt/disk*/tank"\nMOUNTPOINT=/tank\nOPTIONS=allow_other,syncfs,dirsync\n' > root/etc/xcodefs/tank.conf
+mkdir -p root/etc/xcodefs root/tank root/plain root/named root/nfs root/srv/bound
+printf 'MEMBERS="pool=tank"\nMOUNTPOINT=/tank\nOPTIONS=allow_other,syncfs,dirsync\n' > root/etc/xcodefs/tank.conf
 echo '/tank 127.0.0.1(rw,sync,no_subtree_check,no_root_squash,fsid=1)' > root/etc/exports
 systemctl --quiet --root root enable xcodefs@tank check
 
-mkdir -p disk1/tank disk2/tank disk3/tank disk4/tank disk1/plain disk2/plain disk3/plain disk4/plain
-"$binary" create disk?/tank > /dev/null 2>&1
-"$binary" create disk?/plain > /dev/null 2>&1
+for pool in tank plain named; do
+    mkdir -p "disk1/$pool" "disk2/$pool" "disk3/$pool" "disk4/$pool"
+    "$binary" create --name "$pool" disk?/"$pool" > /dev/null 2>&1
+done
 set -- -drive file=root.img,format=raw,if=virtio
 options=nofail,noatime,suid
 for n in 1 2 3 4; do
@@ -38,6 +39,7 @@ for n in 1 2 3 4; do
 done
 cat >> root/etc/fstab << END
 /mnt/disk*/plain /plain xcodefs $options 0 0
+pool=named /named xcodefs nofail 0 0
 /tank /srv/bound none bind,x-systemd.requires=xcodefs@tank.service 0 0
 127.0.0.1:/tank /nfs nfs noauto 0 0
 END
@@ -49,15 +51,19 @@ timeout 900 qemu-system-x86_64 -m 1024 -display none -nic none -no-reboot -seria
 
 fail() { echo "$1: see $PWD/console" >&2; exit 1; }
 grep -q 'every check has passed' console || fail "a check failed in the guest"
-grep -aoE 'Stopped xcodefs@tank|Unmounting mnt-disk' console | head -n 1 | grep -q Stopped ||
-    fail "a disk was unmounted before the pool had stopped"
+for stopped in 'Stopped xcodefs@tank' 'Unmounted named.mount'; do
+    grep -aoE "$stopped|Unmounting mnt-disk" console | head -n 1 | grep -q "$stopped" ||
+        fail "a disk was unmounted before \"$stopped\""
+done
 for n in 1 2 3 4; do
     mkdir "after$n"
-    debugfs -R "rdump tank after$n" "disk$n.img" 2> /dev/null
+    debugfs -R "rdump tank named after$n" "disk$n.img" 2> /dev/null
 done
 "$binary" check after?/tank
 "$binary" extract --to out after?/tank
 last=$(grep -aoE 'accepted write [0-9]+' console | tail -n 1 | cut -d ' ' -f 3)
 [ "$(tail -n 1 out/counter)" -ge "$last" ] || fail "write $last is lost"
 cmp out/copy root/usr/bin/xcodefs
+"$binary" extract --to named after?/named
+grep -q unsynced named/last || fail "the last write to the pool in fstab is lost"
 echo "The pools came up at boot, and the shutdown lost nothing."

@@ -5,6 +5,7 @@ set -eux
 [ "$(findmnt -no FSTYPE /plain)" = fuse.xcodefs ]
 xcodefs status /tank
 xcodefs status /plain
+xcodefs status /named
 findmnt /srv/bound
 case ,$(findmnt -no VFS-OPTIONS /plain), in *,nosuid,*) exit 1 ;; esac
 journalctl --sync
@@ -55,3 +56,4 @@ echo 'every check has passed'
     done
 ) 3> /tank/counter > /dev/null 2>&1 &
 sleep 1
+echo unsynced > /named/last
