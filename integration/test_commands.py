@@ -81,7 +81,7 @@ def test_mistakes_get_a_clear_error_and_change_nothing(lab):
 
 
 def test_an_ordinary_user_does_the_main_job_and_nobody_else_gets_in(lab):
-    home = lab.directory()
+    home = lab.directory(size_mib=1000)
     shutil.copy(BINARY, home)
     os.chown(home, 65534, 65534)
     # Many machines keep /dev/fuse to root, so this makes one of its own in a private namespace.
@@ -90,8 +90,8 @@ def test_an_ordinary_user_does_the_main_job_and_nobody_else_gets_in(lab):
         user() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
         other() { setpriv --reuid 1234 --regid 1234 --clear-groups "$@"; }
         user mkdir a b c d pool
-        user ./xcodefs create a b c d
-        user ./xcodefs mount a b c d pool
+        user ./xcodefs create --name "$1" a b c d
+        user ./xcodefs mount "pool=$1" pool
         trap 'umount -l pool || true' EXIT
         user cp xcodefs pool/copy
         for refused in "ls pool" "./xcodefs scrub pool" "./xcodefs unmount pool" "cat a/label" "ls a/data"; do
@@ -104,7 +104,7 @@ def test_an_ordinary_user_does_the_main_job_and_nobody_else_gets_in(lab):
         user cmp xcodefs pool/copy
         user ./xcodefs unmount pool
     """
-    run("unshare", "-m", "sh", "-exc", script, cwd=home)
+    run("unshare", "-m", "sh", "-exc", script, "-", lab.name, cwd=home)
 
 
 def test_the_daemon_itself_refuses_other_users_and_nonsense(lab):
