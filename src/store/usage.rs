@@ -129,7 +129,7 @@ impl UsageMeter {
         let relief_bytes = self.relief_bytes(members, future_bytes);
         let stripe_bytes = self.space.current_geometry().map_or(0, |geometry| geometry.stripe_bytes());
         let rooms = rooms_after(members, future_bytes + relief_bytes.unwrap_or(0) + STRIPES_OF_SLACK * stripe_bytes);
-        let allocated_bytes = self.allocator.allocated_bytes();
+        let allocated_bytes = self.usable_allocated_bytes(members);
         let Ok(geometry) = self.space.next_geometry(roster, &rooms) else { return allocated_bytes };
 
         let free_bytes = capacity(roster, &rooms);
@@ -146,6 +146,12 @@ impl UsageMeter {
         let won_bytes = self.room_won_bytes(roster, &geometry, winnable_bytes);
         let writable_bytes = (free_bytes + won_bytes).saturating_sub(kept_bytes);
         allocated_bytes + self.part_whose_rows_fit(writable_bytes, members, future_bytes)
+    }
+
+    /// Stripes that are allocated already are of no use to a writer while a commit reserve cannot grow back.
+    fn usable_allocated_bytes(&self, members: &[MemberSpace]) -> u64 {
+        let is_short = |member: &MemberSpace| member.free_bytes == 0 && self.meta.reserve_owed_bytes(member.seat) > 0;
+        if members.iter().any(is_short) { 0 } else { self.allocator.allocated_bytes() }
     }
 
     /// Columns are moved off a member that lacks room for the metadata, and take up to as much again on each of the

@@ -330,6 +330,20 @@ fn fill_the_disks(rig: &Rig) {
 }
 
 #[test]
+fn df_offers_allocated_stripes_only_while_the_commit_reserve_is_whole() {
+    for is_whole in [true, false] {
+        let rig = pool(&[8; 5]);
+        fill(&rig, "small", BLOCK as u64);
+        if !is_whole {
+            rig.fs().meta().lend_reserve();
+        }
+        fill_the_disks(&rig);
+        rig.fs().store().space().measure();
+        assert_eq!(available(&rig) > 0, is_whole);
+    }
+}
+
+#[test]
 fn buffered_data_outlasts_a_blink_on_disks_that_another_program_has_filled() {
     let mut rig = pool(&[16; 5]);
     fill(&rig, "large", 8 * MIB);
