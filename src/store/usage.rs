@@ -79,11 +79,11 @@ impl UsageMeter {
         let members = self.members_once_settled(&roster, &queued_bytes);
         let size_bytes = totals.live_bytes + self.writable_bytes(&roster, &members, &totals, winnable_bytes);
 
-        let measured = Measurement { size_bytes, at: self.pool.uptime(), members_version };
+        let measured =
+            Measurement { size_bytes, live_bytes: totals.live_bytes, at: self.pool.uptime(), members_version };
         let is_settled = !self.reclaimer.has_segments_to_close();
-        let steady_bytes = self.space.steady_size().end_measurement(start, measured, is_settled);
-        // While a member is away, what is deleted makes room for less than it held, and so the pool shrinks.
-        let size_bytes = if self.pool.is_complete() { steady_bytes } else { steady_bytes.min(size_bytes) };
+        let steady = self.space.steady_size().end_measurement(start, measured, is_settled);
+        let size_bytes = size_bytes.clamp(self.least_size_bytes(&roster, &steady, &totals), steady.size_bytes);
 
         let file_bytes = totals.live_bytes + inline_bytes;
         let is_stopped = !self.pool.is_read_only() && self.meta.check_writable().is_err();
@@ -94,6 +94,18 @@ impl UsageMeter {
             winnable_bytes,
             stored_bytes,
         })
+    }
+
+    /// How far the pool can have shrunk since `steady`, because what was deleted makes room for less than it held.
+    fn least_size_bytes(&self, roster: &Roster, steady: &Measurement, totals: &Totals) -> u64 {
+        if !self.pool.is_complete() {
+            0
+        } else if roster.fixed_code().is_some() {
+            // The room may have come on other members than the one that limits new stripes.
+            steady.size_bytes.saturating_sub(steady.live_bytes.saturating_sub(totals.live_bytes))
+        } else {
+            steady.size_bytes
+        }
     }
 
     /// The data that would fit where the copies of the metadata are.

@@ -344,6 +344,28 @@ fn df_offers_allocated_stripes_only_while_the_commit_reserve_is_whole() {
 }
 
 #[test]
+fn df_does_not_offer_deleted_data_that_gives_the_fullest_member_of_a_fixed_code_no_room() {
+    let mut rig = Rig::new(1, "xcode:5", &[3, 8, 8, 8, 8].map(|size| size * MIB), pool(&[8; 3]).tuning.clone());
+    rig.unmount();
+    rig.machine.world().unplug(0);
+    rig.open(false).unwrap();
+    fill(&rig, "elsewhere", 4 * MIB);
+    rig.unmount();
+    rig.machine.world().plug(0);
+    rig.open(false).unwrap();
+    fill(&rig, "small", 16 * BLOCK as u64);
+    available(&rig);
+
+    // A segment that waits to be closed keeps `df` at the last size that it measured.
+    rig.fs().remove(Inode::ROOT, b"elsewhere", false).unwrap();
+    rig.fs().collector().collect_all().unwrap();
+    rig.fs().store().allocator().seal();
+    let offered_bytes = available(&rig);
+    let written_bytes = (fill(&rig, "all", u64::MAX).1.len() * BLOCK) as u64;
+    assert!(offered_bytes > 0 && offered_bytes < written_bytes + MIB / 2, "{written_bytes} of {offered_bytes} fit");
+}
+
+#[test]
 fn buffered_data_outlasts_a_blink_on_disks_that_another_program_has_filled() {
     let mut rig = pool(&[16; 5]);
     fill(&rig, "large", 8 * MIB);

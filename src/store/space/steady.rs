@@ -16,6 +16,8 @@ const STEADY_FOR: Duration = Duration::from_secs(5);
 pub struct Measurement {
     /// What the files hold, and what they could still take.
     pub size_bytes: u64,
+    /// What they hold.
+    pub live_bytes: u64,
     pub at: Duration,
     pub members_version: u64,
 }
@@ -56,15 +58,15 @@ impl SteadySize {
         MeasurementStart(self.transits_ended.load(Ordering::SeqCst))
     }
 
-    /// The size to go by. `is_settled` is false if the caller knows of space that is in nobody's count.
-    pub fn end_measurement(&self, start: MeasurementStart, measured: Measurement, is_settled: bool) -> u64 {
+    /// The measurement to go by. `is_settled` is false if the caller knows of space that is in nobody's count.
+    pub fn end_measurement(&self, start: MeasurementStart, measured: Measurement, is_settled: bool) -> Measurement {
         let is_at_rest = is_settled && self.transits_begun.load(Ordering::SeqCst) == start.0;
         let is_still_good =
             |last: &Measurement| last.members_version == measured.members_version && measured.at < last.at + STEADY_FOR;
         let mut last = self.last.lock();
         let steady = last.filter(|last| !is_at_rest && is_still_good(last)).unwrap_or(measured);
         *last = Some(steady);
-        steady.size_bytes
+        steady
     }
 }
 
@@ -73,8 +75,8 @@ mod tests {
     use super::*;
 
     fn measure(steady: &SteadySize, size_bytes: u64, seconds: u64, members_version: u64) -> u64 {
-        let measured = Measurement { size_bytes, at: Duration::from_secs(seconds), members_version };
-        steady.end_measurement(steady.begin_measurement(), measured, true)
+        let measured = Measurement { size_bytes, live_bytes: 0, at: Duration::from_secs(seconds), members_version };
+        steady.end_measurement(steady.begin_measurement(), measured, true).size_bytes
     }
 
     #[test]
