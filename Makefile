@@ -53,11 +53,11 @@ test-boot: deb
 
 soak: $(RELEASE)
 	scripts/need.sh test
-	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
 	$(AS_ROOT) ROUNDS=40 SCALE=16 pytest -rP -k 'concurrent or test_space or test_full'
 	cargo build --locked --example spindle
 	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$(SEED) SPINDLE=target/debug/examples/spindle \
 		pytest -rP integration/test_power.py integration/test_checker.py
+	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
 
 fuzz:
 	scripts/need.sh build fuzz
