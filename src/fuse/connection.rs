@@ -208,21 +208,33 @@ impl Connection {
         self.outdated.is_open(inode)
     }
 
-    /// See [`KernelCache::raise_sizes`]. The last byte can be out of date by then, so a file that is open for writing
-    /// must have its pages dropped next. One that may be mapped is left out, since it could write that byte back.
+    /// See [`KernelCache::raise_size`]. A writer can outdate the last byte on its way to the cache, and a mapping would
+    /// then write it back. So a file that may be mapped is left out, and no other is opened until its pages are right.
     pub(super) fn raise_sizes(&self, files: impl Iterator<Item = Inode>) {
         let last_byte = |inode: Inode| {
-            let inode = self.inode(INodeNo(inode.0));
             let mut byte = [0];
             let offset = self.fs.attributes(inode)?.size.saturating_sub(1);
             let len = self.fs.read(inode, offset, &mut byte)? as u64;
             self.note_cached(inode, offset..offset + len)?;
-            Ok((len == 1).then_some((inode, offset, byte[0])))
+            Ok((len == 1).then_some((offset, byte[0])))
         };
-        let mut last_bytes: Vec<_> = files.filter_map(|inode| guard(|| last_byte(inode)).ok()?).collect();
-        last_bytes.retain(|&(inode, ..)| !self.writers.can_map(inode));
-        if !last_bytes.is_empty() {
-            self.cache().raise_sizes(last_bytes);
+        for inode in files.map(|inode| self.inode(INodeNo(inode.0))) {
+            let Some(hold) = self.writers.hold(inode) else { continue };
+            let Ok(Some((offset, byte))) = guard(|| last_byte(inode)) else { continue };
+            self.cache().raise_size(inode, offset, byte);
+            // A truncation needs no open file.
+            let is_unchanged = || guard(|| last_byte(inode)) == Ok(Some((offset, byte)));
+            if hold.has_writer || !is_unchanged() {
+                self.drop_pages(vec![inode]);
+            }
+        }
+    }
+
+    /// Not for a thread that serves requests.
+    pub(super) fn drop_pages(&self, files: Vec<Inode>) {
+        self.cache().forget_pages_beside_writers(files.clone());
+        for inode in files {
+            self.cache().late.settle_if(inode, || !self.writers.is_open(inode));
         }
     }
 

@@ -152,11 +152,4 @@ impl Connection {
             let _ = self.sync_through_mount(&files);
         }
     }
-
-    fn drop_pages(&self, files: Vec<Inode>) {
-        self.cache().forget_pages_beside_writers(files.clone());
-        for inode in files {
-            self.cache().late.settle_if(inode, || !self.writers.is_open(inode));
-        }
-    }
 }

@@ -149,11 +149,9 @@ impl KernelCache {
     /// `splice` and `copy_file_range` stop at the size that the kernel last heard of, even if it is told to forget
     /// that. Giving it a file's last byte, at its offset, makes the size at least that. Not for a thread that serves
     /// requests.
-    pub fn raise_sizes(&self, last_bytes: Vec<(Inode, u64, u8)>) {
+    pub fn raise_size(&self, inode: Inode, offset: u64, last_byte: u8) {
         self.finish(move |notifier| {
-            for (inode, offset, byte) in last_bytes {
-                let _ = notifier.store(INodeNo(inode.0), offset, &[byte]);
-            }
+            let _ = notifier.store(INodeNo(inode.0), offset, &[last_byte]);
         });
     }
 

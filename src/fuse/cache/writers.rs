@@ -85,8 +85,30 @@ struct Open {
     mappable: Option<Mappable>,
     /// A change that failed has changed the size, so the kernel may be wrong about where the file ends.
     is_size_in_doubt: bool,
-    /// While its pages are being dropped: the answers that would let a writer in.
-    waiting: Option<Vec<Box<dyn FnOnce() + Send>>>,
+    is_dropping_pages: bool,
+    holds: usize,
+    /// The answers that would let a writer in, during that drop or a [`Hold`].
+    waiting: Vec<Box<dyn FnOnce() + Send>>,
+}
+
+impl Open {
+    fn keeps_writers_out(&self) -> bool {
+        self.is_dropping_pages || self.holds > 0
+    }
+}
+
+/// Keeps a file from being opened, and so from being mapped for writing, while its cached pages may be wrong.
+pub struct Hold<'a> {
+    writers: &'a Writers,
+    inode: Inode,
+    /// Whether it was open for writing already.
+    pub has_writer: bool,
+}
+
+impl Drop for Hold<'_> {
+    fn drop(&mut self) {
+        self.writers.let_in_after(self.inode, |open| open.holds -= 1);
+    }
 }
 
 /// What the release of a handle leaves to do.
@@ -128,34 +150,56 @@ impl Writers {
                 open.mappable = None;
             }
         }
-        if open.handles > 0 || open.waiting.is_some() {
+        if open.handles > 0 || open.is_dropping_pages {
             return Released::Done;
         }
-        files.remove(&inode);
-        if !must_drop_pages() {
-            return Released::Done;
+        open.is_size_in_doubt = false;
+        open.is_dropping_pages = must_drop_pages();
+        if open.is_dropping_pages {
+            return Released::MustDropPages;
         }
-        files.entry(inode).or_default().waiting = Some(Vec::new());
-        Released::MustDropPages
+        if open.holds == 0 {
+            files.remove(&inode);
+        }
+        Released::Done
     }
 
-    /// Calls `answer` as soon as the file's pages are not being dropped.
-    pub fn after_drop(&self, inode: Inode, answer: impl FnOnce() + Send + 'static) {
-        if let Some(waiting) = self.0.lock().get_mut(&inode).and_then(|open| open.waiting.as_mut()) {
-            return waiting.push(Box::new(answer));
+    /// `None` if it may be mapped already.
+    pub fn hold(&self, inode: Inode) -> Option<Hold<'_>> {
+        let mut files = self.0.lock();
+        let open = files.entry(inode).or_default();
+        if open.mappable.is_some() {
+            return None;
+        }
+        open.holds += 1;
+        Some(Hold { writers: self, inode, has_writer: open.handles > 0 })
+    }
+
+    /// Calls `answer` as soon as the file has no [`Hold`], and its pages are not being dropped.
+    pub fn when_let_in(&self, inode: Inode, answer: impl FnOnce() + Send + 'static) {
+        if let Some(open) = self.0.lock().get_mut(&inode).filter(|open| open.keeps_writers_out()) {
+            return open.waiting.push(Box::new(answer));
         }
         answer();
     }
 
     pub fn end_drop(&self, inode: Inode) {
+        self.let_in_after(inode, |open| open.is_dropping_pages = false);
+    }
+
+    fn let_in_after(&self, inode: Inode, end: impl FnOnce(&mut Open)) {
         let mut files = self.0.lock();
         let Some(open) = files.get_mut(&inode) else { return };
-        let waiting = open.waiting.take();
+        end(open);
+        if open.keeps_writers_out() {
+            return;
+        }
+        let waiting = std::mem::take(&mut open.waiting);
         if open.handles == 0 {
             files.remove(&inode);
         }
         drop(files);
-        waiting.into_iter().flatten().for_each(|answer| answer());
+        waiting.into_iter().for_each(|answer| answer());
     }
 
     pub fn is_open(&self, inode: Inode) -> bool {
@@ -213,9 +257,31 @@ mod tests {
         writers.open(inode, handle);
         assert_eq!(writers.release(inode, handle, || true), Released::MustDropPages);
         writers.open(inode, handle);
-        writers.after_drop(inode, move || answer.send(()).unwrap());
+        writers.when_let_in(inode, move || answer.send(()).unwrap());
         assert!(answered.try_recv().is_err());
         writers.end_drop(inode);
         assert!(answered.try_recv().is_ok() && writers.can_map(inode));
+    }
+
+    #[test]
+    fn nobody_gets_to_map_a_file_until_both_its_hold_and_a_drop_have_ended() {
+        let [writer, both] = [libc::O_WRONLY, libc::O_RDWR].map(|flags| Handle::new(OpenFlags(flags)));
+        let inode = Inode(2);
+        for must_drop_pages in [false, true] {
+            let writers = Writers::default();
+            let (answer, answered) = std::sync::mpsc::channel();
+            assert!(!writers.hold(inode).unwrap().has_writer && writers.0.lock().is_empty());
+            writers.open(inode, writer);
+            let hold = writers.hold(inode).unwrap();
+            assert!(hold.has_writer);
+            let released = writers.release(inode, writer, || must_drop_pages);
+            assert_eq!(released == Released::MustDropPages, must_drop_pages);
+            writers.open(inode, both);
+            writers.when_let_in(inode, move || answer.send(()).unwrap());
+            writers.end_drop(inode);
+            assert!(answered.try_recv().is_err());
+            drop(hold);
+            assert!(answered.try_recv().is_ok() && writers.hold(inode).is_none());
+        }
     }
 }

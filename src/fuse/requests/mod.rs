@@ -356,7 +356,7 @@ impl Filesystem for Requests {
                 connection.open(node, connection.check_flags(node, handle, flags)?, pid)
             };
             answer!(reply, open(), |(handle, flags)| {
-                connection.writers.after_drop(node, move || reply.opened(handle.into(), flags))
+                connection.writers.when_let_in(node, move || reply.opened(handle.into(), flags))
             })
         };
         if handle.writes && self.connection.fs.snapshots().is_unsettled() {
