@@ -185,3 +185,9 @@ def test_list_and_status_show_every_pool(lab, named):
     assert found == [(lab.name, "healthy", None), (None, "degraded", str(other.at))]
     assert [pool["paths"] for pool in listed(lab, named.members[0].parent)] == [[str(named.members[0])]]
     assert [path.stat().st_mtime_ns for member in named.members for path in member.rglob("*")] == before
+
+
+def test_status_fails_for_a_user_who_can_see_none_of_the_pools_and_a_rename_warns(lab, named):
+    as_user(4321, shutil.copy(BINARY, lab.path), "status", code=1)
+    assert f"pool={lab.name} no longer finds" in named.command("set", f"name={lab.name}.new").stderr
+    assert named.command("set", f"name={lab.name}.new").stderr == ""

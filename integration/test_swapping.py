@@ -62,10 +62,31 @@ def test_offline_outlasts_a_remount_and_is_refused_where_the_pool_needs_the_memb
     wait_until(lambda: run("umount", pool.members[0], code=None).returncode == 0, pool.describe)
     assert "is its disk mounted" in pool.command("online", pool.members[0], code=1).stderr
     assert pool.states() == ["offline", "online", "online", "online"]
+    for verb, *words in (["add"], ["add", "--spare"], ["replace", pool.members[1]]):
+        assert "path of an offline member" in pool.command(verb, *words, pool.members[0], code=1).stderr
     run("mount", "-t", "tmpfs", "tmpfs", pool.members[0])
     pool.command("replace", pool.members[0], pool.members[0])
     pool.wait_for("healthy")
     pool.check_without([1, 2], expected)
+
+
+def test_a_member_that_is_taken_back_by_a_read_only_pool_counts_as_room(lab):
+    pool = lab.pool([lab.member(40) for _ in range(3)])
+    xcodefs("mount", "-o", "remount,ro", pool.at)
+    before = pool.status()["available_bytes"]
+    pool.command("offline", pool.members[0])
+    assert "when the pool is remounted rw" in pool.command("online", pool.members[0]).stdout
+    status = pool.status(code=0)
+    assert status["action"] is None and status["available_bytes"] == pytest.approx(before, rel=0.1)
+
+
+def test_status_of_a_replaced_disk_points_to_the_mounted_pool(lab):
+    pool = lab.pool([lab.member(20) for _ in range(5)])
+    pool.command("offline", pool.members[0])
+    pool.unplug(0)
+    pool.command("replace", pool.members[0], lab.member(20))
+    status = json.loads(xcodefs("status", "--json", f"{pool.members[0]}.away", code=None).stdout)
+    assert status["commands"] == [f"xcodefs status {pool.at}"]
 
 
 def test_a_faulted_member_is_let_go_of(lab):

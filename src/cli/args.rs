@@ -34,7 +34,7 @@ const SETTINGS: &str = "Settings:
   snapshots=off
       take no more, and leave those that there are";
 
-/// A filesystem that spreads files over ordinary directories, one on each disk, and survives the loss of any two
+/// A filesystem that spreads files over ordinary directories, one on each disk, and survives the loss of any two or three
 #[derive(Parser)]
 #[command(name = "xcodefs", version, after_help = AFTERWORD, arg_required_else_help = true)]
 pub(super) struct Program {

@@ -18,8 +18,8 @@ const COMPARED: [(&str, &str); 16] = [
     ("scode:2,5", "other slopes, the same protection"),
     ("lexicode:5", "the shortest stripes"),
     ("lexicode:12", ""),
-    ("hexacode", "three losses on six disks"),
-    ("rm:1,3", "three losses on eight disks"),
+    ("hexacode", "like xicode:6, and older releases can open it"),
+    ("rm:1,3", "like xicode:8 with less room, and older releases can open it"),
     ("xcode:5*parity:3", "enclosures: a whole one, and two more disks"),
 ];
 /// For a name that leaves the width open.

@@ -280,7 +280,7 @@ pub(super) fn cancel(mountpoint: &Path, only: Option<Cancellable>) -> Outcome {
     let undoing: &[Job] = match kind {
         Cancellable::Replace => &[Job::Rebuild, Job::Remove],
         Cancellable::Remove => &[],
-        Cancellable::Rebalance => &[Job::Restore],
+        Cancellable::Rebalance => &[Job::Restore, Job::Rebalance],
     };
     for &job in undoing {
         if let Some(activity) = watch(&client, job)? {

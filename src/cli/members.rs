@@ -6,7 +6,7 @@ use std::path::Path;
 use super::jobs::{halted, say_verdict, watch};
 use super::progress::spinning;
 use super::{Exit, Failure, Outcome, paths, say, search, waiting};
-use crate::control::{Client, MemberState, Report, Request};
+use crate::control::{Client, MemberState, ReadOnlyReason, Report, Request};
 use crate::maintenance::Job;
 use crate::text;
 
@@ -49,7 +49,7 @@ pub(super) fn warn_if_misplaced(report: &Report, new: &Path) {
         let step = if is_spare {
             "remove this spare, mount it, and add it again"
         } else {
-            "mount it elsewhere and replace again"
+            "mount it elsewhere, and replace this member with it"
         };
         log::warn!("{name} is on the root filesystem. If its disk was not mounted, {step}");
     }
@@ -85,6 +85,10 @@ pub(super) fn online(mountpoint: &Path, directory: &Path) -> Outcome {
     if let Some(activity) = watch(&client, Job::Restore)? {
         log::warn!("{}", halted(&activity));
     }
-    say("The member is online.")?;
-    say_verdict(&client.status()?).map(|()| Exit::Done)
+    let report = client.status()?;
+    say(match report.read_only_reason {
+        Some(ReadOnlyReason::Requested) => "The member is back, and catches up when the pool is remounted rw.",
+        _ => "The member is online.",
+    })?;
+    say_verdict(&report).map(|()| Exit::Done)
 }

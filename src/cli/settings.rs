@@ -15,7 +15,11 @@ pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
     let is_first_use = !settings.retention().is_off()
         && client.status()?.features.iter().all(|feature| feature != Feature::Snapshots.name());
     let unset = |error| Failure::new(format!("cannot change the settings of {}: {error}", text::path(mountpoint)));
+    let old_name = if settings.name().is_some() { client.status()?.name } else { None };
     client.ask(&Request::Set(words)).map_err(unset)?;
+    if let Some(old) = old_name.filter(|old| Some(old.as_str()) != settings.name()) {
+        log::warn!("{}{old} no longer finds this pool: change it in fstab and /etc/xcodefs too", search::PREFIX);
+    }
     if let Some(name) = settings.name().filter(|name| !name.is_empty()) {
         search::warn_of_namesakes(name, &client.identity.pool);
     }

@@ -64,12 +64,14 @@ fn ask(client: &Client, arguments: &args::Status) -> Result<Report, ClientError>
     if arguments.json { client.complete(report) } else { Ok(report) }
 }
 
-/// A pool that cannot be asked hides none of the others. It makes the command fail, unless it is another user's.
+/// A pool that cannot be asked hides none of the others. It makes the command fail, but another user's does so only if
+/// there is no other to show.
 fn fetch_all(arguments: &args::Status) -> (Vec<Report>, Exit) {
     let mut reports = Vec::new();
     let mut exit = Exit::Done;
-    for mount in mounts::all() {
-        match waiting::connect_to(&mount).and_then(|client| ask(&client, arguments)) {
+    let mounts = mounts::all();
+    for mount in &mounts {
+        match waiting::connect_to(mount).and_then(|client| ask(&client, arguments)) {
             Ok(report) => reports.push(report),
             Err(error @ ClientError::NotOwner(..)) => log::warn!("{error}"),
             Err(error) => {
@@ -78,7 +80,8 @@ fn fetch_all(arguments: &args::Status) -> (Vec<Report>, Exit) {
             }
         }
     }
-    (reports, exit)
+    let sees_none = reports.is_empty() && !mounts.is_empty();
+    (reports, if sees_none { Exit::Failed } else { exit })
 }
 
 fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure> {
@@ -111,7 +114,8 @@ fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure>
         Err(error) => return Err(error.into()),
     };
     // Directories that have left a pool are not locked by its daemon, and show an old state.
-    if let Some(client) = Client::for_pool(&pool.id().to_string()).filter(|client| !client.identity.is_exiting) {
+    let mounted = Client::for_pool(&pool.id().to_string()).filter(|client| !client.identity.is_exiting);
+    if let Some(client) = &mounted {
         log::warn!(
             "this pool is mounted at {}, without these directories: what follows may be out of date",
             client.identity.mountpoint
@@ -123,6 +127,10 @@ fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure>
     let mut report = Report::new(&maintenance, None);
     if arguments.json {
         report.complete(&fs);
+    }
+    if let Some(client) = mounted {
+        report.action = Some("These directories are no part of the mounted pool. For its state, run:".into());
+        report.commands = vec![format!("xcodefs status {}", text::shell_word(&client.identity.mountpoint))];
     }
     fs.release();
     Ok(report)

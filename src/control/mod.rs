@@ -30,5 +30,5 @@ pub use hook::Hook;
 #[cfg(feature = "internals")]
 pub use protocol::receive;
 pub use protocol::{ListedChange, ListedSnapshot, Request, Response, SnapshotRequest};
-pub use report::{MemberReport, MemberState, Report, SnapshotReport, SpareReport, SpareState, State};
+pub use report::{MemberReport, MemberState, ReadOnlyReason, Report, SnapshotReport, SpareReport, SpareState, State};
 pub use server::Server;

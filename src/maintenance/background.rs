@@ -143,6 +143,7 @@ impl Maintenance {
 
     pub fn add_spare(&self, path: &Path) -> std::result::Result<(), Refusal> {
         let _commanding = self.commanding.lock();
+        self.members.check_not_awaited_at(path, None)?;
         self.spares.add(path)
     }
 

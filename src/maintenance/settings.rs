@@ -37,6 +37,7 @@ impl Settings {
                 SNAPSHOTS => value.parse::<Retention>().map_err(|why| format!("{SNAPSHOTS}: {why}"))?.to_string(),
                 NAME if value.trim().is_empty() => String::new(),
                 NAME => PoolName::check(value.trim()).map(|()| value.trim().to_owned())?,
+                "code" => return Err(format!("{shown}: `xcodefs rebalance --code` converts a pool")),
                 _ => {
                     return Err(format!(
                         "{shown}: unknown setting. There are {NAME} and {SNAPSHOTS}; `xcodefs mount --help` has the options"

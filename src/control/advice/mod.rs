@@ -67,8 +67,10 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
     if !lost.is_empty() {
         let mut for_lost = adviser.for_absent_members(&lost);
         if let Some(for_offline) = advice.take() {
-            for_lost.words.insert_str(0, "First take back what is offline, if you can. As to the others: ");
-            for_lost.commands.splice(..0, for_offline.commands.into_iter().step_by(2));
+            let online: Vec<String> = for_offline.commands.into_iter().step_by(2).collect();
+            let first =
+                format!("First take back what is offline, if you can: `{}`. As to the others: ", online.join("`, `"));
+            for_lost.words.insert_str(0, &first);
         }
         advice = Some(for_lost);
     }
@@ -182,15 +184,11 @@ impl Adviser<'_> {
         } else {
             "If one is dead"
         };
-        let mut spares: Vec<&str> = self
-            .report
-            .spares
-            .iter()
-            .filter(|spare| spare.state == SpareState::Ready)
-            .map(|spare| &*spare.path)
-            .collect();
+        let mut spares = self.usable_spares();
         let step = if absent.iter().all(|member| member.replaces.is_some()) {
             "keep the old disk plugged in to go back to it, then"
+        } else if spares.len() >= absent.len() && lacks_majority {
+            "spares can take their places. For that,"
         } else if spares.len() >= absent.len() {
             "a spare can take its place. To start that now,"
         } else {
@@ -212,6 +210,16 @@ impl Adviser<'_> {
             words: format!("{bring_back}. {when}, {step} {}run:", self.mount_first),
             commands: absent.iter().map(replace).collect(),
         }
+    }
+
+    /// The paths of those that work and can hold an average member's share, the roomiest last.
+    fn usable_spares(&self) -> Vec<&str> {
+        let Report { spares, used_bytes, members, losses_configured, .. } = self.report;
+        let share_bytes = used_bytes / members.len().saturating_sub(*losses_configured).max(1) as u64;
+        let mut usable: Vec<_> = spares.iter().filter(|spare| spare.state == SpareState::Ready).collect();
+        usable.retain(|spare| spare.free_bytes >= Some(share_bytes));
+        usable.sort_by_key(|spare| spare.free_bytes);
+        usable.into_iter().map(|spare| spare.path.as_str()).collect()
     }
 
     fn how_to_bring_back(&self, absent: &[&MemberReport]) -> String {

@@ -255,15 +255,31 @@ fn an_offline_member_is_to_be_taken_back_or_replaced() {
                  or a new one is, run one of these for it:";
     assert_advice(&lacking(&[(MemberState::Offline, None)]), words, &["xcodefs online /pool /d0", REPLACE_D0]);
     let beside_a_loss = next_step(&lacking(&[MISSING, (MemberState::Offline, None)])).unwrap();
-    assert_eq!(beside_a_loss.commands, ["xcodefs online /pool /d1", REPLACE_D0]);
+    assert!(
+        beside_a_loss.words.starts_with("First take back what is offline, if you can: `xcodefs online /pool /d1`.")
+    );
+    assert_eq!(beside_a_loss.commands, [REPLACE_D0]);
+}
+
+fn spare(path: &str, state: SpareState, free_bytes: u64) -> crate::control::SpareReport {
+    let (id, path, free_bytes) = (path.into(), path.into(), Some(free_bytes));
+    crate::control::SpareReport { id, path, state, problem: None, total_bytes: free_bytes, free_bytes }
+}
+
+#[test]
+fn the_roomiest_spare_is_offered_and_none_that_is_too_small() {
+    let commands = |sizes: &[u64]| {
+        let spares = sizes.iter().map(|&bytes| spare(&format!("/s{bytes}"), SpareState::Ready, bytes)).collect();
+        next_step(&Report { spares, ..lacking(&[MISSING]) }).unwrap().commands
+    };
+    assert_eq!(commands(&[40, 90, 30]), ["xcodefs replace /pool /d0 /s90"]);
+    assert_eq!(commands(&[30]), ["xcodefs replace /pool /d0 /s30"]);
+    assert_eq!(commands(&[29]), [REPLACE_D0]);
 }
 
 #[test]
 fn a_spare_is_offered_if_it_works_and_pointed_out_if_not() {
-    let spare = |state| {
-        let (id, path) = ("s".into(), "/s".into());
-        vec![crate::control::SpareReport { id, path, state, problem: None, total_bytes: None, free_bytes: None }]
-    };
+    let spare = |state| vec![spare("/s", state, 100)];
     let words = "Plug the disk back in: it rejoins by itself. If one is dead, a spare can take its place. To start that now, run:";
     assert_advice(
         &Report { spares: spare(SpareState::Ready), ..lacking(&[MISSING]) },

@@ -168,6 +168,7 @@ impl MemberCommands {
             return Err(self.refusal_for_retired(&member, path));
         }
         self.meta.check_committable()?;
+        self.check_not_awaited_at(path, None)?;
         if roster.voters().count() >= MAX_MEMBERS {
             return Err(PoolError::MemberCount(MAX_MEMBERS + 1).into());
         }
@@ -209,7 +210,19 @@ impl MemberCommands {
             return Ok(AddOutcome::InPlace);
         }
         // A member that is being replaced already stands for its successor.
-        self.take_over(*successor.unwrap_or(&old), candidate, force).map(|()| AddOutcome::Started)
+        let old = *successor.unwrap_or(&old);
+        self.check_not_awaited_at(new, Some(old.id))?;
+        self.take_over(old, candidate, force).map(|()| AddOutcome::Started)
+    }
+
+    /// An offline member's disk is expected back at its path, where it would hide whatever has been put there.
+    pub fn check_not_awaited_at(&self, path: &Path, replaced: Option<MemberId>) -> Result<(), Refusal> {
+        let is_awaited = |member: &Member| {
+            Some(member.id) != replaced
+                && self.pool.is_offline(member.id)
+                && self.pool.health().last_path(member.id).as_deref() == Some(path)
+        };
+        if self.pool.roster().voters().any(is_awaited) { Err(Refusal::PathOfOffline(text::path(path))) } else { Ok(()) }
     }
 
     /// Does nothing but to the directory that is that spare.

@@ -49,6 +49,11 @@ pub enum Refusal {
     StillAway(String, Problem),
     #[error("{0} is not a member of this pool. If it is a new disk, name it last in `xcodefs replace`")]
     NotTakenBack(String),
+    #[error(
+        "{0} is the path of an offline member: mount its disk and run `xcodefs online`. If a new disk is there, name it \
+         twice in `xcodefs replace`"
+    )]
+    PathOfOffline(String),
     #[error("{0} is a spare, and is not held open: its disk can be unmounted as it is")]
     IsSpare(String),
     #[error("no {0} is under way: `xcodefs status` shows what is, and `xcodefs scrub --pause` stops a scrub")]

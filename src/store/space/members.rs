@@ -105,10 +105,10 @@ impl FreeSpace {
         spaces.iter().map(part).collect()
     }
 
-    /// For each regular, online member of `roster`. A mount that is not active has none online, and counts the readable.
+    /// For each regular, online member of `roster`. None joins a mount that may not write, so that counts the readable.
     pub(in crate::store) fn online(&self, roster: &Roster) -> Vec<MemberSpace> {
         let handles = roster.regular().filter_map(|member| Some((member.seat, self.pool.handle(member.id)?)));
-        let usable = handles.filter(|(_, handle)| handle.is_online() || !self.meta.is_active() && handle.is_readable());
+        let usable = handles.filter(|(_, handle)| handle.is_online() || !self.meta.may_write() && handle.is_readable());
         self.split_devices(&usable.map(|(seat, handle)| (seat, handle.space())).collect::<Vec<_>>())
     }
 
