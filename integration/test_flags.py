@@ -5,12 +5,12 @@ import fcntl
 import mmap
 import os
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
+import sys
 
 import pytest
-from operations import opened
+from operations import opened, read
 from reference import OnExt4, OnPool
-from rig import BINARY, as_user, inode_flags, noise, put, run, snapshot, xcodefs
+from rig import BINARY, as_user, inode_flags, noise, put, run, snapshot, wait_until, xcodefs
 
 
 def through(flags, action):
@@ -132,35 +132,77 @@ def test_a_synced_append_is_durable(lab, flags, of_call):
     put(pool / "log", b"")
     run("chattr", "+a", pool / "log")
     pool.sync()
-    with opened(pool / "log", APPENDING | flags) as descriptor:
+    with opened(pool / "log", os.O_WRONLY | os.O_APPEND | flags) as descriptor:
         os.pwritev(descriptor, [b"record"], 0, of_call)
         pool.kill()
     pool.mount()
     assert (pool / "log").read_bytes() == b"record"
 
 
-def test_readers_never_see_a_refused_overwrite(lab):
-    pool = lab.pool(3)
-    put(pool / "log", bytes(4096))
+def test_a_reader_that_follows_the_end_gets_what_was_appended(lab):
+    pool, line, count = lab.pool(3), b"a line of the log\n", 20_000
+    put(pool / "log", b"")
     run("chattr", "+a", pool / "log")
-    with opened(pool / "log", os.O_WRONLY | os.O_APPEND) as descriptor, ThreadPoolExecutor() as executor:
-        fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
-        writes = [executor.submit(os.pwrite, descriptor, b"X" * 4096, 0) for _ in range(200)]
-        while not all(write.done() for write in writes):
-            assert (pool / "log").read_bytes() == bytes(4096)
-    assert all(isinstance(write.exception(), PermissionError) for write in writes)
+    append = f"import os\nfor _ in range({count}): os.write(1, {line!r})"
+    with opened(pool / "log", APPENDING) as log, opened(pool / "log", os.O_RDONLY) as reader:
+        writer, found = lab.spawn(sys.executable, "-c", append, stdout=log), bytearray()
+        while writer.poll() is None:
+            found += os.read(reader, 65536)
+        found += os.read(reader, len(line) * count)
+    assert (found.count(0), found == line * count) == (0, True)
+
+
+def test_appends_outlast_a_mapping_that_is_stored_to_once_the_flag_has_gone(lab):
+    pool = lab.pool(3)
+    put(pool / "log", b"-")
+    run("chattr", "+a", pool / "log")
+    store = "import mmap\nmapping = mmap.mmap(0, 1)\nwhile True: mapping[0] = 45"
+    with opened(pool / "log", APPENDING | os.O_DSYNC) as log:
+        run("chattr", "-a", pool / "log")
+        with opened(pool / "log", os.O_RDWR) as other:
+            codes = (store, "import os\nwhile True: os.fstat(0)")
+            others = [lab.spawn(sys.executable, "-c", code, stdin=other) for code in codes]
+        for _ in range(2000):
+            os.write(log, b"x")
+        for process in others:
+            assert process.poll() is None
+            process.kill()
+            process.wait()
+    pool.remount()
+    assert (pool / "log").read_bytes() == b"-" + b"x" * 2000
+
+
+def test_appending_goes_on_after_a_sync_has_failed(lab):
+    pool = lab.pool(3)
+    put(pool / "log", b"")
+    run("chattr", "+a", pool / "log")
+    pool.sync()
+    with opened(pool / "log", APPENDING | os.O_DSYNC) as log:
+        pool.unplug(0)
+        with pytest.raises(OSError):
+            while True:
+                os.write(log, b".")
+        pool.plug(0)
+        pool.wait_for("healthy")
+        os.write(log, b"back")
+    assert (pool / "log").read_bytes().lstrip(b".") == b"back"
 
 
 def test_a_descriptor_for_appending_cannot_be_turned_into_another(lab):
     pool = lab.pool(3)
     put(pool / "log", b"first")
     run("chattr", "+a", pool / "log")
-    with opened(pool / "log", APPENDING) as descriptor:
-        with pytest.raises(OSError):
-            mmap.mmap(descriptor, 0)
-        fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
-        with pytest.raises(PermissionError):
-            os.pwrite(descriptor, b"X", 0)
+    with opened(pool / "log", APPENDING):
+        with opened(pool / "log", APPENDING) as descriptor, mmap.mmap(descriptor, 0) as mapping:
+            fcntl.fcntl(descriptor, fcntl.F_SETFL, 0)
+            with pytest.raises(PermissionError):
+                os.pwrite(descriptor, b"X", 0)
+            assert (pool / "log").read_bytes() == b"first"
+            mapping[:] = b"other"
+            xcodefs("snapshot", "create", pool.at, "one")
+            assert (pool / ".snapshots/one/log").read_bytes() == read(pool / "log", 0, 5) == b"first"
+            mapping[:] = b"again"
+        wait_until(lambda: (pool / "log").read_bytes() == b"first")
     script = 'for n in $(seq 100); do echo 123456789 >> "$0"; done'
     assert [writer.wait() for writer in [lab.spawn("sh", "-ec", script, pool / "log") for _ in range(8)]] == [0] * 8
     assert (pool / "log").read_bytes() == b"first" + b"123456789\n" * 800

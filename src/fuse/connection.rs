@@ -309,18 +309,13 @@ impl Connection {
         }
     }
 
-    /// Refuses what the file's flags forbid. The writers of an append-only file are kept out of the cache. Nothing else
-    /// refuses a mapping, or keeps readers from seeing a write before it is refused.
-    pub(super) fn check_flags(&self, inode: Inode, handle: Handle, how: OpenFlags) -> Result<Handle> {
+    /// Refuses an `open` that the file's flags forbid.
+    pub(super) fn check_flags(&self, inode: Inode, handle: Handle, how: OpenFlags) -> Result<()> {
         if !handle.writes || inode.is_of_snapshots() || !self.fs.may_have_flags() {
-            return Ok(handle);
+            return Ok(());
         }
-        let flags = self.fs.attributes(inode)?.flags;
-        if !flags.allows(if how.0 & libc::O_APPEND != 0 { Effect::Adds } else { Effect::Alters }) {
-            return Err(FsError::NotPermitted);
-        }
-        let is_uncached = flags.is_append_only();
-        Ok(Handle { is_uncached, can_map: handle.can_map && !is_uncached, ..handle })
+        let effect = if how.0 & libc::O_APPEND != 0 { Effect::Adds } else { Effect::Alters };
+        if self.fs.attributes(inode)?.flags.allows(effect) { Ok(()) } else { Err(FsError::NotPermitted) }
     }
 
     /// A provisional state cannot be opened for writing: a mapping or an append would carry it into the next one.
@@ -341,12 +336,6 @@ impl Connection {
         debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
         self.outdated.open(inode);
-        if handle.is_uncached {
-            return Ok((
-                handle,
-                FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH,
-            ));
-        }
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
@@ -363,8 +352,24 @@ impl Connection {
         }
         if self.writers.release(inode, handle, || self.unstored.has_refused(inode)) == Released::MustDropPages {
             self.drop_refused_pages(inode);
+        } else if handle.can_map && self.unstored.has_refused(inode) {
+            self.drop_forbidden_stores(inode);
         }
         self.outdated.release(inode);
+    }
+
+    /// Stores that the file's flags forbid need not wait for its last writer: a log may stay open for months.
+    fn drop_forbidden_stores(self: &Arc<Self>, inode: Inode) {
+        let own = self.clone();
+        let drop_if_forbidden = move || {
+            if guard(|| own.fs.attributes(inode)).is_ok_and(|file| !file.flags.is_empty()) {
+                own.drop_pages(vec![inode]);
+                own.unstored.note_pages_dropped(inode);
+            }
+        };
+        if self.fs.may_have_flags() {
+            let _ = std::thread::Builder::new().name("forget".into()).spawn(drop_if_forbidden);
+        }
     }
 
     /// After a file's last writer, its refused pages go, so that reads show what the pool holds.

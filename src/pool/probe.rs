@@ -1,6 +1,5 @@
 //! Looks at a path to see what is there, on a thread that can be left behind if the path hangs.
 
-use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,7 +22,7 @@ pub(super) struct Found {
     pub workers: Arc<Workers>,
     pub space: Space,
     pub label: Option<Label>,
-    /// Only if it holds nothing else, or what an attempt to make it a member has left.
+    /// Not if it has data without a label. Other files, such as a desktop's trash, do not keep a spare from being used.
     pub spare: Option<Label>,
     /// See [`Disk::why_forgeable`].
     pub why_forgeable: Option<String>,
@@ -90,19 +89,13 @@ impl Probe {
             names.retain(|name| name != "lost+found");
             let is_empty = names.is_empty();
             let label = Label::read(&*disk)?;
-            let has_columns = || match disk.list(Area::Data) {
-                Ok(names) => !names.is_empty(),
-                Err(error) => error.kind() != ErrorKind::NotFound,
-            };
-            let is_own = |name: &OsString| [SPARE, LABEL, "meta", "data"].iter().any(|own| name == own);
-            let may_be_spare = names.iter().any(|name| name == SPARE)
-                && (label.is_some() || names.iter().all(is_own) && !has_columns());
+            let may_be_spare = names.iter().any(|name| name == SPARE) && (label.is_some() || !may_have_data(&*disk));
             let spare = if may_be_spare { Label::read_spare(&*disk, Route::Cached)? } else { None };
             let why_forgeable = disk.why_forgeable()?;
             if label.is_some() {
                 read_device(&*disk)?;
             }
-            let has_columns = label.is_some() && has_columns();
+            let has_columns = label.is_some() && may_have_data(&*disk);
             let workers = Workers::new(host.has_threads());
             Ok(Found { path, space: disk.space()?, label, spare, why_forgeable, is_empty, has_columns, disk, workers })
         }))
@@ -120,6 +113,13 @@ impl Probe {
     /// Gives the path up at `deadline`.
     pub fn finish_by(&self, deadline: Instant) -> io::Result<Found> {
         self.wait_until(deadline).unwrap_or_else(|| Err(no_answer()))
+    }
+}
+
+pub(super) fn may_have_data(disk: &dyn Disk) -> bool {
+    match disk.list(Area::Data) {
+        Ok(names) => !names.is_empty(),
+        Err(error) => error.kind() != ErrorKind::NotFound,
     }
 }
 

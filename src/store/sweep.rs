@@ -52,6 +52,12 @@ impl ColumnSweeper {
         Ok(names.iter().filter_map(segment).collect())
     }
 
+    /// What the column files of the member in `seat` take on its disk, whether or not the metadata names them.
+    pub fn allocated_bytes(&self, handle: &Arc<MemberHandle>, seat: Seat) -> Result<u64, StoreError> {
+        let allocated = |id| Ok(column_size(&self.pool, seat, id)?.ok_or(StoreError::Interrupted)?.allocated_bytes);
+        self.list_columns(handle)?.into_iter().map(allocated).sum()
+    }
+
     /// Sweeps the file that the member in `seat` has, or should have, for segment `id`, which is not open.
     pub fn sweep(&self, seat: Seat, id: SegmentId) -> Result<(), MetaError> {
         let tuning = self.meta.tuning();

@@ -7,7 +7,7 @@ use xcodefs::internals::disk::sim::World;
 use xcodefs::internals::fs::{
     Allocation, Changes, FsError, Inode, Kind, Privileges, ScatterSearch, Source, Template, XattrMode,
 };
-use xcodefs::internals::maintenance::Refusal;
+use xcodefs::internals::maintenance::{Job, Refusal};
 use xcodefs::internals::tuning::Tuning;
 
 use crate::model::read_all;
@@ -322,6 +322,23 @@ fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
     rig.fs().remove(Inode::ROOT, b"first", false).unwrap();
     rig.settle();
     assert_eq!(rig.report().state, State::Healthy);
+    check(&rig, &file);
+}
+
+#[test]
+fn a_conversion_that_has_no_room_waits_for_some_and_does_not_finish() {
+    let mut rig = pool(&[8; 5]);
+    let file = fill(&rig, "kept", 6 * MIB);
+    rig.maintenance().start_rebalance(Some("xicode")).unwrap();
+    rig.fs().store().allocator().release_unused();
+    fill_the_disks(&rig);
+    rig.fs().store().space().measure();
+    rig.settle();
+    let activities = rig.report().activities;
+    assert!(activities.iter().any(|job| job.job == Job::Rebalance && job.waits_for_room()), "{activities:?}");
+    rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = 0);
+    rig.settle();
+    assert_eq!((rig.report().losses_tolerated, rig.report().activities.len()), (3, 0));
     check(&rig, &file);
 }
 

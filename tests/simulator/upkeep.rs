@@ -310,10 +310,14 @@ fn a_cancel_that_would_leave_too_few_members_is_refused() {
 
 #[test]
 fn a_cancel_is_refused_if_the_data_would_not_fit_or_be_less_protected() {
-    let mut rig = Rig::new(1, "xcode", &[1 << 20, DRIVE_BYTES, DRIVE_BYTES], crate::rig::small_tuning());
-    replace(&mut rig, 0, false).unwrap();
-    rig.write("/large", 0, 1_100_000).unwrap();
-    assert!(matches!(rig.maintenance().cancel(None), Err(Refusal::NoRoom { .. })));
+    for foreign_bytes in [0, 4 << 20] {
+        let sizes = [(1 << 20) + foreign_bytes, DRIVE_BYTES, DRIVE_BYTES];
+        let mut rig = Rig::new(1, "xcode", &sizes, crate::rig::small_tuning());
+        rig.machine.world().drives[0].foreign_bytes = foreign_bytes;
+        replace(&mut rig, 0, false).unwrap();
+        rig.write("/large", 0, 1_100_000).unwrap();
+        assert!(matches!(rig.maintenance().cancel(None), Err(Refusal::NoRoom { .. })), "beside {foreign_bytes}");
+    }
 
     let mut rig = filled("xcode:3*parity:2", 6);
     unplug(&mut rig, &[1]);

@@ -22,8 +22,6 @@ pub struct Handle {
     pub can_map: bool,
     /// With `O_SYNC` or `O_DSYNC`.
     pub syncs: bool,
-    /// Its reads and writes go past the kernel's cache, and it cannot be mapped.
-    pub is_uncached: bool,
     /// Only for a file that was opened in a provisional state. In the next, its number may be another file's.
     pub generation: Option<u64>,
 }
@@ -34,7 +32,6 @@ impl Handle {
             writes: flags.acc_mode() != OpenAccMode::O_RDONLY,
             can_map: flags.acc_mode() == OpenAccMode::O_RDWR,
             syncs: flags.0 & libc::O_DSYNC != 0,
-            is_uncached: false,
             generation: None,
         }
     }
@@ -42,7 +39,7 @@ impl Handle {
 
 impl From<Handle> for FileHandle {
     fn from(handle: Handle) -> FileHandle {
-        let bits = [handle.generation.is_some(), handle.is_uncached, handle.syncs, handle.can_map, handle.writes];
+        let bits = [handle.generation.is_some(), handle.syncs, handle.can_map, handle.writes];
         FileHandle(bits.into_iter().fold(handle.generation.unwrap_or(0), |word, bit| word << 1 | u64::from(bit)))
     }
 }
@@ -50,13 +47,7 @@ impl From<Handle> for FileHandle {
 impl From<FileHandle> for Handle {
     fn from(FileHandle(word): FileHandle) -> Handle {
         let bit = |n: u32| word >> n & 1 == 1;
-        Handle {
-            writes: bit(0),
-            can_map: bit(1),
-            syncs: bit(2),
-            is_uncached: bit(3),
-            generation: bit(4).then_some(word >> 5),
-        }
+        Handle { writes: bit(0), can_map: bit(1), syncs: bit(2), generation: bit(3).then_some(word >> 4) }
     }
 }
 

@@ -48,7 +48,7 @@ pub(super) fn read(
 /// A program's own write. Pages that the kernel writes back go to [`mapped::write`].
 pub(super) fn write(
     connection: &Connection,
-    Position { inode, handle, offset }: Position,
+    Position { inode, offset, .. }: Position,
     data: WrittenBytes,
     open_flags: OpenFlags,
     drop_set_id: bool,
@@ -69,14 +69,6 @@ pub(super) fn write(
         connection.unstored.note_settled(inode, range.clone());
     }
     let written = written.map(|()| len);
-    if handle.is_uncached {
-        // The kernel neither syncs such a write, nor keeps other readers' pages true.
-        let synced = written.and_then(|len| {
-            let syncs = handle.syncs || open_flags.0 & libc::O_DSYNC != 0 || connection.syncs_changes();
-            if syncs { changes::sync(connection).map(|()| len) } else { Ok(len) }
-        });
-        return connection.cache().forget_pages_then(inode, range, move || send_written(reply, synced));
-    }
     changes::answer_for_write(connection, (inode, range), bytes, written, |written| send_written(reply, written));
 }
 

@@ -353,7 +353,8 @@ impl Filesystem for Requests {
                 if flags.0 & FOR_EXECUTION != 0 {
                     connection.check_executable(node, pid)?;
                 }
-                connection.open(node, connection.check_flags(node, handle, flags)?, pid)
+                connection.check_flags(node, handle, flags)?;
+                connection.open(node, handle, pid)
             };
             answer!(reply, open(), |(handle, flags)| {
                 connection.writers.when_let_in(node, move || reply.opened(handle.into(), flags))

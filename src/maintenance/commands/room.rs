@@ -30,16 +30,14 @@ impl RoomCheck {
     pub fn check_going_back(
         &self,
         roster: &Roster,
-        old: &MemberHandle,
+        old: &Arc<MemberHandle>,
         seat: Seat,
         column_bytes: u64,
     ) -> Result<(), Refusal> {
         self.settle()?;
         let space = old.space();
-        let tuning = self.meta.tuning();
         // Its files stay until it has left, and no row tells of those whose segments have been rebuilt.
-        let kept_bytes = self.meta.stored_bytes() + tuning.reserve_bytes + tuning.log_bytes;
-        let own_bytes = space.total_bytes.saturating_sub(space.free_bytes + kept_bytes).min(column_bytes);
+        let own_bytes = self.store.sweeper().allocated_bytes(old, seat)?.min(column_bytes);
         if space.free_bytes + own_bytes >= column_bytes {
             return Ok(());
         }

@@ -134,7 +134,11 @@ impl Rebalance {
 fn is_misplaced(pool: &Pool, store: &Store, segment: &Segment, may_even_out: bool) -> bool {
     let roster = pool.roster();
     let Ok(old) = Geometry::of(&segment.layout) else { return false };
-    let Ok(new) = store.space().current_geometry() else { return false };
+    let Ok(new) = store.space().current_geometry() else {
+        // A conversion waits for room, and all else is left as it is.
+        let is_only_full = store.space().expected_geometry().is_ok_and(|widest| roster.is_configured(&widest.code));
+        return is_only_full && !roster.is_configured(&old.code);
+    };
     if !roster.is_configured(&new.code) {
         return false;
     }

@@ -37,7 +37,7 @@ impl CodeRestoration {
 pub fn is_restoration_due(pool: &Pool, meta: &Meta, store: &Store) -> Result<bool> {
     let roster = pool.roster();
     Ok(!is_rebalancing(meta)
-        && store.space().current_geometry().is_ok_and(|geometry| roster.is_configured(&geometry.code))
+        && store.space().expected_geometry().is_ok_and(|geometry| roster.is_configured(&geometry.code))
         && store.layouts()?.iter().any(|layout| needs_converting(&roster, &layout.code)))
 }
 
