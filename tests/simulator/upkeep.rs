@@ -326,6 +326,23 @@ fn a_cancel_is_refused_if_the_data_would_not_fit_or_be_less_protected() {
 }
 
 #[test]
+fn a_cancel_goes_back_to_any_code_that_the_pool_had_beside_an_added_member() {
+    for (code, members) in [("xcode:3*parity:2", 6), ("hexacode", 6), ("xicode", 4), ("xcode:4", 4), ("lexicode:5", 5)]
+    {
+        let mut rig = filled(code, members);
+        let added = rig.machine.world().add_drive(DRIVE_BYTES);
+        rig.maintenance().add(&World::path(added)).unwrap();
+        let before = rig.report().code;
+        rig.maintenance().start_rebalance(Some("xcode")).unwrap();
+        rig.take_steps(3);
+        rig.maintenance().cancel(None).unwrap();
+        rig.settle();
+        assert_eq!(rig.report().code, before);
+        rig.check_healthy();
+    }
+}
+
+#[test]
 fn a_cancel_goes_back_to_the_first_disk_of_a_chain() {
     let mut rig = filled("xcode", 4);
     let second = replace(&mut rig, 1, false).unwrap();

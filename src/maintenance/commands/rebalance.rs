@@ -7,7 +7,7 @@ use super::room::RoomCheck;
 use crate::fs::{Committer, Fs, Packer};
 use crate::maintenance::jobs::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 use crate::meta::Meta;
-use crate::pool::{Pool, Roster, choose_code};
+use crate::pool::{Pool, Roster, choose_code, members_needed};
 use crate::store::Store;
 use crate::wakeup::Wakeup;
 
@@ -57,10 +57,10 @@ impl RebalanceCommand {
         let roster = self.pool.roster();
         let before = Roster { code: self.code_before()?, ..Roster::clone(&roster) };
         if before.tolerance() > roster.tolerance() {
-            let checked = self.check_code(&before.code).and_then(|code| self.check_room(&code));
+            let checked = self.check_old_code(&before.code).and_then(|code| self.check_room(&code));
             checked.map_err(|why| Refusal::CodeBeforeUnusable(before.code.clone(), Box::new(why)))?;
         }
-        if let Ok(code) = self.check_code(&before.code) {
+        if let Ok(code) = self.check_old_code(&before.code) {
             self.set_code(code)?;
         }
         end_rebalance(&self.meta)?;
@@ -79,9 +79,18 @@ impl RebalanceCommand {
 
     /// Returns the name for the roster.
     fn check_code(&self, typed: &str) -> Result<String, Refusal> {
-        let roster = self.pool.roster();
-        let names: Vec<String> = roster.regular().map(|member| self.pool.health().name(member.id)).collect();
-        Ok(choose_code(typed, &names)?)
+        Ok(choose_code(typed, &self.member_names())?)
+    }
+
+    /// A product can have had more members than its groups take, though it cannot be chosen for such a pool.
+    fn check_old_code(&self, code: &str) -> Result<String, Refusal> {
+        let mut names = self.member_names();
+        names.truncate(members_needed(code));
+        Ok(choose_code(code, &names)?)
+    }
+
+    fn member_names(&self) -> Vec<String> {
+        self.pool.roster().regular().map(|member| self.pool.health().name(member.id)).collect()
     }
 
     fn check_room(&self, code: &str) -> Result<(), Refusal> {
