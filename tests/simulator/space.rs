@@ -327,19 +327,21 @@ fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
 
 #[test]
 fn a_conversion_that_has_no_room_waits_for_some_and_does_not_finish() {
-    let mut rig = pool(&[8; 5]);
-    let file = fill(&rig, "kept", 6 * MIB);
-    rig.maintenance().start_rebalance(Some("xicode")).unwrap();
-    rig.fs().store().allocator().release_unused();
-    fill_the_disks(&rig);
-    rig.fs().store().space().measure();
-    rig.settle();
-    let activities = rig.report().activities;
-    assert!(activities.iter().any(|job| job.job == Job::Rebalance && job.waits_for_room()), "{activities:?}");
-    rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = 0);
-    rig.settle();
-    assert_eq!((rig.report().losses_tolerated, rig.report().activities.len()), (3, 0));
-    check(&rig, &file);
+    for (from, to) in [("xcode", "xicode"), ("xicode", "xcode")] {
+        let mut rig = Rig::new(1, from, &[8 * MIB; 5], pool(&[8; 3]).tuning.clone());
+        let file = fill(&rig, "kept", 6 * MIB);
+        rig.maintenance().start_rebalance(Some(to)).unwrap();
+        rig.fs().collector().commit_and_free().unwrap();
+        fill_the_disks(&rig);
+        rig.fs().store().space().measure();
+        rig.settle();
+        let activities = rig.report().activities;
+        assert!(activities.iter().any(|job| job.job == Job::Rebalance && job.waits_for_room()), "{to}: {activities:?}");
+        rig.machine.world().drives.iter_mut().for_each(|drive| drive.foreign_bytes = 0);
+        rig.settle();
+        assert!(rig.fs().store().layouts().unwrap().iter().all(|layout| layout.code == format!("{to}:5")), "{to}");
+        check(&rig, &file);
+    }
 }
 
 fn fill_the_disks(rig: &Rig) {
