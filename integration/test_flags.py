@@ -5,7 +5,6 @@ import fcntl
 import mmap
 import os
 import subprocess
-import sys
 
 import pytest
 from operations import opened, read
@@ -137,39 +136,6 @@ def test_a_synced_append_is_durable(lab, flags, of_call):
         pool.kill()
     pool.mount()
     assert (pool / "log").read_bytes() == b"record"
-
-
-def test_a_reader_that_follows_the_end_gets_what_was_appended(lab):
-    pool, line, count = lab.pool(3), b"a line of the log\n", 20_000
-    put(pool / "log", b"")
-    run("chattr", "+a", pool / "log")
-    append = f"import os\nfor _ in range({count}): os.write(1, {line!r})"
-    with opened(pool / "log", APPENDING) as log, opened(pool / "log", os.O_RDONLY) as reader:
-        writer, found = lab.spawn(sys.executable, "-c", append, stdout=log), bytearray()
-        while writer.poll() is None:
-            found += os.read(reader, 65536)
-        found += os.read(reader, len(line) * count)
-    assert (found.count(0), found == line * count) == (0, True)
-
-
-def test_appends_outlast_a_mapping_that_is_stored_to_once_the_flag_has_gone(lab):
-    pool = lab.pool(3)
-    put(pool / "log", b"-")
-    run("chattr", "+a", pool / "log")
-    store = "import mmap\nmapping = mmap.mmap(0, 1)\nwhile True: mapping[0] = 45"
-    with opened(pool / "log", APPENDING | os.O_DSYNC) as log:
-        run("chattr", "-a", pool / "log")
-        with opened(pool / "log", os.O_RDWR) as other:
-            codes = (store, "import os\nwhile True: os.fstat(0)")
-            others = [lab.spawn(sys.executable, "-c", code, stdin=other) for code in codes]
-        for _ in range(2000):
-            os.write(log, b"x")
-        for process in others:
-            assert process.poll() is None
-            process.kill()
-            process.wait()
-    pool.remount()
-    assert (pool / "log").read_bytes() == b"-" + b"x" * 2000
 
 
 def test_appending_goes_on_after_a_sync_has_failed(lab):

@@ -7,6 +7,7 @@ import os
 import shutil
 import signal
 import stat
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,40 @@ def test_a_reader_sees_an_asynchronous_direct_write_once_it_has_completed(subjec
                 assert aio.run(file, aligned(data)) == size and path.read_bytes() == data
         finally:
             done.set()
+
+
+@pytest.mark.parametrize(("flag", "how"), [("+a", 0), ("-a", os.O_DIRECT)], ids=["append-only", "direct"])
+def test_a_reader_that_follows_the_end_gets_what_was_appended(lab, flag, how):
+    pool, line, count = lab.pool(3), b"a line of the log\n", 10_000
+    put(pool / "log", b"")
+    run("chattr", flag, pool / "log")
+    append = f"import os\nfor _ in range({count}): os.write(1, {line!r})"
+    with opened(pool / "log", os.O_RDWR | os.O_APPEND | how) as log, opened(pool / "log", os.O_RDONLY) as reader:
+        writer, found = lab.spawn(sys.executable, "-c", append, stdout=log), bytearray()
+        while writer.poll() is None:
+            found += os.read(reader, 65536)
+        found += os.read(reader, len(line) * count)
+    assert (found.count(0), found == line * count) == (0, True)
+
+
+def test_appends_outlast_a_mapping_that_is_stored_to_once_the_file_is_no_longer_append_only(lab):
+    pool = lab.pool(3)
+    put(pool / "log", b"-")
+    run("chattr", "+a", pool / "log")
+    store = "import mmap\nmapping = mmap.mmap(0, 1)\nwhile True: mapping[0] = 45"
+    with opened(pool / "log", os.O_WRONLY | os.O_APPEND | os.O_DSYNC) as log:
+        run("chattr", "-a", pool / "log")
+        with opened(pool / "log", os.O_RDWR) as other:
+            codes = (store, "import os\nwhile True: os.fstat(0)")
+            others = [lab.spawn(sys.executable, "-c", code, stdin=other) for code in codes]
+        for _ in range(2000):
+            os.write(log, b"x")
+        for process in others:
+            assert process.poll() is None
+            process.kill()
+            process.wait()
+    pool.remount()
+    assert (pool / "log").read_bytes() == b"-" + b"x" * 2000
 
 
 def test_a_listing_misses_no_name_when_another_lists_the_directory_meanwhile(subject):

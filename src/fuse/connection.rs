@@ -13,7 +13,9 @@ use fuser::{FopenFlags, Generation, INodeNo, Notifier, OpenFlags};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::cache::{Handle, KernelCache, Mappings, Outdated, Released, SentBack, UnstoredBytes, WHOLE_FILE, Writers};
+use super::cache::{
+    DirectAppends, Handle, KernelCache, Mappings, Outdated, Released, SentBack, UnstoredBytes, WHOLE_FILE, Writers,
+};
 use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
 use super::snapshots::Powers;
@@ -32,6 +34,7 @@ pub struct Connection {
     pub(super) fs: Arc<Fs>,
     pub(super) writers: Writers,
     pub(super) unstored: UnstoredBytes,
+    pub(super) direct_appends: DirectAppends,
     /// The files whose pages were dropped when the daemon began to end.
     pub(super) abandoned: OnceLock<BTreeSet<Inode>>,
     pub(super) allows_others: bool,
@@ -64,6 +67,7 @@ impl Connection {
             fs,
             writers: Writers::default(),
             unstored: UnstoredBytes::new(rustix::param::page_size() as u64),
+            direct_appends: DirectAppends::default(),
             abandoned: OnceLock::new(),
             allows_others: options.allow_other,
             powers: Powers::default(),
@@ -261,12 +265,14 @@ impl Connection {
             found = again.unwrap_or(found);
             found.held_bytes = found.held_bytes.saturating_add(hidden_bytes.unwrap_or(0)).min(found.size);
         }
+        let size_before = self.direct_appends.size_before(found.inode);
+        found.size = found.size.min(size_before.unwrap_or(u64::MAX));
         self.powers.disarm(&mut found);
         if lifetime == ACTIVE_LIFETIME {
             self.outdated.refresh(found.inode);
         }
         // A store through a mapping changes the times and the blocks, and the kernel would not ask again.
-        let is_fleeting = self.checks_every_access || hidden_bytes.is_some() && found.size > 0;
+        let is_fleeting = self.checks_every_access || size_before.is_some() || hidden_bytes.is_some() && found.size > 0;
         Ok(Description {
             attr: file_attr(&found),
             generation: Generation(found.generation),

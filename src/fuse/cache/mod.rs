@@ -8,6 +8,7 @@
 //! - a change fails: Linux 7.3 goes on serving the bytes of a refused write, an edit in steps can be partly done, and
 //!   a change that could not be synced is done all the same;
 //! - the daemon changes more than it was asked to, as when a write takes a set-id bit away;
+//! - a direct write has been made, and is not yet answered;
 //! - a snapshot is restored, received or deleted;
 //! - another state of the whole pool takes the place of the one that was shown.
 //!
@@ -24,6 +25,7 @@
 //! |---|---|
 //! | [`KernelCache`], `side_thread`, `write_back` | has the kernel drop things or write them back, on threads that may wait |
 //! | [`LateDrops`] | the writes that a drop may have met |
+//! | [`DirectAppends`] | the sizes that must not be told before a page has been dropped |
 //! | [`Outdated`] | the inodes that were shown from a provisional state |
 //! | [`SentBack`] | the requests that have had to look their paths up again after a restore |
 //! | [`Writers`] | the files that are open for writing, and so may be mapped |
@@ -33,6 +35,7 @@
 //!
 //! [`LateDrops`]: late_drops::LateDrops
 
+mod appends;
 mod file_ranges;
 mod hidden;
 mod late_drops;
@@ -48,6 +51,7 @@ mod unstored;
 mod write_back;
 mod writers;
 
+pub(super) use appends::DirectAppends;
 pub(super) use file_ranges::WHOLE_FILE;
 pub(super) use mappings::Mappings;
 pub(super) use notify::KernelCache;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fuser::{Errno, FileHandle, INodeNo, OpenFlags, ReplyEmpty, ReplyWrite};
+use fuser::{Errno, FileHandle, INodeNo, ReplyEmpty, ReplyWrite};
 
 use super::replies::{send_done, send_written};
 use super::{changes, mapped};
@@ -45,31 +45,50 @@ pub(super) fn read(
     Ok((len, loans))
 }
 
+/// What the kernel says of a write.
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    pub appends: bool,
+    /// The bytes have not passed through its cache.
+    pub is_direct: bool,
+    pub drops_set_id: bool,
+}
+
 /// A program's own write. Pages that the kernel writes back go to [`mapped::write`].
 pub(super) fn write(
-    connection: &Connection,
+    connection: &Arc<Connection>,
     Position { inode, offset, .. }: Position,
     data: WrittenBytes,
-    open_flags: OpenFlags,
-    drop_set_id: bool,
+    manner: Manner,
     pid: u32,
     reply: ReplyWrite,
 ) {
     let len = data.size() as u64;
     let range = offset..offset.saturating_add(len);
     let bytes = data.view();
+    let mut append = None;
     let write = |privileges| {
-        if open_flags.0 & libc::O_APPEND != 0 {
+        if manner.appends {
             changes::check_append(connection, inode, offset)?;
+        }
+        if manner.is_direct {
+            append = connection.direct_appends.begin(inode, connection.fs.attributes(inode)?.size, &range);
         }
         connection.fs.write_owned(inode, offset, data, Source::Call(privileges))
     };
-    let written = guard(|| changes::dropping_privileges(connection, (inode, pid), || drop_set_id, write));
+    let written = guard(|| changes::dropping_privileges(connection, (inode, pid), || manner.drops_set_id, write));
     if written.is_ok() {
         connection.unstored.note_settled(inode, range.clone());
     }
     let written = written.map(|()| len);
-    changes::answer_for_write(connection, (inode, range), bytes, written, |written| send_written(reply, written));
+    let append = append.map(|append| (append, connection.clone()));
+    changes::answer_for_write(connection, (inode, range), bytes, written, move |written| match append {
+        None => send_written(reply, written),
+        Some((append, connection)) => connection.cache().forget_pages_then(inode, append.page.clone(), move || {
+            drop(append);
+            send_written(reply, written);
+        }),
+    });
 }
 
 /// The kernel reports a refused page only once, and never offers it again. So this fails as long as the file has one.

@@ -26,7 +26,7 @@ use super::convert::{self, caller, guard, inode};
 use super::dispatch::{Dispatcher, Lane};
 use crate::disk::{BLOCK_BYTES, Buffer};
 use crate::fs::{Changes, Kind, MAX_NAME_BYTES, Rename, Seek, Template, WrittenBytes};
-use data::Position;
+use data::{Manner, Position};
 use names::template;
 use replies::{Refusable, send_attributes, send_done, send_entry, send_written, send_xattr};
 
@@ -423,7 +423,7 @@ impl Filesystem for Requests {
         bytes: &[u8],
         flags: WriteFlags,
         open_flags: OpenFlags,
-        _: Option<LockOwner>,
+        direct_writer: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let data = WrittenBytes::from(bytes);
@@ -436,8 +436,12 @@ impl Filesystem for Requests {
                 let len = data.size() as u64;
                 return send_written(reply, mapped::write(&connection, id, at.inode, offset, data).map(|()| len));
             }
-            let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            data::write(&connection, at, data, open_flags, drop_set_id, pid, reply);
+            let manner = Manner {
+                appends: open_flags.0 & libc::O_APPEND != 0,
+                is_direct: direct_writer.is_some(),
+                drops_set_id: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            };
+            data::write(&connection, at, data, manner, pid, reply);
         });
         self.after_request(bytes.len());
     }
