@@ -110,9 +110,10 @@ def test_a_spare_takes_over_by_itself_and_later_mounts_find_it(lab):
     pool = lab.pool([lab.member(40) for _ in range(5)], name=lab.name)
     expected, spare = pool.fill(large_mib=2), lab.member(40)
     xcodefs("add", "--spare", pool.at, spare)
-    put(spare / "data", b"")
-    assert "called data" in pool.status()["spares"][0]["problem"]
-    (spare / "data").rename(spare / ".Trash")
+    for name in ("data", "meta"):
+        put(spare / name, b"")
+        assert f"called {name}" in pool.status()["spares"][0]["problem"]
+        (spare / name).rename(spare / ".Trash")
     pool.remount(f"spare_after=1s,on_event={hook}")
     assert [(found["path"], found["state"]) for found in pool.status(code=0)["spares"]] == [(str(spare), "ready")]
     run("umount", "-l", pool.members[3].parent)

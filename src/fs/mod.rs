@@ -368,6 +368,10 @@ impl Fs {
         self.meta().is_active()
     }
 
+    pub fn is_being_replaced(&self) -> bool {
+        self.meta().is_being_replaced()
+    }
+
     pub fn may_write(&self) -> bool {
         self.meta().may_write()
     }

@@ -7,14 +7,14 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::{FopenFlags, Generation, INodeNo, Notifier, OpenFlags};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::cache::{
-    DirectAppends, Handle, KernelCache, Mappings, Outdated, Released, SentBack, UnstoredBytes, WHOLE_FILE, Writers,
+    DirectAppends, Handle, KernelCache, Mappings, Outdated, Released, SentBack, UnstoredBytes, Writers,
 };
 use super::convert::{self, Description, file_attr, guard};
 use super::options::KernelOptions;
@@ -27,6 +27,8 @@ use crate::meta::MetaError;
 const ACTIVE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// With `-o ro` it never becomes active.
 const READ_ONLY_LIFETIME: Duration = Duration::from_secs(1);
+/// The kernel checks a file's size, and only then sends the `open`. A restore can come between the two.
+const LONGEST_OPENING: Duration = Duration::from_secs(60);
 /// Every operation on it fails as stale.
 const NO_INODE: Inode = Inode(0);
 
@@ -47,7 +49,9 @@ pub struct Connection {
     /// The minor version that the kernel speaks.
     protocol: AtomicU32,
     kernel: OnceLock<Kernel>,
-    outdated: Outdated,
+    pub(super) outdated: Outdated,
+    /// When the kernel was last told to forget the contents of files that had changed behind its back.
+    pub(super) forgot_contents_at: Mutex<Option<Instant>>,
     on_end: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
@@ -77,6 +81,7 @@ impl Connection {
             protocol: AtomicU32::new(0),
             kernel: OnceLock::new(),
             outdated: Outdated::default(),
+            forgot_contents_at: Mutex::default(),
             on_end: Mutex::default(),
         })
     }
@@ -197,49 +202,8 @@ impl Connection {
         self.protocol.load(Ordering::Acquire)
     }
 
-    /// Runs when another state has replaced the provisional one.
-    ///
-    /// Names need no forgetting: while a member can still bring a newer state, they are not kept at all.
-    fn forget_everything(&self) {
-        let mut inodes = self.fs.held_inodes();
-        inodes.push(Inode::ROOT);
-        self.outdated.await_refresh(&inodes);
-        self.cache().forget_inodes(inodes);
-        self.raise_sizes(self.outdated.open_files().into_iter());
-    }
-
     pub(super) fn is_open(&self, inode: Inode) -> bool {
         self.outdated.is_open(inode)
-    }
-
-    /// See [`KernelCache::raise_size`]. A writer can outdate the last byte on its way to the cache, and a mapping would
-    /// then write it back. So a file that may be mapped is left out, and no other is opened until its pages are right.
-    pub(super) fn raise_sizes(&self, files: impl Iterator<Item = Inode>) {
-        let last_byte = |inode: Inode| {
-            let mut byte = [0];
-            let offset = self.fs.attributes(inode)?.size.saturating_sub(1);
-            let len = self.fs.read(inode, offset, &mut byte)? as u64;
-            self.note_cached(inode, offset..offset + len)?;
-            Ok((len == 1).then_some((offset, byte[0])))
-        };
-        for inode in files.map(|inode| self.inode(INodeNo(inode.0))) {
-            let Some(hold) = self.writers.hold(inode) else { continue };
-            let Ok(Some((offset, byte))) = guard(|| last_byte(inode)) else { continue };
-            self.cache().raise_size(inode, offset, byte);
-            // A truncation needs no open file.
-            let is_unchanged = || guard(|| last_byte(inode)) == Ok(Some((offset, byte)));
-            if hold.has_writer || !is_unchanged() {
-                self.drop_pages(vec![inode]);
-            }
-        }
-    }
-
-    /// Not for a thread that serves requests.
-    pub(super) fn drop_pages(&self, files: Vec<Inode>) {
-        self.cache().forget_pages_beside_writers(files.clone());
-        for inode in files {
-            self.cache().late.settle_if(inode, || !self.writers.is_open(inode));
-        }
     }
 
     /// How long the kernel may keep an answer. Ask before working the answer out: the mount can become active
@@ -342,6 +306,9 @@ impl Connection {
         debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
         self.outdated.open(inode);
+        if handle.writes && self.forgot_contents_at.lock().is_some_and(|at| at.elapsed() < LONGEST_OPENING) {
+            self.writers.set_size_in_doubt(inode, true);
+        }
         if !handle.can_map {
             return Ok((handle, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH));
         }
@@ -362,40 +329,5 @@ impl Connection {
             self.drop_forbidden_stores(inode);
         }
         self.outdated.release(inode);
-    }
-
-    /// Stores that the file's flags forbid need not wait for its last writer: a log may stay open for months.
-    fn drop_forbidden_stores(self: &Arc<Self>, inode: Inode) {
-        let own = self.clone();
-        let drop_if_forbidden = move || {
-            if guard(|| own.fs.attributes(inode)).is_ok_and(|file| !file.flags.is_empty()) {
-                own.drop_pages(vec![inode]);
-                own.unstored.note_pages_dropped(inode);
-            }
-        };
-        if self.fs.may_have_flags() {
-            let _ = std::thread::Builder::new().name("forget".into()).spawn(drop_if_forbidden);
-        }
-    }
-
-    /// After a file's last writer, its refused pages go, so that reads show what the pool holds.
-    fn drop_refused_pages(self: &Arc<Self>, inode: Inode) {
-        let ending = EndOfDrop { connection: self.clone(), inode };
-        self.cache().forget_pages_then(inode, WHOLE_FILE, move || {
-            ending.connection.unstored.note_pages_dropped(inode);
-            drop(ending);
-        });
-    }
-}
-
-/// Lets writers in again when it is dropped, even if there was no thread for dropping the pages.
-struct EndOfDrop {
-    connection: Arc<Connection>,
-    inode: Inode,
-}
-
-impl Drop for EndOfDrop {
-    fn drop(&mut self) {
-        self.connection.writers.end_drop(self.inode);
     }
 }

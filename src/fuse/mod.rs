@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `options`, `attach`, `loop_device`, `watchdog` | making the mount, and cutting it if the daemon is killed |
 //! | `requests`, `dispatch`, `standby` | a handler for each request, and the thread on which it runs |
-//! | `connection`, `collect`, `snapshots` | the state that handlers share, and what the daemon asks of it |
+//! | `connection`, `collect`, `snapshots`, `stale_pages` | the state that handlers share, and what the daemon asks of it |
 //! | `cache` | keeping the kernel's pages, attributes and names true. Read its header before changing a handler |
 //! | `convert`, `process` | our types as fuser's, and what /proc says of a caller |
 
@@ -19,6 +19,7 @@ mod options;
 mod process;
 mod requests;
 mod snapshots;
+mod stale_pages;
 mod standby;
 mod watchdog;
 

@@ -134,17 +134,16 @@ impl Connection {
                     }
                 }
                 Stale::Attributes(inode) if !self.unstored.has_refused(inode) => self.cache().forget_attributes(inode),
-                Stale::Attributes(inode) | Stale::Contents(inode) => {
-                    self.writers.set_size_in_doubt(inode, true);
-                    files.push(inode);
-                }
+                Stale::Attributes(inode) | Stale::Contents(inode) => files.push(inode),
             }
         }
+        // Pages go before sizes rise, for the reason that `tell_size` gives.
+        self.drop_pages_and_refusals(files.clone());
         self.raise_sizes(files.iter().copied().filter(|&inode| self.is_open(inode)));
-        // For a writer that has come, and made it shorter, since.
+        if files.iter().any(|inode| !inode.is_of_snapshots()) {
+            *self.forgot_contents_at.lock() = Some(Instant::now());
+        }
         files.iter().for_each(|&inode| self.writers.set_size_in_doubt(inode, true));
-        self.drop_pages(files.clone());
-        files.iter().for_each(|&inode| self.unstored.note_pages_dropped(inode));
         self.cache().forget_names(names);
         // `raise_sizes` has left these out. Opening them makes the kernel ask for their sizes.
         files.retain(|&inode| self.writers.can_map(inode));

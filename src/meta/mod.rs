@@ -73,6 +73,7 @@ pub struct Meta {
     reserve: CommitReserve,
     free_pages: FreePages,
     on_replaced: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    is_being_replaced: AtomicBool,
 }
 
 impl Meta {
@@ -92,6 +93,7 @@ impl Meta {
             reserve,
             free_pages: FreePages::default(),
             on_replaced: OnceLock::new(),
+            is_being_replaced: AtomicBool::new(false),
         };
         meta.update_summary(&meta.commit_state.lock());
         Arc::new(meta)
@@ -180,6 +182,11 @@ impl Meta {
     /// it has returned. It may read rows.
     pub fn call_when_replaced(&self, listener: impl Fn() + Send + Sync + 'static) {
         let _ = self.on_replaced.set(Box::new(listener));
+    }
+
+    /// True from before the rows show another state until that listener has returned.
+    pub fn is_being_replaced(&self) -> bool {
+        self.is_being_replaced.load(Ordering::Acquire)
     }
 
     /// No other mount has written, or will write, under this number.

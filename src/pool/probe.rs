@@ -89,7 +89,8 @@ impl Probe {
             names.retain(|name| name != "lost+found");
             let is_empty = names.is_empty();
             let label = Label::read(&*disk)?;
-            let may_be_spare = names.iter().any(|name| name == SPARE) && (label.is_some() || !may_have_data(&*disk));
+            let may_be_spare =
+                names.iter().any(|name| name == SPARE) && (label.is_some() || in_a_members_way(&*disk).is_none());
             let spare = if may_be_spare { Label::read_spare(&*disk, Route::Cached)? } else { None };
             let why_forgeable = disk.why_forgeable()?;
             if label.is_some() {
@@ -116,7 +117,15 @@ impl Probe {
     }
 }
 
-pub(super) fn may_have_data(disk: &dyn Disk) -> bool {
+/// The entry of a spare that has what no attempt to make it a member can have left. A member would delete that.
+pub(super) fn in_a_members_way(disk: &dyn Disk) -> Option<&'static str> {
+    const OWN: [&str; 7] = [LABEL, "name", "commit", "pages", "sums", "log", "reserve"];
+    let has_only_own = except(ErrorKind::NotFound, disk.list(Area::Meta))
+        .is_ok_and(|names| names.iter().flatten().all(|name| OWN.iter().any(|own| name == own)));
+    if may_have_data(disk) { Some("data") } else { (!has_only_own).then_some("meta") }
+}
+
+fn may_have_data(disk: &dyn Disk) -> bool {
     match disk.list(Area::Data) {
         Ok(names) => !names.is_empty(),
         Err(error) => error.kind() != ErrorKind::NotFound,

@@ -13,7 +13,7 @@ use super::enlist::Candidate;
 use super::error::PoolError;
 use super::io::{Priority, Workers};
 use super::label::Label;
-use super::probe::{may_have_data, no_answer};
+use super::probe::{in_a_members_way, no_answer};
 use super::roster::MemberId;
 use crate::disk::{Access, Area, BLOCK_BYTES, Buffer, Disk, Route, SPARE, Space, except};
 
@@ -123,8 +123,10 @@ impl Pool {
             if Label::read(disk)?.is_some_and(|label| label.pool == pool && roster.by_id(label.member).is_some()) {
                 return Ok(SpareFinding::Enlisted);
             }
-            if depth == SpareDepth::Try && may_have_data(disk) {
-                return Err(io::Error::other("something called data is in it: move that away"));
+            if depth == SpareDepth::Try
+                && let Some(name) = in_a_members_way(disk)
+            {
+                return Err(io::Error::other(format!("something called {name} is in it: move that away")));
             }
             if depth == SpareDepth::Try && access == Access::Write {
                 try_writing(disk, pattern)?;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::fs::admit::{Admitter, Need};
 use crate::fs::budget::Budget;
-use crate::fs::error::Result;
+use crate::fs::error::{FsError, Result};
 use crate::fs::gc::UntidyFiles;
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, WrittenBytes, span};
@@ -27,7 +27,10 @@ const DELETING_HOLE_BYTES: u64 = 64 << 10;
 pub enum Source {
     /// A program that is waiting for the result.
     Call(Privileges),
-    /// The kernel, writing back a mapped page. The program has long been told that it succeeded.
+    /// The same, for bytes that belong at the file's end. If that has moved meanwhile, it fails as stale.
+    Append(Privileges),
+    /// The kernel, writing back a mapped page. The program has long been told that it succeeded. What lies past the
+    /// file's end is left out.
     Mapping,
     /// The same, where the time of modification has been set since the page was stored to. That time stays.
     DatedMapping,
@@ -40,6 +43,25 @@ pub struct Allocation {
     pub keep_size: bool,
 }
 
+/// Where a range must lie in its file. A restore changes sizes without the kernel's lock on the inode.
+#[derive(Clone, Copy)]
+enum Place {
+    Anywhere,
+    AtEnd,
+    Inside,
+}
+
+impl Place {
+    /// The part of `range` that is to be edited in a file of `size`.
+    fn part_of(self, range: Range<u64>, size: u64) -> Result<Range<u64>> {
+        match self {
+            Place::AtEnd if range.start != size => Err(FsError::Stale),
+            Place::Anywhere | Place::AtEnd => Ok(range),
+            Place::Inside => Ok(range.start..range.end.min(size)),
+        }
+    }
+}
+
 /// Which file an edit is for, what it needs, and what it does to the attributes.
 #[derive(Clone, Copy)]
 pub(super) struct Edit {
@@ -49,11 +71,12 @@ pub(super) struct Edit {
     keeps_time: bool,
     /// It only adds if it begins at the file's end.
     effect: Effect,
+    place: Place,
 }
 
 impl Edit {
     pub fn new(inode: Inode, need: Need, privileges: Privileges) -> Edit {
-        Edit { inode, need, privileges, keeps_time: false, effect: Effect::Alters }
+        Edit { inode, need, privileges, keeps_time: false, effect: Effect::Alters, place: Place::Anywhere }
     }
 }
 
@@ -88,11 +111,13 @@ impl FileEditor {
         if range.is_empty() {
             return Ok(());
         }
-        let mapped = Edit::new(inode, Need::Mapped(inode, piece.len()), Privileges::Keep);
+        let mapped =
+            Edit { place: Place::Inside, ..Edit::new(inode, Need::Mapped(inode, piece.len()), Privileges::Keep) };
+        let call =
+            |privileges| Edit { effect: Effect::Adds, ..Edit::new(inode, Need::Data(inode, piece.len()), privileges) };
         let edit = match source {
-            Source::Call(privileges) => {
-                Edit { effect: Effect::Adds, ..Edit::new(inode, Need::Data(inode, piece.len()), privileges) }
-            }
+            Source::Call(privileges) => call(privileges),
+            Source::Append(privileges) => Edit { place: Place::AtEnd, ..call(privileges) },
             Source::Mapping => mapped,
             Source::DatedMapping => Edit { keeps_time: true, ..mapped },
         };
@@ -141,6 +166,10 @@ impl FileEditor {
             let mut node = Node::load(rows, edit.inode)?;
             let flags = node.flags;
             let mut map = FileMap::of(edit.inode, &mut node)?;
+            let range = edit.place.part_of(range.clone(), map.size())?;
+            if range.is_empty() {
+                return Ok(Step::Done);
+            }
             flags.check(rows, if range.start == map.size() { edit.effect } else { Effect::Alters })?;
             if !map.try_punch(rows, &range, self.meta.tuning().extents_in_step)? {
                 return Ok(Step::More);
@@ -153,7 +182,11 @@ impl FileEditor {
             return Ok(());
         }
         self.edit_in_steps(edit, range.start, |rows, map, limit, start| {
-            let part = *start..map.end_of_step(rows, &(*start..range.end), limit)?;
+            let range = edit.place.part_of(*start..range.end, map.size())?;
+            if range.is_empty() {
+                return Ok(Step::Done);
+            }
+            let part = *start..map.end_of_step(rows, &range, limit)?;
             map.punch(rows, &part)?;
             fill(rows, map, &part)?;
             *start = part.end;

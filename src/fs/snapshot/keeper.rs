@@ -235,6 +235,16 @@ impl SnapshotKeeper {
         } else if !self.collector.is_reaping_paused() {
             return Ok(None);
         }
+        self.last_restore_of(inodes)
+    }
+
+    /// See [`super::Snapshots::has_just_changed`].
+    pub fn has_just_changed(&self, inode: Inode) -> bool {
+        self.collector.is_reaping_paused() && self.last_restore_of(&[inode]) != Ok(None)
+    }
+
+    /// A number for the last transaction, if that has changed any of `inodes`.
+    fn last_restore_of(&self, inodes: &[Inode]) -> Result<Option<u32>> {
         let id = SnapshotId(self.last_shown.load(Ordering::Acquire));
         self.meta.read(|rows| {
             for inode in inodes {

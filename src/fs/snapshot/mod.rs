@@ -200,6 +200,11 @@ impl Snapshots {
         self.keeper.await_restore(inodes)
     }
 
+    /// Whether the kernel may not yet have been told that a restore or a receive has changed it. It does not wait.
+    pub fn has_just_changed(&self, inode: Inode) -> bool {
+        self.keeper.has_just_changed(inode)
+    }
+
     pub fn is_receiving(&self) -> bool {
         self.keeper.transactions().is_receiving()
     }

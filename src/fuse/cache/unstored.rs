@@ -7,6 +7,7 @@
 //! Each method is one thing that can happen to a file's bytes. The two kinds have a lock each, never held together.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::file_ranges::{FileRanges, WHOLE_FILE};
 use super::hidden::HiddenData;
@@ -15,11 +16,17 @@ use crate::fs::{Inode, Seek};
 pub struct UnstoredBytes {
     hidden: HiddenData,
     refused: FileRanges,
+    /// Of all files, so far.
+    refusals: AtomicU64,
 }
 
 impl UnstoredBytes {
     pub fn new(page_bytes: u64) -> UnstoredBytes {
-        UnstoredBytes { hidden: HiddenData::new(page_bytes), refused: FileRanges::default() }
+        UnstoredBytes {
+            hidden: HiddenData::new(page_bytes),
+            refused: FileRanges::default(),
+            refusals: AtomicU64::new(0),
+        }
     }
 
     /// The kernel has read `range`, which begins with a hole.
@@ -29,6 +36,7 @@ impl UnstoredBytes {
 
     /// The pool could not take these pages.
     pub fn note_refused(&self, inode: Inode, range: Range<u64>) {
+        self.refusals.fetch_add(1, Ordering::SeqCst);
         self.refused.add(inode, range);
     }
 
@@ -43,7 +51,16 @@ impl UnstoredBytes {
         self.refused.remove(inode, range);
     }
 
-    /// The kernel has been made to drop all the file's pages.
+    /// Runs `drop_pages` on files that may be mapped. A page can be refused behind the drop, and then they stay refused.
+    pub fn drop_pages(&self, files: &[Inode], drop_pages: impl FnOnce()) {
+        let refusals = self.refusals.load(Ordering::SeqCst);
+        drop_pages();
+        for &inode in files {
+            self.refused.clear_if(inode, || self.refusals.load(Ordering::SeqCst) == refusals);
+        }
+    }
+
+    /// The kernel has been made to drop all the pages of a file that has no writer.
     pub fn note_pages_dropped(&self, inode: Inode) {
         self.refused.remove(inode, WHOLE_FILE);
     }
@@ -81,5 +98,20 @@ impl UnstoredBytes {
         stored: impl Fn(u64, Seek) -> crate::fs::Result<u64>,
     ) -> crate::fs::Result<u64> {
         self.hidden.seek((inode, size), offset, to, stored)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_that_is_refused_during_a_drop_stays_refused() {
+        let (unstored, inode) = (UnstoredBytes::new(4096), Inode(2));
+        unstored.note_refused(inode, 0..1);
+        unstored.drop_pages(&[inode], || unstored.note_refused(inode, 0..1));
+        assert!(unstored.has_refused(inode));
+        unstored.drop_pages(&[inode], || ());
+        assert!(!unstored.has_refused(inode));
     }
 }

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use bytes::Bytes;
 use fuser::Errno;
 
-use crate::fs::{Attributes, FsError, Inode, Privileges};
+use crate::fs::{Attributes, FsError, Inode, Privileges, Source};
 use crate::fuse::connection::Connection;
 use crate::fuse::convert::{Answer, Description, guard};
 use crate::fuse::process;
@@ -77,21 +77,24 @@ pub(super) fn of_inode<T>(
     answer
 }
 
-/// Refuses an append at the wrong offset, after a failed change has altered the size.
+/// What a write to a file that was opened with `O_APPEND` is. One at the wrong offset is refused, where a failed change
+/// or a restore may have altered the size. Otherwise that is `RWF_NOAPPEND`, of which the request does not tell.
 ///
 /// The kernel appends at the size that it last heard of, even if it has been told to forget that. It asks again only
 /// when the file is next opened, or at `stat`.
-pub(super) fn check_append(connection: &Connection, inode: Inode, offset: u64) -> Result<(), FsError> {
-    if connection.writers.is_size_in_doubt(inode) {
-        if connection.fs.attributes(inode)?.size != offset {
-            return Err(FsError::Stale);
-        }
-        // A restore may yet give the kernel a size that is out of date.
-        if !connection.fs.snapshots().is_unsettled() {
-            connection.writers.set_size_in_doubt(inode, false);
-        }
+pub(super) fn source_of_append(
+    connection: &Connection,
+    (inode, offset): (Inode, u64),
+    privileges: Privileges,
+) -> Result<Source, FsError> {
+    let is_at_end = connection.fs.attributes(inode)?.size == offset;
+    // A restore may yet give the kernel a size that is out of date. It is settled only when it has cast its doubts.
+    let is_settled = !connection.fs.snapshots().is_unsettled();
+    let is_in_doubt = !is_settled || connection.writers.is_size_in_doubt(inode);
+    if is_in_doubt && is_settled && is_at_end && connection.fs.attributes(inode)?.size == offset {
+        connection.writers.set_size_in_doubt(inode, false);
     }
-    Ok(())
+    Ok(if is_at_end || is_in_doubt { Source::Append(privileges) } else { Source::Call(privileges) })
 }
 
 /// Sends the answer to a change of the bytes in `range`. After a failure, the kernel forgets those first.

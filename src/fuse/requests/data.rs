@@ -68,13 +68,15 @@ pub(super) fn write(
     let bytes = data.view();
     let mut append = None;
     let write = |privileges| {
-        if manner.appends {
-            changes::check_append(connection, inode, offset)?;
-        }
+        let source = if manner.appends {
+            changes::source_of_append(connection, (inode, offset), privileges)?
+        } else {
+            Source::Call(privileges)
+        };
         if manner.is_direct {
             append = connection.direct_appends.begin(inode, connection.fs.attributes(inode)?.size, &range);
         }
-        connection.fs.write_owned(inode, offset, data, Source::Call(privileges))
+        connection.fs.write_owned(inode, offset, data, source)
     };
     let written = guard(|| changes::dropping_privileges(connection, (inode, pid), || manner.drops_set_id, write));
     if written.is_ok() {

@@ -102,9 +102,10 @@ pub(super) fn serve(
     // What was stored to a mapping is written back while the flags under which it was stored still hold.
     let own = connection.clone();
     let write_back_and_set = move || {
-        own.cache().forget_pages_beside_writers(vec![inode]);
-        if !old.is_empty() {
-            own.unstored.note_pages_dropped(inode);
+        if old.is_empty() {
+            own.drop_pages(vec![inode]);
+        } else {
+            own.drop_pages_and_refusals(vec![inode]);
         }
         set();
     };

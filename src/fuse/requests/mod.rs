@@ -139,17 +139,12 @@ impl Filesystem for Requests {
         let pid = request.pid();
         let lane = if handle.is_some() { Lane::Query } else { self.lane_for_stat(node) };
         self.serve(lane, move |connection| {
-            match handle {
+            let found = match handle {
                 // A read or a seek, which wants only the size.
-                Some(_) => send_attributes(
-                    reply,
-                    guard(|| connection.describe(|| connection.fs.attributes(connection.inode(node)))),
-                ),
-                None => send_attributes(
-                    reply,
-                    mapped::stat(connection, connection.inode(node), pid).map(|(found, _)| found),
-                ),
-            }
+                Some(_) => guard(|| connection.describe(|| connection.fs.attributes(connection.inode(node)))),
+                None => mapped::stat(connection, connection.inode(node), pid).map(|(found, _)| found),
+            };
+            connection.tell_size(found.ok(), move || send_attributes(reply, found));
         });
     }
 
@@ -157,9 +152,9 @@ impl Filesystem for Requests {
         let pid = request.pid();
         self.serve(self.lane_for_stat(node), move |connection| {
             match mapped::stat(connection, connection.inode(node), pid) {
-                Ok((found, born)) => {
+                Ok((found, born)) => connection.tell_size(Some(found), move || {
                     reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
-                }
+                }),
                 Err(errno) => reply.error(errno),
             }
         });

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
@@ -18,7 +19,7 @@ use crate::fuse::convert::{self, Answer, Description, caller, guard, inode};
 
 const ENTRIES_AT_ONCE: usize = 64;
 
-pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, thread: u32, reply: ReplyEntry) {
+pub(super) fn lookup(connection: &Arc<Connection>, parent: INodeNo, name: &OsStr, thread: u32, reply: ReplyEntry) {
     // A snapshot comes without a request, so the absence of one is not kept.
     let may_appear = inode(parent) == Inode::SNAPSHOTS
         || inode(parent) == Inode::ROOT && name.as_bytes() == connection.fs.snapshot_directory();
@@ -30,7 +31,7 @@ pub(super) fn lookup(connection: &Connection, parent: INodeNo, name: &OsStr, thr
     connection.note_lookup(thread, inode(parent), found.as_ref().ok().map(|found| inode(found.attr.ino)));
     match found {
         Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::no_entry(), Generation(0)),
-        answer => send_entry(reply, answer),
+        answer => connection.tell_size(answer.ok(), move || send_entry(reply, answer)),
     }
 }
 

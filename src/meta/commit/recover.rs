@@ -123,6 +123,7 @@ impl Meta {
         }
         self.pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
         *state = CommitState { retries: std::mem::take(&mut state.retries), ..loaded };
+        self.is_being_replaced.store(true, Ordering::Release);
         *self.rows.lock() = rows;
         self.durable_operations.store(0, Ordering::Release);
         self.last_durable_commit.store(0, Ordering::Release);
@@ -130,6 +131,7 @@ impl Meta {
         if let Some(listener) = self.on_replaced.get() {
             listener();
         }
+        self.is_being_replaced.store(false, Ordering::Release);
     }
 
     /// Makes the mount active, or else notes what keeps it provisional.
