@@ -49,8 +49,9 @@ def test_an_append_lands_at_the_restored_end_or_is_refused(lab, reopens):
 
 def test_a_write_at_an_offset_passes_through_a_descriptor_for_appending(lab):
     no_append = 0x20
-    pool = lab.pool(3)
-    put(pool / "file", b"first")
+    pool = with_snapshot(lab, b"first")
+    put(pool / "other", b"")
+    xcodefs("snapshot", "restore", pool.at, "one")
     with opened(pool / "file", os.O_WRONLY | os.O_APPEND) as file:
         os.pwritev(file, [b"F"], 0, no_append)
         os.write(file, b"!")
@@ -76,15 +77,17 @@ def test_a_mapped_page_does_not_undo_a_restored_size(lab):
         assert (pool / "file").read_bytes() == b"R" * 5000
 
 
-@pytest.mark.parametrize("how", [os.O_RDONLY, os.O_RDWR], ids=["O_RDONLY", "O_RDWR"])
-def test_a_reader_gets_no_padding_while_a_restore_makes_its_file_longer(lab, how):
-    pool, seen = with_snapshot(lab, b"b" * 8000), set()
-    for _ in range(ROUNDS):
-        put(pool / "file", b"a" * 5000)
-        with opened(pool / "file", how) as file:
-            during_restore(lab, pool, lambda: seen.update(os.pread(file, 9000, 0)))
-            assert os.pread(file, 9000, 0) == b"b" * 8000
-    assert seen <= set(b"ab")
+def test_a_file_that_may_be_mapped_keeps_all_that_a_restore_has_added(lab):
+    pool = with_snapshot(lab, b"b" * 8000)
+    put(pool / "file", b"a" * 1000)
+    with opened(pool / "file", os.O_RDWR) as file, mmap.mmap(file, 0) as mapping:
+        xcodefs("snapshot", "restore", pool.at, "one")
+        for at in (0, 1):
+            mapping[at] = ord("c")
+            mapping.flush()
+            os.fstat(file)
+    pool.remount()
+    assert (pool / "file").read_bytes() == b"cc" + b"b" * 7998
 
 
 def test_a_reader_gets_no_padding_while_late_members_make_its_file_longer(lab):

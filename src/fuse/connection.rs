@@ -160,6 +160,7 @@ impl Connection {
     /// Comes before the kernel is given bytes for its cache.
     pub(super) fn begin_cached_read(&self, inode: Inode, range: Range<u64>) -> Result<()> {
         self.cache().late.note_read(inode, range);
+        self.direct_appends.note_cached_read(inode);
         let is_abandoned = self.abandoned.get().is_some_and(|files| files.contains(&inode));
         if is_abandoned { Err(FsError::Stale) } else { Ok(()) }
     }
@@ -261,6 +262,7 @@ impl Connection {
         let is_gone = || !self.fs.is_held(inode);
         self.outdated.settle_if(inode, is_gone);
         self.unstored.forget_if(inode, is_gone);
+        self.direct_appends.forget_if(inode, is_gone);
         self.cache().late.settle_if(inode, is_gone);
     }
 
@@ -306,7 +308,8 @@ impl Connection {
         debug_assert!(!handle.writes || handle.generation.is_none());
         self.writers.open(inode, handle);
         self.outdated.open(inode);
-        if handle.writes && self.forgot_contents_at.lock().is_some_and(|at| at.elapsed() < LONGEST_OPENING) {
+        let follows_restore = || self.forgot_contents_at.lock().is_some_and(|at| at.elapsed() < LONGEST_OPENING);
+        if handle.writes && follows_restore() && self.fs.snapshots().was_last_restored(inode) {
             self.writers.set_size_in_doubt(inode, true);
         }
         if !handle.can_map {

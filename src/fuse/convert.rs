@@ -16,7 +16,6 @@ const PREFERRED_IO_BYTES: u32 = 128 << 10;
 pub(super) type Answer<T> = Result<T, Errno>;
 
 /// An inode as the kernel is told of it.
-#[derive(Clone, Copy)]
 pub(super) struct Description {
     pub attr: FileAttr,
     pub generation: Generation,

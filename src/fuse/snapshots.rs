@@ -137,7 +137,7 @@ impl Connection {
                 Stale::Attributes(inode) | Stale::Contents(inode) => files.push(inode),
             }
         }
-        // Pages go before sizes rise, for the reason that `tell_size` gives.
+        // With a greater size, the padding of the old last page would be served.
         self.drop_pages_and_refusals(files.clone());
         self.raise_sizes(files.iter().copied().filter(|&inode| self.is_open(inode)));
         if files.iter().any(|inode| !inode.is_of_snapshots()) {

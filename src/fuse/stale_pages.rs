@@ -1,12 +1,13 @@
 //! Has the kernel give up whole files' pages and sizes, where those differ from the pool's and no request is at hand.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::{FileType, INodeNo};
+use fuser::INodeNo;
 
 use super::cache::WHOLE_FILE;
 use super::connection::Connection;
-use super::convert::{Description, guard, inode};
+use super::convert::guard;
 use crate::fs::Inode;
 
 /// A program that goes on storing has its pages refused for as long as it likes.
@@ -62,16 +63,21 @@ impl Connection {
         }
     }
 
-    /// Calls `send`, which tells the kernel a file's size. If the file has just changed behind its back, its pages go
-    /// first: with a greater size, the padding of the old last page would be served as data.
-    pub(super) fn tell_size(self: &Arc<Self>, found: Option<Description>, send: impl FnOnce() + Send + 'static) {
-        let file = found.filter(|found| found.attr.kind == FileType::RegularFile).map(|found| inode(found.attr.ino));
-        let has_changed = |&inode: &Inode| self.fs.is_being_replaced() || self.fs.snapshots().has_just_changed(inode);
-        let Some(inode) = file.filter(has_changed) else { return send() };
-        let own = self.clone();
+    /// Calls `send`, which tells the kernel a file's size. While another state takes the provisional one's place, that
+    /// waits until an open file's pages have gone: with a greater size, its old last page's padding would be served.
+    ///
+    /// The kernel ignores an answer that was on its way during a drop. So this drops nothing itself, and relies on
+    /// [`Connection::raise_sizes`].
+    pub(super) fn tell_size(self: &Arc<Self>, inode: Inode, send: impl FnOnce() + Send + 'static) {
+        if !self.fs.is_being_replaced() || !self.is_open(inode) {
+            return send();
+        }
+        let fs = self.fs.clone();
         // Without a thread, the reply is dropped, and that sends EIO.
         let _ = std::thread::Builder::new().name("answer".into()).spawn(move || {
-            own.drop_pages(vec![inode]);
+            while fs.is_being_replaced() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
             send();
         });
     }

@@ -238,9 +238,13 @@ impl SnapshotKeeper {
         self.last_restore_of(inodes)
     }
 
-    /// See [`super::Snapshots::has_just_changed`].
-    pub fn has_just_changed(&self, inode: Inode) -> bool {
-        self.collector.is_reaping_paused() && self.last_restore_of(&[inode]) != Ok(None)
+    /// See [`super::Snapshots::is_being_forgotten`].
+    pub fn is_being_forgotten(&self, inode: Inode) -> bool {
+        self.collector.is_reaping_paused() && self.was_last_restored(inode)
+    }
+
+    pub fn was_last_restored(&self, inode: Inode) -> bool {
+        self.last_restore_of(&[inode]) != Ok(None)
     }
 
     /// A number for the last transaction, if that has changed any of `inodes`.

@@ -201,8 +201,13 @@ impl Snapshots {
     }
 
     /// Whether the kernel may not yet have been told that a restore or a receive has changed it. It does not wait.
-    pub fn has_just_changed(&self, inode: Inode) -> bool {
-        self.keeper.has_just_changed(inode)
+    pub fn is_being_forgotten(&self, inode: Inode) -> bool {
+        self.keeper.is_being_forgotten(inode)
+    }
+
+    /// Whether the last restore or receive has changed it, as long as the tree from before is kept.
+    pub fn was_last_restored(&self, inode: Inode) -> bool {
+        self.keeper.was_last_restored(inode)
     }
 
     pub fn is_receiving(&self) -> bool {

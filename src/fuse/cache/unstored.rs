@@ -6,8 +6,10 @@
 //!
 //! Each method is one thing that can happen to a file's bytes. The two kinds have a lock each, never held together.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
 
 use super::file_ranges::{FileRanges, WHOLE_FILE};
 use super::hidden::HiddenData;
@@ -16,8 +18,8 @@ use crate::fs::{Inode, Seek};
 pub struct UnstoredBytes {
     hidden: HiddenData,
     refused: FileRanges,
-    /// Of all files, so far.
-    refusals: AtomicU64,
+    /// How often each file has had pages refused. This lock is taken last.
+    refusals: Mutex<HashMap<Inode, u64>>,
 }
 
 impl UnstoredBytes {
@@ -25,7 +27,7 @@ impl UnstoredBytes {
         UnstoredBytes {
             hidden: HiddenData::new(page_bytes),
             refused: FileRanges::default(),
-            refusals: AtomicU64::new(0),
+            refusals: Mutex::default(),
         }
     }
 
@@ -36,7 +38,7 @@ impl UnstoredBytes {
 
     /// The pool could not take these pages.
     pub fn note_refused(&self, inode: Inode, range: Range<u64>) {
-        self.refusals.fetch_add(1, Ordering::SeqCst);
+        *self.refusals.lock().entry(inode).or_default() += 1;
         self.refused.add(inode, range);
     }
 
@@ -53,10 +55,11 @@ impl UnstoredBytes {
 
     /// Runs `drop_pages` on files that may be mapped. A page can be refused behind the drop, and then they stay refused.
     pub fn drop_pages(&self, files: &[Inode], drop_pages: impl FnOnce()) {
-        let refusals = self.refusals.load(Ordering::SeqCst);
+        let refusals = |inode: &Inode| self.refusals.lock().get(inode).copied();
+        let before: Vec<Option<u64>> = files.iter().map(refusals).collect();
         drop_pages();
-        for &inode in files {
-            self.refused.clear_if(inode, || self.refusals.load(Ordering::SeqCst) == refusals);
+        for (inode, before) in files.iter().zip(before) {
+            self.refused.clear_if(*inode, || refusals(inode) == before);
         }
     }
 
@@ -79,6 +82,10 @@ impl UnstoredBytes {
     pub fn forget_if(&self, inode: Inode, is_gone: impl Fn() -> bool) {
         self.hidden.ranges.clear_if(inode, &is_gone);
         self.refused.clear_if(inode, &is_gone);
+        let mut refusals = self.refusals.lock();
+        if refusals.contains_key(&inode) && is_gone() {
+            refusals.remove(&inode);
+        }
     }
 
     pub fn has_refused(&self, inode: Inode) -> bool {
@@ -111,7 +118,7 @@ mod tests {
         unstored.note_refused(inode, 0..1);
         unstored.drop_pages(&[inode], || unstored.note_refused(inode, 0..1));
         assert!(unstored.has_refused(inode));
-        unstored.drop_pages(&[inode], || ());
+        unstored.drop_pages(&[inode], || unstored.note_refused(Inode(3), 0..1));
         assert!(!unstored.has_refused(inode));
     }
 }

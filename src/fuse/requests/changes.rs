@@ -89,7 +89,7 @@ pub(super) fn source_of_append(
 ) -> Result<Source, FsError> {
     let is_at_end = connection.fs.attributes(inode)?.size == offset;
     // A restore may yet give the kernel a size that is out of date. It is settled only when it has cast its doubts.
-    let is_settled = !connection.fs.snapshots().is_unsettled();
+    let is_settled = !connection.fs.snapshots().is_being_forgotten(inode);
     let is_in_doubt = !is_settled || connection.writers.is_size_in_doubt(inode);
     if is_in_doubt && is_settled && is_at_end && connection.fs.attributes(inode)?.size == offset {
         connection.writers.set_size_in_doubt(inode, false);

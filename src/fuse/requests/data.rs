@@ -83,10 +83,10 @@ pub(super) fn write(
         connection.unstored.note_settled(inode, range.clone());
     }
     let written = written.map(|()| len);
-    let append = append.map(|append| (append, connection.clone()));
+    let append = append.and_then(|append| Some((append.page_to_drop()?, append, connection.clone())));
     changes::answer_for_write(connection, (inode, range), bytes, written, move |written| match append {
         None => send_written(reply, written),
-        Some((append, connection)) => connection.cache().forget_pages_then(inode, append.page.clone(), move || {
+        Some((page, append, connection)) => connection.cache().forget_pages_then(inode, page, move || {
             drop(append);
             send_written(reply, written);
         }),

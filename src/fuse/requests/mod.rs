@@ -144,7 +144,7 @@ impl Filesystem for Requests {
                 Some(_) => guard(|| connection.describe(|| connection.fs.attributes(connection.inode(node)))),
                 None => mapped::stat(connection, connection.inode(node), pid).map(|(found, _)| found),
             };
-            connection.tell_size(found.ok(), move || send_attributes(reply, found));
+            connection.tell_size(inode(node), move || send_attributes(reply, found));
         });
     }
 
@@ -152,7 +152,7 @@ impl Filesystem for Requests {
         let pid = request.pid();
         self.serve(self.lane_for_stat(node), move |connection| {
             match mapped::stat(connection, connection.inode(node), pid) {
-                Ok((found, born)) => connection.tell_size(Some(found), move || {
+                Ok((found, born)) => connection.tell_size(inode(node), move || {
                     reply.statx(&found.attributes_last, &StatxAttr { btime: Some(born), ..found.attr.into() })
                 }),
                 Err(errno) => reply.error(errno),

@@ -31,7 +31,8 @@ pub(super) fn lookup(connection: &Arc<Connection>, parent: INodeNo, name: &OsStr
     connection.note_lookup(thread, inode(parent), found.as_ref().ok().map(|found| inode(found.attr.ino)));
     match found {
         Err(Errno::ENOENT) => reply.entry(&lifetime, &convert::no_entry(), Generation(0)),
-        answer => connection.tell_size(answer.ok(), move || send_entry(reply, answer)),
+        Ok(found) => connection.tell_size(inode(found.attr.ino), move || send_entry(reply, Ok(found))),
+        Err(errno) => reply.error(errno),
     }
 }
 
