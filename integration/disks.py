@@ -18,6 +18,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -74,6 +75,17 @@ def _run(*words: str | Path) -> str:
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, words))}: {done.stdout}{done.stderr}")
     return done.stdout.strip()
+
+
+def _unmount(mountpoint: Path) -> None:
+    """A daemon that was killed while it started a program can leave a child, with its descriptors for a moment."""
+    deadline = time.monotonic() + 10
+    while time.monotonic() < deadline:
+        with contextlib.suppress(RuntimeError):
+            _run("umount", mountpoint)
+            return
+        time.sleep(0.05)
+    _run("umount", mountpoint)
 
 
 def _let_go(mountpoint: Path) -> None:
@@ -149,7 +161,7 @@ class Disks:
 
     def _detach(self, n: int) -> None:
         if self.filesystem:
-            _run("umount", self.paths[n])
+            _unmount(self.paths[n])
         os.close(self._loops.pop(n)[1])
 
     def _release(self) -> None:
