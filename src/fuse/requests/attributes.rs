@@ -31,7 +31,12 @@ pub(super) fn set(
         let change = |privileges| connection.fs.set_attributes(node, &Changes { privileges, ..asked });
         let change = || {
             if drops_privileges {
-                changes::dropping_privileges(connection, (node, pid), || drop_set_id, change)
+                changes::dropping_privileges(
+                    connection,
+                    (&connection.fs.attributes(node)?, pid),
+                    || drop_set_id,
+                    change,
+                )
             } else {
                 change(asked.privileges)
             }

@@ -84,13 +84,15 @@ pub(super) fn of_inode<T>(
 /// when the file is next opened, or at `stat`.
 pub(super) fn source_of_append(
     connection: &Connection,
-    (inode, offset): (Inode, u64),
+    file: &Attributes,
+    offset: u64,
     privileges: Privileges,
 ) -> Result<Source, FsError> {
-    let is_at_end = connection.fs.attributes(inode)?.size == offset;
+    let (inode, is_at_end) = (file.inode, file.size == offset);
     // A restore may yet give the kernel a size that is out of date. It is settled only when it has cast its doubts.
     let is_settled = !connection.fs.snapshots().is_being_forgotten(inode);
     let is_in_doubt = !is_settled || connection.writers.is_size_in_doubt(inode);
+    // The size is read again, since `file` may be from before that restore.
     if is_in_doubt && is_settled && is_at_end && connection.fs.attributes(inode)?.size == offset {
         connection.writers.set_size_in_doubt(inode, false);
     }
@@ -140,16 +142,15 @@ pub(super) fn answer_for_write(
 /// The kernel leaves those to us, and would go on running the program with the mode that it has cached.
 pub(super) fn dropping_privileges<T>(
     connection: &Connection,
-    (inode, pid): (Inode, u32),
+    (file, pid): (&Attributes, u32),
     must_drop_set_id: impl FnOnce() -> bool,
     change: impl FnOnce(Privileges) -> Result<T, FsError>,
 ) -> Result<T, FsError> {
-    let file = connection.fs.attributes(inode)?;
     if file.permissions & SET_ID == 0 || !must_drop_set_id() {
         return change(Privileges::DropCapabilities);
     }
-    let privileges = if process::keeps_set_gid(pid, &file) { Privileges::DropAll } else { Privileges::DropAsOutsider };
+    let privileges = if process::keeps_set_gid(pid, file) { Privileges::DropAll } else { Privileges::DropAsOutsider };
     let result = change(privileges);
-    connection.cache().forget_attributes(inode);
+    connection.cache().forget_attributes(file.inode);
     result
 }

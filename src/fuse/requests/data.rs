@@ -67,18 +67,21 @@ pub(super) fn write(
     let range = offset..offset.saturating_add(len);
     let bytes = data.view();
     let mut append = None;
-    let write = |privileges| {
-        let source = if manner.appends {
-            changes::source_of_append(connection, (inode, offset), privileges)?
-        } else {
-            Source::Call(privileges)
-        };
+    let written = guard(|| {
+        let file = connection.fs.attributes(inode)?;
         if manner.is_direct {
-            append = connection.direct_appends.begin(inode, connection.fs.attributes(inode)?.size, &range);
+            append = connection.direct_appends.begin(inode, file.size, &range);
         }
-        connection.fs.write_owned(inode, offset, data, source)
-    };
-    let written = guard(|| changes::dropping_privileges(connection, (inode, pid), || manner.drops_set_id, write));
+        let write = |privileges| {
+            let source = if manner.appends {
+                changes::source_of_append(connection, &file, offset, privileges)?
+            } else {
+                Source::Call(privileges)
+            };
+            connection.fs.write_owned(inode, offset, data, source)
+        };
+        changes::dropping_privileges(connection, (&file, pid), || manner.drops_set_id, write)
+    });
     if written.is_ok() {
         connection.unstored.note_settled(inode, range.clone());
     }
@@ -178,6 +181,6 @@ fn change_contents<T>(
 ) -> Answer<T> {
     let must_drop_set_id = || !process::keeps_set_id(pid);
     changes::of_inode(connection, inode, handle.syncs, || {
-        changes::dropping_privileges(connection, (inode, pid), must_drop_set_id, change)
+        changes::dropping_privileges(connection, (&connection.fs.attributes(inode)?, pid), must_drop_set_id, change)
     })
 }
