@@ -36,6 +36,9 @@ impl RoomCheck {
     ) -> Result<(), Refusal> {
         self.settle()?;
         let space = old.space();
+        if space.free_bytes >= column_bytes {
+            return Ok(());
+        }
         // Its files stay until it has left, and no row tells of those whose segments have been rebuilt.
         let own_bytes = self.store.sweeper().allocated_bytes(old, seat)?.min(column_bytes);
         if space.free_bytes + own_bytes >= column_bytes {
