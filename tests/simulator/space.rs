@@ -21,16 +21,19 @@ fn pool(sizes: &[u64]) -> Rig {
     pool_with_reserve(sizes, small_tuning().reserve_bytes)
 }
 
-fn pool_with_reserve(sizes: &[u64], reserve_bytes: u64) -> Rig {
-    let tuning = Tuning {
-        reserve_bytes,
+fn tuning() -> Tuning {
+    Tuning {
         cell_bytes: BLOCK,
         segment_bytes: MIB,
         batch_bytes: MIB,
         dirty_bytes: 2 * MIB,
         dirty_rows: 2000,
         ..small_tuning()
-    };
+    }
+}
+
+fn pool_with_reserve(sizes: &[u64], reserve_bytes: u64) -> Rig {
+    let tuning = Tuning { reserve_bytes, ..tuning() };
     Rig::new(1, "xcode", &sizes.iter().map(|size| size * MIB).collect::<Vec<_>>(), tuning)
 }
 
@@ -328,7 +331,7 @@ fn a_job_that_has_no_room_leaves_the_disks_alone_until_something_is_deleted() {
 #[test]
 fn a_conversion_that_has_no_room_waits_for_some_and_does_not_finish() {
     for (from, to) in [("xcode", "xicode"), ("xicode", "xcode")] {
-        let mut rig = Rig::new(1, from, &[8 * MIB; 5], pool(&[8; 3]).tuning.clone());
+        let mut rig = Rig::new(1, from, &[8 * MIB; 5], tuning());
         let file = fill(&rig, "kept", 6 * MIB);
         rig.maintenance().start_rebalance(Some(to)).unwrap();
         rig.fs().collector().commit_and_free().unwrap();
@@ -364,7 +367,7 @@ fn df_offers_allocated_stripes_only_while_the_commit_reserve_is_whole() {
 
 #[test]
 fn df_does_not_offer_deleted_data_that_gives_the_fullest_member_of_a_fixed_code_no_room() {
-    let mut rig = Rig::new(1, "xcode:5", &[3, 8, 8, 8, 8].map(|size| size * MIB), pool(&[8; 3]).tuning.clone());
+    let mut rig = Rig::new(1, "xcode:5", &[3, 8, 8, 8, 8].map(|size| size * MIB), tuning());
     rig.unmount();
     rig.machine.world().unplug(0);
     rig.open(false).unwrap();

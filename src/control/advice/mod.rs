@@ -63,19 +63,18 @@ pub(super) fn next_step(report: &Report) -> Option<Advice> {
         absent.iter().copied().filter(|member| member.state == MemberState::Offline).collect();
     let lost: Vec<&MemberReport> =
         absent.iter().copied().filter(|member| member.state != MemberState::Offline).collect();
-    let mut advice = (!offline.is_empty()).then(|| adviser.for_offline_members(&offline));
     if !lost.is_empty() {
-        let mut for_lost = adviser.for_absent_members(&lost);
-        if let Some(for_offline) = advice.take() {
-            let online: Vec<String> = for_offline.commands.into_iter().step_by(2).collect();
+        let mut advice = adviser.for_absent_members(&lost);
+        if !offline.is_empty() {
+            let online: Vec<String> = offline.iter().map(|member| adviser.online_command(member)).collect();
             let first =
                 format!("First take back what is offline, if you can: `{}`. As to the others: ", online.join("`, `"));
-            for_lost.words.insert_str(0, &first);
+            advice.words.insert_str(0, &first);
         }
-        advice = Some(for_lost);
+        return Some(advice);
     }
-    if advice.is_some() {
-        return advice;
+    if !offline.is_empty() {
+        return Some(adviser.for_offline_members(&offline));
     }
     if report.state == State::Damaged {
         return Some(adviser.for_damage());
@@ -144,8 +143,10 @@ impl Adviser<'_> {
         let words = "A member that was taken offline stays so until it is taken back or replaced. When its disk is mounted \
                      again, or a new one is, run one of these for it:";
         let commands = |member: &&MemberReport| {
-            let place = format!("{} {}", self.at, shell_word(&member.path));
-            [format!("xcodefs online {place}"), format!("xcodefs replace {place} NEW_DIRECTORY")]
+            [
+                self.online_command(member),
+                format!("xcodefs replace {} {} NEW_DIRECTORY", self.at, shell_word(&member.path)),
+            ]
         };
         Advice { words: words.into(), commands: offline.iter().flat_map(commands).collect() }
     }
@@ -157,6 +158,10 @@ impl Adviser<'_> {
         let words =
             format!("A spare does not work. Mend the cause that is shown beside it, or {}run:", self.mount_first);
         (!commands.is_empty()).then_some(Advice { words, commands })
+    }
+
+    fn online_command(&self, member: &MemberReport) -> String {
+        format!("xcodefs online {} {}", self.at, shell_word(&member.path))
     }
 
     fn add_command(&self) -> String {
