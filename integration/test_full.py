@@ -132,6 +132,8 @@ def test_a_member_that_is_too_small_even_for_the_metadata_stops_nothing_and_stat
     assert size > 550 * MIB and (status["read_only"], status["losses_tolerated"]) == (False, 2)
     assert "too full" in status["members"][0]["problem"] and str(pool.members[0]) in status["commands"][0]
     (pool / "large").unlink()
+    # The kernel lets go of a deleted file only after `unlink` has returned.
+    wait_until(lambda: pool.status()["used_bytes"] < size / 2, pool.describe)
     pool.command("remove", pool.members.pop(0))
     pool.wait_for("healthy")
 
