@@ -5,6 +5,7 @@
 
 mod cli;
 pub mod code;
+mod codec;
 mod control;
 mod disk;
 mod fs;
@@ -31,6 +32,6 @@ pub mod internals {
     macro_rules! open {
         ($($layer:ident),*) => {$(pub mod $layer { pub use crate::$layer::*; })*};
     }
-    open!(control, disk, fs, maintenance, meta, pool, step, store, tuning);
+    open!(codec, control, disk, fs, maintenance, meta, pool, step, store, tuning);
     pub use crate::code::kernel::Kernel;
 }

@@ -7,6 +7,8 @@ use std::time::Duration;
 pub struct Tuning {
     /// The cell size for new segments. Wide codes use less.
     pub cell_bytes: usize,
+    /// The most bytes of files that are compressed together.
+    pub frame_bytes: u64,
     /// The most data in one segment.
     pub segment_bytes: u64,
     /// What the mover takes at once, and what is allocated ahead of writers.
@@ -41,6 +43,7 @@ impl Default for Tuning {
     fn default() -> Tuning {
         Tuning {
             cell_bytes: 16 << 10,
+            frame_bytes: 64 << 10,
             segment_bytes: 1 << 30,
             batch_bytes: 40 << 20,
             dirty_bytes: 88 << 20,

@@ -6,12 +6,13 @@ use xcodefs::internals::meta::{Row, log};
 use xcodefs::internals::pool::{HealthRecord, Label, PoolId};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let _ = (Label::decode(bytes), unseal::<CommitRecord>(PoolId(1), 0, bytes), log::decode(0, 0, bytes));
+    let format = log::LogFormat { id: 0, cipher: None };
+    let _ = (Label::decode(bytes), unseal::<CommitRecord>(PoolId(1), 0, bytes), format.decode(0, bytes));
     let _ = (CommitRecord::decode(bytes), HealthRecord::decode(bytes));
     let mut label = [b"xcodefs\n", bytes.get(..36).unwrap_or_default()].concat();
     label.extend(crc32fast::hash(&label).to_le_bytes());
     assert!(Label::decode(&label).is_none_or(|decoded| decoded.encode() == label));
     if let Ok(entry) = log::Entry::decode(bytes) {
-        assert_eq!(log::decode(7, 0, &log::encode(7, 0, &entry)).map(|decoded| decoded.0), Some(entry));
+        assert_eq!(format.decode(0, &format.encode(0, &entry)).map(|decoded| decoded.0), Some(entry));
     }
 });

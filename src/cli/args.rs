@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use crate::codec::{Algorithm, Compression};
 use crate::fs::Token;
 use crate::fuse::SUBTYPE;
 use crate::maintenance::Cancellable;
@@ -26,6 +27,9 @@ Exit codes:
 The manual is in share/doc/xcodefs. If a disk has died, see recovery.md.";
 
 const SETTINGS: &str = "Settings:
+  compression=zstd
+      compress new data; zstd:1 to zstd:19 name a level, and off ends it.
+      `xcodefs rebalance` converts the old
   name=tank
       what `mount pool=tank` finds the pool by; an empty one takes it away
   snapshots=hourly:24,daily:30,monthly:12
@@ -45,17 +49,7 @@ pub(super) struct Program {
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Make a pool of 3 to 64 empty directories
-    Create {
-        /// What `mount pool=NAME` finds the pool by
-        #[arg(long)]
-        name: Option<String>,
-        /// The erasure code; `xcodefs codes` lists them
-        #[arg(long, default_value = crate::pool::FloatingCode::X.name())]
-        code: String,
-        /// One on each disk. For a product code, each group's directories go together
-        #[arg(value_name = "DIR", required = true)]
-        directories: Vec<PathBuf>,
-    },
+    Create(Create),
     /// Mount a pool, and return once it is usable
     Mount(Mount),
     /// Unmount a pool, and return once all is durable and the members are released
@@ -170,11 +164,17 @@ pub(super) enum Command {
         /// Where the pool is mounted
         mountpoint: PathBuf,
     },
+    /// List, add and remove the passphrases and key files of an encrypted pool
+    #[command(subcommand)]
+    Key(Key),
     /// Check every invariant and every stripe of a pool that is not mounted. Writes nothing
     Check {
         /// Print the result as JSON
         #[arg(long)]
         json: bool,
+        /// The passphrase or key of an encrypted pool. Without it, the terminal is asked
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
         /// The members: all that are left. Or pool=NAME
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
@@ -187,6 +187,9 @@ pub(super) enum Command {
         /// Copy this snapshot, and not the live tree
         #[arg(long, value_name = "NAME")]
         snapshot: Option<OsString>,
+        /// The passphrase or key of an encrypted pool. Without it, the terminal is asked
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
         /// The members: all that are left. Or pool=NAME
         #[arg(value_name = "DIR", required = true)]
         directories: Vec<PathBuf>,
@@ -209,6 +212,75 @@ pub(super) enum Command {
 fn cancellable() -> impl TypedValueParser<Value = Cancellable> {
     let named = |name: String| Cancellable::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
     PossibleValuesParser::new(Cancellable::ALL.map(Cancellable::name)).try_map(move |name| named(name).ok_or("unknown"))
+}
+
+fn algorithm() -> impl TypedValueParser<Value = Algorithm> {
+    let named = |name: String| Algorithm::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(&name));
+    PossibleValuesParser::new(Algorithm::ALL.map(Algorithm::name)).try_map(move |name| named(name).ok_or("unknown"))
+}
+
+#[derive(Args)]
+#[command(group = clap::ArgGroup::new("encrypted").multiple(true))]
+pub(super) struct Create {
+    /// What `mount pool=NAME` finds the pool by
+    #[arg(long)]
+    pub name: Option<String>,
+    /// The erasure code; `xcodefs codes` lists them
+    #[arg(long, default_value = crate::pool::FloatingCode::X.name())]
+    pub code: String,
+    /// zstd, zstd:1 to zstd:19, or off. `xcodefs set` can change it later
+    #[arg(long, value_name = "HOW", default_value = "off")]
+    pub compression: Compression,
+    /// Encrypt everything, and ask for a passphrase. This cannot be turned on or off later
+    #[arg(long, group = "encrypted")]
+    pub encrypt: bool,
+    /// Encrypt, with the passphrase or the binary key in this file
+    #[arg(long, value_name = "FILE", group = "encrypted")]
+    pub key_file: Option<PathBuf>,
+    /// The default is the faster one on this processor
+    #[arg(long, value_parser = algorithm(), ignore_case = true, requires = "encrypted")]
+    pub cipher: Option<Algorithm>,
+    /// One on each disk. For a product code, each group's directories go together
+    #[arg(value_name = "DIR", required = true)]
+    pub directories: Vec<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Key {
+    /// List the slots, each of which holds one key. That takes no key
+    List {
+        /// Print them as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: KeyedPool,
+    },
+    /// Add a key. A pool that is not mounted takes one of the old ones for that
+    Add {
+        /// The new passphrase or key. Without it, the terminal is asked twice
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+        #[command(flatten)]
+        pool: KeyedPool,
+    },
+    /// Remove the key that is given, unless it is the last
+    Remove {
+        /// Remove the key in this slot instead
+        #[arg(long, value_name = "NUMBER")]
+        slot: Option<u64>,
+        #[command(flatten)]
+        pool: KeyedPool,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct KeyedPool {
+    /// A passphrase or key that the pool has. Where one is needed, the terminal is asked otherwise
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// The mountpoint, pool=NAME, or the members
+    #[arg(value_name = "PATH", required = true)]
+    pub paths: Vec<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -307,7 +379,9 @@ pub(super) struct Helper {
 }
 
 #[derive(Args)]
-#[command(override_usage = "xcodefs status [--json | --prometheus | --watch] [PATH | pool=NAME | DIR...]")]
+#[command(
+    override_usage = "xcodefs status [--json | --prometheus | --watch] [--key-file FILE] [PATH | pool=NAME | DIR...]"
+)]
 pub(super) struct Status {
     /// Print the report as JSON
     #[arg(long, conflicts_with = "prometheus")]
@@ -318,6 +392,9 @@ pub(super) struct Status {
     /// Show the report again every second, until interrupted
     #[arg(long, conflicts_with = "prometheus")]
     pub watch: bool,
+    /// The passphrase or key of an encrypted pool that is not mounted. Without it, the terminal is asked
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     /// Any path in a mounted pool, pool=NAME, or the members. The default is every mounted pool
     #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,

@@ -1,6 +1,6 @@
 //! `check`: every invariant of the metadata, and a scrub that repairs nothing.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::{Exit, Outcome, display, progress, say, say_json, unmounted};
 use crate::control::{Report, State};
@@ -8,8 +8,8 @@ use crate::maintenance::Maintenance;
 use crate::step::Step;
 use crate::text;
 
-pub(super) fn run(directories: &[PathBuf], json: bool) -> Outcome {
-    let (fs, _) = unmounted::open_unmounted(directories)?;
+pub(super) fn run(directories: &[PathBuf], key_file: Option<&Path>, json: bool) -> Outcome {
+    let (fs, _) = unmounted::open_unmounted(directories, key_file)?;
     let problems = progress::spinning("checking the metadata", || fs.check_consistency());
     let maintenance = Maintenance::new(fs.clone(), None);
     let bar = progress::progress_bar("check", fs.usage().unwrap_or_default().stored_bytes);

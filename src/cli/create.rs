@@ -1,10 +1,10 @@
 //! `create`.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::paths::{self, Sources};
-use super::{Exit, Failure, Outcome, say, search};
+use super::{Exit, Failure, Outcome, args, say, search, secrets};
+use crate::codec::{Algorithm, Compression, Cost, NewSlot, SystemEntropy};
 use crate::disk::RealHost;
 use crate::fs::{Caller, Fs};
 use crate::pool::{Feature, Pool, PoolError, PoolName};
@@ -15,9 +15,21 @@ pub(super) fn new_code_warning(code: &str) -> String {
     format!("releases that do not know {code} will refuse this pool")
 }
 
-pub(super) fn run(name: Option<&str>, code: &str, directories: &[PathBuf]) -> Outcome {
+/// `None` for a pool that is not to be encrypted. It comes before anything is written, since the user may give up.
+fn first_slot(arguments: &args::Create) -> Result<Option<NewSlot>, Failure> {
+    if !arguments.encrypt && arguments.key_file.is_none() {
+        return Ok(None);
+    }
+    let passphrase = secrets::new_passphrase(arguments.key_file.as_deref(), "--key-file")?;
+    Ok(Some(NewSlot::new(&passphrase, Cost::USUAL, &SystemEntropy)?))
+}
+
+pub(super) fn run(arguments: &args::Create) -> Outcome {
+    let args::Create { name, code, compression, directories, .. } = arguments;
+    let name = name.as_deref();
     name.map_or(Ok(()), PoolName::check).map_err(Failure::usage)?;
     let paths = Sources::parse(directories)?.expand()?;
+    let slot = first_slot(arguments)?;
     let pool = Pool::create(Arc::new(RealHost), &paths, code).map_err(|error| match error {
         PoolError::MemberCount(_) | PoolError::Code(crate::code::CodeError::Unknown(_)) => {
             Failure::usage(error.to_string())
@@ -25,8 +37,9 @@ pub(super) fn run(name: Option<&str>, code: &str, directories: &[PathBuf]) -> Ou
         other => other.into(),
     })?;
     name.into_iter().for_each(|name| pool.set_name(PoolName::default().changed_to(name)));
+    slot.into_iter().for_each(|slot| pool.encrypt(arguments.cipher.unwrap_or_else(Algorithm::fastest_here), slot));
     let owner = Caller { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };
-    Fs::format(pool.clone(), Tuning::default(), owner).inspect_err(|_| pool.undo_create())?;
+    Fs::format(pool.clone(), Tuning::default(), owner, *compression).inspect_err(|_| pool.undo_create())?;
     for names in pool.shared_devices() {
         log::warn!(
             "{} share one device, and would be lost together: put each member on its own disk",
@@ -45,6 +58,16 @@ pub(super) fn run(name: Option<&str>, code: &str, directories: &[PathBuf]) -> Ou
     if Feature::of_code(&roster.code).is_some() {
         log::warn!("{}", new_code_warning(&roster.code));
     }
+    if let Some(cipher) = pool.cipher() {
+        say(format!(
+            "It is encrypted with {}. A lost key cannot be recovered, and neither can the files then: keep a copy of it \
+             away from these disks.",
+            cipher.algorithm().name()
+        ))?;
+        log::warn!("{}", new_code_warning("encryption"));
+    } else if *compression != Compression::Off {
+        log::warn!("{}", new_code_warning("compression"));
+    }
     let mut words: Vec<String> = directories
         .iter()
         .map(|path| Ok(text::shell_word(&text::path(&paths::absolute(path)?))))
@@ -56,6 +79,12 @@ pub(super) fn run(name: Option<&str>, code: &str, directories: &[PathBuf]) -> Ou
             Some(path) => log::warn!("{}", search::out_of_reach(path)),
             None => words = vec![format!("{}{word}", search::PREFIX)],
         }
+    }
+    if let Some(path) = arguments.key_file.as_ref().filter(|path| path.is_file() && !path.starts_with("/dev")) {
+        words.insert(
+            0,
+            format!("-o {}", text::shell_word(&format!("key_file={}", text::path(&paths::absolute(path)?)))),
+        );
     }
     say(format!("To mount it, run: xcodefs mount {} MOUNTPOINT", words.join(" ")))?;
     Ok(Exit::Done)

@@ -5,7 +5,9 @@ use std::time::Duration;
 use console::style;
 
 use super::format::{json_name, table};
-use crate::control::{MemberReport, MemberState, Report, SnapshotReport, SpareReport, SpareState, State};
+use crate::control::{
+    CompressionReport, MemberReport, MemberState, Report, SnapshotReport, SpareReport, SpareState, State,
+};
 use crate::maintenance::Activity;
 use crate::text;
 
@@ -161,6 +163,11 @@ pub(super) fn render(report: &Report) -> String {
         "space",
         format!("{} used, {} available", text::size(report.used_bytes), text::size(report.available_bytes)),
     ));
+    if report.compression != CompressionReport::default() {
+        let CompressionReport { setting, ratio, saved_bytes } = &report.compression;
+        lines.push(field("compress", format!("{setting}; ratio {ratio:.2}, which saves {}", text::size(*saved_bytes))));
+    }
+    lines.extend(report.encryption.iter().map(|cipher| field("cipher", cipher)));
     lines.extend(snapshot_lines(&report.snapshots));
     if !report.features.is_empty() {
         lines.push(field("features", report.features.join(", ")));

@@ -73,8 +73,13 @@ struct Extraction<'a> {
     left_out: u64,
 }
 
-pub(super) fn run(target: &Path, snapshot: Option<&OsStr>, directories: &[PathBuf]) -> Outcome {
-    let (fs, members) = unmounted::open_unmounted(directories)?;
+pub(super) fn run(
+    target: &Path,
+    snapshot: Option<&OsStr>,
+    key_file: Option<&Path>,
+    directories: &[PathBuf],
+) -> Outcome {
+    let (fs, members) = unmounted::open_unmounted(directories, key_file)?;
     let top = snapshot.map_or(Ok(Inode::ROOT), |name| snapshot_root(&fs, name))?;
     paths::check_apart("target", &paths::absolute(target)?, &members)?;
     let failure = |error: io::Error| Failure::new(format!("cannot extract to {}: {error}", text::path(target)));

@@ -17,6 +17,7 @@ use crate::control::mounts::{self, Mount};
 use crate::control::{Client, MemberState, Report, State};
 use crate::fs::Fs;
 use crate::maintenance::Maintenance;
+use crate::pool::Feature;
 use crate::text;
 use crate::tuning::Tuning;
 
@@ -38,6 +39,8 @@ struct Listed {
     used_bytes: Option<u64>,
     available_bytes: Option<u64>,
     problem: Option<String>,
+    /// Unless such a pool is mounted, only its name, its id and its paths are known.
+    encrypted: bool,
 }
 
 impl From<Report> for Listed {
@@ -55,16 +58,17 @@ impl From<Report> for Listed {
             used_bytes: Some(report.used_bytes),
             available_bytes: Some(report.available_bytes),
             problem: None,
+            encrypted: report.encryption.is_some(),
         }
     }
 }
 
-/// What is known of a pool without asking, and the way to ask.
-type Question = (Listed, Box<dyn FnOnce() -> Result<Report, Failure> + Send>);
+/// What is known of a pool without asking, and the way to ask. That gives `None` if it would take a key.
+type Question = (Listed, Box<dyn FnOnce() -> Result<Option<Report>, Failure> + Send>);
 
 fn about_mount(mount: Mount) -> Question {
     let known = Listed { mountpoint: Some(text::path(&mount.entry.path)), ..Listed::default() };
-    (known, Box::new(move || Ok(Client::of(&mount)?.status()?)))
+    (known, Box::new(move || Ok(Some(Client::of(&mount)?.status()?))))
 }
 
 fn about_labels(pool: FoundPool) -> Question {
@@ -81,12 +85,16 @@ fn about_labels(pool: FoundPool) -> Question {
         }
         pool.check_no_copies().map_err(Failure::new)?;
         match unmounted::open_pool(&paths, &unmounted::read_only())? {
-            Opened::Mounted(client) => Ok(client.status()?),
+            Opened::Mounted(client) => Ok(Some(client.status()?)),
+            Opened::Pool(opened) if opened.has_feature(Feature::Encryption) => {
+                opened.release();
+                Ok(None)
+            }
             Opened::Pool(opened) => {
                 let fs = Fs::open(opened.clone(), Tuning::default());
                 let report = fs.map(|fs| Report::new(&Maintenance::new(fs, None), None));
                 opened.release();
-                Ok(report?)
+                Ok(Some(report?))
             }
         }
     };
@@ -102,10 +110,11 @@ fn ask_all(questions: Vec<Question>) -> Vec<Listed> {
         (known, answer)
     };
     let started: Vec<_> = questions.into_iter().map(start).collect();
-    let finish = |(known, answer): (Listed, mpsc::Receiver<Result<Report, Failure>>)| match answer
+    let finish = |(known, answer): (Listed, mpsc::Receiver<Result<Option<Report>, Failure>>)| match answer
         .recv_timeout(deadline.saturating_duration_since(Instant::now()))
     {
-        Ok(Ok(report)) => report.into(),
+        Ok(Ok(Some(report))) => report.into(),
+        Ok(Ok(None)) => Listed { encrypted: true, problem: Some("it is encrypted".into()), ..known },
         Ok(Err(failure)) => Listed { problem: Some(failure.message.replace('\n', " ")), ..known },
         Err(_) => Listed { problem: Some("it does not answer".into()), ..known },
     };
@@ -157,12 +166,14 @@ fn render(listed: &[Listed]) -> String {
         vec![
             or_dash(&pool.name),
             or_dash(&pool.pool.as_ref().map(|id| id.chars().take(12).collect())),
-            pool.state.map_or_else(|| "unknown".into(), coloured),
+            pool.state.map_or_else(|| if pool.encrypted { "locked" } else { "unknown" }.into(), coloured),
             or_dash(&pool.code),
             format!("{}/{count}", pool.paths.len()),
             size(pool.used_bytes),
             size(pool.available_bytes),
-            pool.mountpoint.clone().unwrap_or_else(|| if pool.problem.is_some() { "-" } else { "not mounted" }.into()),
+            pool.mountpoint
+                .clone()
+                .unwrap_or_else(|| if pool.problem.is_some() && !pool.encrypted { "-" } else { "not mounted" }.into()),
             pool.problem.clone().unwrap_or_default(),
         ]
     };

@@ -10,6 +10,7 @@ mod extract;
 mod format;
 mod helper;
 mod jobs;
+mod keys;
 mod list;
 mod logging;
 mod manual;
@@ -21,6 +22,7 @@ mod progress;
 mod prometheus;
 mod remount;
 mod search;
+mod secrets;
 mod settings;
 mod snapshot;
 mod status;
@@ -109,7 +111,8 @@ pub fn main() -> ExitCode {
     }
     raise_open_file_limit();
     let outcome = match command {
-        Command::Create { name, code, directories } => create::run(name.as_deref(), &code, &directories),
+        Command::Create(arguments) => create::run(&arguments),
+        Command::Key(command) => keys::run(command),
         Command::Mount(arguments) => mount::run(arguments),
         Command::Unmount { mountpoint } => unmount::run(&mountpoint),
         Command::UnmountHelper(call) => unmount::run_as_helper(&call),
@@ -125,13 +128,15 @@ pub fn main() -> ExitCode {
         Command::ReadLabels => search::read_labels(),
         Command::Remove { force, mountpoint, directory } => jobs::remove(&mountpoint, &directory, force),
         Command::Rebalance { code, mountpoint } => jobs::rebalance(&mountpoint, code),
-        Command::Check { json, directories } => check::run(&directories, json),
+        Command::Check { json, key_file, directories } => check::run(&directories, key_file.as_deref(), json),
         Command::Snapshot(command) => snapshot::run(command),
         Command::Send(arguments) => transfer::send(arguments),
         Command::Receive { mountpoint } => transfer::receive(&mountpoint),
         Command::Set { mountpoint, settings } => settings::set(&mountpoint, settings),
         Command::Get { json, mountpoint } => settings::get(&mountpoint, json),
-        Command::Extract { to, snapshot, directories } => extract::run(&to, snapshot.as_deref(), &directories),
+        Command::Extract { to, snapshot, key_file, directories } => {
+            extract::run(&to, snapshot.as_deref(), key_file.as_deref(), &directories)
+        }
         Command::Codes { code } => codes::run(&code),
         Command::Manual { to } => manual::write(&to),
     };

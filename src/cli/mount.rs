@@ -10,6 +10,7 @@ use super::daemon::{self, Forked, Launch};
 use super::helper::MountCall;
 use super::options::{self, Options};
 use super::paths::{self, Sources};
+use super::secrets::KeySource;
 use super::unmounted::{Opened, open_pool};
 use super::{Exit, Failure, Outcome, args, helper, remount, waiting};
 use crate::control::{Client, ClientError, Hook, holders, mounts};
@@ -93,7 +94,13 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         }
         options.pool.listener = Some(Hook { program, mountpoint: text::path(&mountpoint) }.start()?);
     }
-    let fs = Fs::open(open_members(&sources, &options)?, options.tuning.clone())?;
+    let pool = open_members(&sources, &options)?;
+    if options.must_be_encrypted {
+        pool.key_rings_on_members()?;
+    }
+    // The passphrase is wiped here. Only the master key stays.
+    KeySource::for_mount(options.key_file.as_deref(), is_helper).unlock(&pool)?;
+    let fs = Fs::open(pool, options.tuning.clone())?;
     daemon::serve(fs, &mountpoint, sources, &options, launch)
 }
 

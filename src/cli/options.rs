@@ -23,6 +23,8 @@ pub(super) const HELP: &str = "Mount options:
   scrub_share=PERCENT      likewise for scrub, and for moving data [15]
   io_timeout=SECONDS       give up a silent member after this [30]
   cache=SIZE               memory for metadata and read-ahead [64M]
+  key_file=FILE            the key of an encrypted pool; otherwise it is asked for
+  encrypted                refuse a pool that is not, as key_file does
   on_event=PROGRAM         run it when something happens to the pool
   wait=SECONDS             for the first member [0; from mount(8), 10]
   rebuild=columns|cells    cells reads less, but seeks more [columns]
@@ -87,6 +89,8 @@ pub(super) struct Options {
     pub tuning: Tuning,
     pub scrub_interval: Option<Duration>,
     pub on_event: Option<PathBuf>,
+    pub key_file: Option<PathBuf>,
+    pub must_be_encrypted: bool,
     pub wait: Option<Duration>,
     pub snapshot_directory: Vec<u8>,
     pub remount: bool,
@@ -163,6 +167,8 @@ impl Options {
             tuning: Tuning::default(),
             scrub_interval: Some(DEFAULT_SCRUB_INTERVAL),
             on_event: None,
+            key_file: None,
+            must_be_encrypted: false,
             wait: None,
             snapshot_directory: DEFAULT_SNAPSHOT_DIRECTORY.to_vec(),
             remount: words(lists).any(|word| word.eq_ignore_ascii_case(b"remount")),
@@ -244,6 +250,7 @@ impl Options {
             "sync" | "async" => (&mut kernel.sync, name == "sync"),
             "nosymfollow" | "symfollow" => (&mut kernel.nosymfollow, name == "nosymfollow"),
             "silent" | "loud" => (&mut kernel.silent, name == "silent"),
+            "encrypted" => (&mut self.must_be_encrypted, true),
             "syncfs" => (&mut kernel.syncfs, true),
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
@@ -277,6 +284,9 @@ impl Options {
             "on_event" => {
                 self.on_event =
                     Some(std::path::absolute(OsStr::from_bytes(bytes)).map_err(|_| "the path of a program")?)
+            }
+            "key_file" => {
+                self.key_file = Some(std::path::absolute(OsStr::from_bytes(bytes)).map_err(|_| "the path of a file")?)
             }
             "snapdir" if check_name(bytes).is_ok() => self.snapshot_directory = bytes.to_vec(),
             "snapdir" => return Err("a name of 1 to 255 bytes, without a slash"),

@@ -67,6 +67,14 @@ fn add_pool(report: &Report, families: &mut Families) {
     metrics.one("damaged_files", "Files that cannot be read in full.", report.damaged_count);
     metrics.one("used_bytes", "Space taken by files and metadata.", report.used_bytes);
     metrics.one("available_bytes", "Space left for files.", report.available_bytes);
+    metrics.one(
+        "compression_saved_bytes",
+        "How much more the data would take unpacked.",
+        report.compression.saved_bytes,
+    );
+    let ratio = [(Vec::new(), report.compression.ratio)];
+    metrics.add("compression_ratio", "What the data would take unpacked, over what it takes.", ratio);
+    metrics.one("encrypted", "1 if the pool is encrypted.", u64::from(report.encryption.is_some()));
     metrics.one("snapshots", "How many snapshots there are.", report.snapshots.count);
     metrics.one("snapshot_bytes", "At most so much is kept only for snapshots.", report.snapshots.held_bytes);
     metrics.one("moved_bytes_total", "Data that the mover has rewritten since the mount.", report.moved_bytes);

@@ -16,12 +16,21 @@ pub(super) fn set(mountpoint: &Path, words: Vec<String>) -> Outcome {
         && client.status()?.features.iter().all(|feature| feature != Feature::Snapshots.name());
     let unset = |error| Failure::new(format!("cannot change the settings of {}: {error}", text::path(mountpoint)));
     let old_name = if settings.name().is_some() { client.status()?.name } else { None };
+    let starts_compressing = settings.compression().is_some_and(|compression| compression.level().is_some())
+        && client.status()?.features.iter().all(|feature| feature != Feature::Compression.name());
     client.ask(&Request::Set(words)).map_err(unset)?;
     if let Some(old) = old_name.filter(|old| Some(old.as_str()) != settings.name()) {
         log::warn!("{}{old} no longer finds this pool: change it in fstab and /etc/xcodefs too", search::PREFIX);
     }
     if let Some(name) = settings.name().filter(|name| !name.is_empty()) {
         search::warn_of_namesakes(name, &client.identity.pool);
+    }
+    if starts_compressing {
+        log::warn!("{}", super::create::new_code_warning("compression"));
+        say(format!(
+            "New data is compressed. For the old, run: xcodefs rebalance {}",
+            text::shell_word(&text::path(mountpoint))
+        ))?;
     }
     if is_first_use {
         log::warn!("{NEW_FEATURE}");

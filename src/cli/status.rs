@@ -7,6 +7,7 @@ use console::Term;
 use serde_json::json;
 
 use super::paths::{self, Sources};
+use super::secrets::KeySource;
 use super::unmounted::{self, Opened};
 use super::{Exit, Failure, Outcome, args, display, prometheus, say, search, waiting};
 use crate::control::{Client, ClientError, Report, Request, mounts};
@@ -17,10 +18,11 @@ use crate::text;
 use crate::tuning::Tuning;
 
 pub(super) fn run(arguments: &args::Status) -> Outcome {
+    let key = KeySource::new(arguments.key_file.as_deref());
     loop {
         let (reports, exit) = match &arguments.paths[..] {
             [] => fetch_all(arguments),
-            paths => (vec![fetch(paths, arguments)?], Exit::Done),
+            paths => (vec![fetch(paths, arguments, &key)?], Exit::Done),
         };
         let output = render(&reports, arguments)?;
         if !arguments.watch {
@@ -84,7 +86,7 @@ fn fetch_all(arguments: &args::Status) -> (Vec<Report>, Exit) {
     (reports, if sees_none { Exit::Failed } else { exit })
 }
 
-fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure> {
+fn fetch(paths: &[PathBuf], arguments: &args::Status, key: &KeySource) -> Result<Report, Failure> {
     let sources = Sources::parse(paths)?;
     if let [path] = paths
         && !sources.is_search()
@@ -121,6 +123,7 @@ fn fetch(paths: &[PathBuf], arguments: &args::Status) -> Result<Report, Failure>
             client.identity.mountpoint
         );
     }
+    key.unlock(&pool)?;
     let fs = Fs::open(pool, Tuning::default())?;
     let maintenance = Maintenance::new(fs.clone(), Some(DEFAULT_SCRUB_INTERVAL));
     maintenance.check_spares(if arguments.watch || arguments.prometheus { SpareDepth::Look } else { SpareDepth::Try });

@@ -1,11 +1,12 @@
 //! Opens a pool from its directories, waiting for a daemon that is still exiting.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Failure;
 use super::paths::Sources;
+use super::secrets::KeySource;
 use crate::control::{Client, holders};
 use crate::disk::{Access, Host, RealHost};
 use crate::fs::Fs;
@@ -64,7 +65,10 @@ fn warn_if_stale(fs: &Fs) {
 }
 
 /// For the commands that need the pool to keep still.
-pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<PathBuf>), Failure> {
+pub(super) fn open_unmounted(
+    directories: &[PathBuf],
+    key_file: Option<&Path>,
+) -> Result<(Arc<Fs>, Vec<PathBuf>), Failure> {
     if let Some(mount) = directories.iter().find_map(|path| crate::control::mounts::find(path)) {
         let at = text::path(&mount.entry.path);
         return Err(Failure::new(format!(
@@ -73,7 +77,10 @@ pub(super) fn open_unmounted(directories: &[PathBuf]) -> Result<(Arc<Fs>, Vec<Pa
     }
     let paths = Sources::parse(directories)?.expand()?;
     match open_pool(&paths, &read_only())? {
-        Opened::Pool(pool) => Ok((Fs::open(pool, Tuning::default()).inspect(|fs| warn_if_stale(fs))?, paths)),
+        Opened::Pool(pool) => {
+            KeySource::new(key_file).unlock(&pool)?;
+            Ok((Fs::open(pool, Tuning::default()).inspect(|fs| warn_if_stale(fs))?, paths))
+        }
         Opened::Mounted(client) => Err(Failure::new(format!(
             "this pool is mounted at {}: unmount it first",
             holders::places(&client.identity)

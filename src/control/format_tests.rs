@@ -68,6 +68,7 @@ fn the_report_keeps_its_names() {
         "last_scrub": {"finished": time, "bytes_checked": 1, "corrupt": 2, "repaired": 3, "unrepairable": 4},
         "events": [{"time": time, "event": "low_space", "member": "1", "path": "/a", "message": "m"}],
         "features": ["snapshots"],
+        "compression": {"setting": "zstd", "ratio": 1.5, "saved_bytes": 7}, "encryption": "aes-256-gcm",
         "name": "n",
         "spares": [{"id": "1", "path": "/s", "state": "failed", "problem": "why", "total_bytes": 1, "free_bytes": 2}],
         "snapshots": {
@@ -111,6 +112,15 @@ fn the_messages_on_offline_members_spares_and_cancelling_keep_their_names() {
     assert_round_trip::<EventKind>(json!(["member_offline", "spare_used", "spare_failed", "job_cancelled"]));
     let texts = json!(["it was not found on any mounted disk", "it was taken offline", "it is a spare"]);
     assert_eq!(assert_round_trip::<Problem>(texts), [Problem::NotFound, Problem::Offline, Problem::Spare]);
+}
+
+#[test]
+fn the_messages_on_keys_keep_their_names() {
+    let stretch = json!({"cost": {"memory_kib": 8, "passes": 1, "lanes": 1}, "salt": vec![1; 16]});
+    assert_round_trip::<Request>(json!([{"Key": "List"}, {"Key": {"Add": stretch}}, {"Key": {"Remove": [1]}}]));
+    let slots = json!([{"number": 1, "time": 2, "stretch": stretch, "sealed": [3]}]);
+    let ring = |name| json!({"pool": vec![1; 16], "algorithm": name, "serial": 1, "slots": slots, "seal": vec![2; 32]});
+    assert_round_trip::<Response>(json!([{"Keys": ring("Aes256Gcm")}, {"Keys": ring("ChaCha20Poly1305")}]));
 }
 
 #[test]

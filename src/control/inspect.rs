@@ -1,13 +1,14 @@
 //! Builds the status report from a pool that this process has open.
 
 use super::advice::{self, Advice};
+use super::report::{CompressionReport, ReceiveReport, SnapshotReport, SpareReport, SpareState};
 use super::report::{EventReport, IgnoredPath, MemberReport, MemberState, ReadOnlyReason, Report, ScrubResult, State};
-use super::report::{ReceiveReport, SnapshotReport, SpareReport, SpareState};
 use crate::code::kernel::Kernel;
-use crate::fs::{Fs, FsError};
+use crate::fs::{CompressionSetting, Fs, FsError};
 use crate::maintenance::{Job, Maintenance, Pass, Settings, Spare};
 use crate::meta::MetaError;
 use crate::pool::{Condition, Event, HealthRecord, Member, MemberHandle, Pool, Problem, Role};
+use crate::store::ledger;
 use crate::text::{self, Timestamp};
 
 impl Report {
@@ -71,6 +72,8 @@ impl Report {
             snapshots: snapshot_report(fs, usage.used_bytes).unwrap_or_default(),
             name: pool.name().text().map(str::to_owned),
             spares: maintenance.spares().into_iter().map(spare_report).collect(),
+            compression: compression_report(fs).unwrap_or_default(),
+            encryption: pool.cipher().map(|cipher| cipher.algorithm().name().into()),
             mountpoint,
         };
         report.advise();
@@ -95,6 +98,13 @@ impl Report {
             self.commands = commands;
         }
     }
+}
+
+fn compression_report(fs: &Fs) -> Result<CompressionReport, MetaError> {
+    let setting = CompressionSetting::load(fs.pool(), fs.meta())?.compression.to_string();
+    let count = |rows: &_| Ok::<_, MetaError>((ledger::totals(rows)?.live_bytes, ledger::saved_bytes(rows)?));
+    let (live_bytes, saved_bytes) = fs.meta().read(count)?;
+    Ok(CompressionReport { setting, ratio: 1.0 + saved_bytes as f64 / live_bytes.max(1) as f64, saved_bytes })
 }
 
 fn snapshot_report(fs: &Fs, used_bytes: u64) -> Result<SnapshotReport, FsError> {

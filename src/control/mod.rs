@@ -29,6 +29,9 @@ pub use client::{Client, ClientError};
 pub use hook::Hook;
 #[cfg(feature = "internals")]
 pub use protocol::receive;
-pub use protocol::{ListedChange, ListedSnapshot, Request, Response, SnapshotRequest};
-pub use report::{MemberReport, MemberState, ReadOnlyReason, Report, SnapshotReport, SpareReport, SpareState, State};
+pub use protocol::{KeyRequest, ListedChange, ListedSnapshot, Request, Response, SnapshotRequest};
+pub use report::{
+    CompressionReport, MemberReport, MemberState, ReadOnlyReason, Report, SnapshotReport, SpareReport, SpareState,
+    State,
+};
 pub use server::Server;

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::report::Report;
+use crate::codec::{KeyRing, Stretch};
 use crate::fs::{Difference, Origin, Token};
 use crate::maintenance::{Activity, AddOutcome, Cancellable, ScrubAction};
 use crate::text::Timestamp;
@@ -58,6 +59,16 @@ pub enum Request {
     Offline(Vec<OsString>),
     Online(Vec<OsString>),
     Cancel(Option<Cancellable>),
+    Key(KeyRequest),
+}
+
+/// Each ends with `Keys`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum KeyRequest {
+    List,
+    /// Answered with `Done`. The slot's key then follows as plain bytes, so that it passes through no buffer.
+    Add(Stretch),
+    Remove(Vec<u64>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -146,6 +157,7 @@ pub enum Response {
     /// So many bytes of a stream follow this line.
     Bytes(u64),
     Cancelled(Cancellable),
+    Keys(KeyRing),
 }
 
 pub(super) fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

@@ -6,6 +6,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::Compression;
 use crate::maintenance::Activity;
 use crate::meta::MetaError;
 use crate::pool::{Errors, Event, EventKind, Problem};
@@ -120,6 +121,21 @@ pub struct SnapshotReport {
     pub receiving: Option<ReceiveReport>,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CompressionReport {
+    /// For new data.
+    pub setting: String,
+    /// What the data in stripes would take unpacked, over what it takes.
+    pub ratio: f64,
+    pub saved_bytes: u64,
+}
+
+impl Default for CompressionReport {
+    fn default() -> CompressionReport {
+        CompressionReport { setting: Compression::Off.to_string(), ratio: 1.0, saved_bytes: 0 }
+    }
+}
+
 /// A receive that is under way, or was cut off.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReceiveReport {
@@ -205,6 +221,11 @@ pub struct Report {
     pub name: Option<String>,
     #[serde(default)]
     pub spares: Vec<SpareReport>,
+    #[serde(default)]
+    pub compression: CompressionReport,
+    /// The cipher, if the pool is encrypted.
+    #[serde(default)]
+    pub encryption: Option<String>,
 }
 
 impl Report {

@@ -12,13 +12,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::mounts::{self, Mount};
-use super::protocol::{Identity, MAX_REQUEST_BYTES, Request, Response, receive, send};
+use super::protocol::{Identity, KeyRequest, MAX_REQUEST_BYTES, Request, Response, receive, send};
 use super::report::Report;
 use super::snapshots::SnapshotCommands;
 use super::sockets::{self, peer_uid};
-use crate::fs::Fs;
+use crate::codec::{KEY_BYTES, KeyError, NewSlot, Secret};
+use crate::fs::{CompressionSetting, Fs};
 use crate::fuse::Connection;
-use crate::maintenance::{Maintenance, Refusal, Settings};
+use crate::maintenance::{KeyChange, Maintenance, Refusal, Settings};
 use crate::pool::{Pool, SpareDepth};
 use crate::text;
 
@@ -162,7 +163,21 @@ impl Server {
             }
             Request::Get => {
                 let settings = Settings::load(self.fs.meta()).map_err(|error| error.to_string())?;
-                return Ok(Response::Settings(settings.with_defaults(&self.pool.name())));
+                let row = CompressionSetting::load(&self.pool, self.fs.meta()).map_err(|error| error.to_string())?;
+                return Ok(Response::Settings(settings.with_defaults(&self.pool.name(), row.compression)));
+            }
+            Request::Key(KeyRequest::List) => {
+                self.pool.key_ring().map(Response::Keys).ok_or(KeyError::NotEncrypted.into())
+            }
+            Request::Key(KeyRequest::Add(stretch)) => {
+                let stream = *input.get_ref();
+                let key = send(stream, &Response::Done).and_then(|()| Secret::read_from(stream, KEY_BYTES));
+                let slot =
+                    key.ok().and_then(|key| NewSlot::from_parts(stretch, key)).ok_or("the new key did not arrive")?;
+                maintenance.change_keys(KeyChange::Add(slot)).map(Response::Keys)
+            }
+            Request::Key(KeyRequest::Remove(slots)) => {
+                maintenance.change_keys(KeyChange::Remove(slots)).map(Response::Keys)
             }
             Request::Snapshot(request) => {
                 return SnapshotCommands { fs: &self.fs, connection: &self.connection }.answer(request, input);

@@ -17,6 +17,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use crate::codec::{Entropy, SystemEntropy};
 pub use backing::filesystem_number;
 pub use buffer::Buffer;
 pub use cold_copy::copy_cold;
@@ -37,6 +38,10 @@ pub trait Host: Send + Sync {
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
     fn random(&self) -> u64;
+    /// For keys and salts.
+    fn entropy(&self) -> Arc<dyn Entropy> {
+        Arc::new(SystemEntropy)
+    }
     /// Without threads, I/O runs in its caller and nothing ever waits, which makes a run repeatable.
     fn has_threads(&self) -> bool;
     /// How many descriptors the process may have open.

@@ -33,6 +33,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::codec::Compression;
 use crate::meta::{Meta, MetaError, Single, Summary, Table};
 use crate::pool::{Feature, Pool, Quorum};
 use crate::store::{Store, Usage};
@@ -50,7 +51,7 @@ pub use map::WrittenBytes;
 pub use rows::StreamPosition;
 pub use rows::{Attributes, Caller, DirectoryEntry, Effect, Flags, Inode, Kind, MAX_NAME_BYTES, Privileges, Time};
 use rows::{Body, InodeCounts, Node};
-pub use rows::{CAPABILITY, Origin, check_name};
+pub use rows::{CAPABILITY, CompressionSetting, Origin, check_name};
 #[cfg(feature = "internals")]
 pub use snapshot::{Action, Change, Header, Properties, Record, Shape, StreamError, StreamReader, StreamWriter};
 use snapshot::{Applier, SnapshotKeeper, StaleCaches};
@@ -58,7 +59,7 @@ pub use snapshot::{Difference, SendOptions, SnapshotError, SnapshotSummary, Snap
 use transaction::Transactions;
 use tree::{AttributeEditor, Browser, Namespace, Xattrs};
 pub use tree::{Changes, DEFAULT_SNAPSHOT_DIRECTORY, Rename, Template, XattrMode};
-use writeback::Backlog;
+use writeback::{Backlog, Framer};
 pub use writeback::{Committer, Packer};
 
 /// Puts the parts together, and passes each call on to the one whose job it is. It has no state of its own.
@@ -91,9 +92,23 @@ fn live(inode: Inode) -> Result<Inode> {
 /// The life of a mount.
 impl Fs {
     /// Writes an empty filesystem to a pool that has just been labelled.
-    pub fn format(pool: Arc<Pool>, tuning: Tuning, owner: Caller) -> std::result::Result<(), MetaError> {
+    pub fn format(
+        pool: Arc<Pool>,
+        tuning: Tuning,
+        owner: Caller,
+        compression: Compression,
+    ) -> std::result::Result<(), MetaError> {
         let root = Node::new(0o755, owner, 0, Time::from(pool.now()), Body::directory(Inode::ROOT));
+        if compression != Compression::Off {
+            pool.add_feature(Feature::Compression);
+        }
         Meta::create(pool, tuning, |rows| {
+            if compression != Compression::Off {
+                rows.put(
+                    Single::Compression.key(),
+                    &CompressionSetting { compression, ..CompressionSetting::default() },
+                );
+            }
             root.store_unsaved(rows, Inode::ROOT);
             rows.put(Single::Files.key(), &InodeCounts { next_inode: Inode::ROOT.0 + 1, inodes: 1 });
         })
@@ -106,10 +121,11 @@ impl Fs {
 
         let orphans = Arc::new(Orphans::default());
         let backlog = Arc::new(Backlog::new(&layers));
-        let packer = Arc::new(Packer::new(&layers, &backlog));
+        let framer = Arc::new(Framer::new(&layers));
+        let packer = Arc::new(Packer::new(&layers, &backlog, &framer));
         let committer = Arc::new(Committer::new(&layers, &packer, &backlog));
         let collector = Arc::new(Collector::new(&layers, &orphans, &committer));
-        let mover = Arc::new(Mover::new(&layers, &committer, &collector));
+        let mover = Arc::new(Mover::new(&layers, &committer, &collector, &framer));
         let compactor = Arc::new(Compactor::new(&layers, &collector, &mover));
         let reliever = Arc::new(Reliever::new(&layers, &collector, &mover));
         let room_maker = RoomMaker::new(&layers, &committer, &collector, &mover, &compactor, &reliever);

@@ -47,12 +47,15 @@ fn errno(error: &FsError) -> Errno {
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::TooManyAttributes | FsError::Store(StoreError::Full) => libc::ENOSPC,
         FsError::InSnapshot | FsError::Receiving | FsError::Store(StoreError::TooFewMembers) => libc::EROFS,
-        FsError::Store(StoreError::Interrupted | StoreError::Unreadable | StoreError::OutOfReach) => libc::EIO,
+        FsError::Store(
+            StoreError::Interrupted | StoreError::BadFrame | StoreError::Unreadable | StoreError::OutOfReach,
+        ) => libc::EIO,
         FsError::Store(StoreError::Meta(error)) => match error {
             MetaError::ReadOnly | MetaError::NoQuorum { .. } | MetaError::NoLog(_) | MetaError::Diverged(..) => {
                 libc::EROFS
             }
-            MetaError::Unreadable
+            MetaError::Key(_)
+            | MetaError::Unreadable
             | MetaError::Malformed(_)
             | MetaError::NoCommit
             | MetaError::Newer(_)

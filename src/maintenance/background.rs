@@ -7,7 +7,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::commands::{
-    AddOutcome, CancelCommand, Cancellable, MemberCommands, OfflineCommands, RebalanceCommand, Refusal, TakenOnline,
+    AddOutcome, CancelCommand, Cancellable, KeyChange, KeyCommands, MemberCommands, OfflineCommands, RebalanceCommand,
+    Refusal, TakenOnline,
 };
 use super::flusher::Flusher;
 use super::jobs::{self, ScrubAction, ScrubRecord, ScrubSchedule, SweepQueue};
@@ -18,6 +19,7 @@ use super::settings::Settings;
 use super::spares::{Spare, SpareStock, Takeover};
 use super::stopping::Stopping;
 use super::watcher::Watcher;
+use crate::codec::KeyRing;
 use crate::fs::{Committer, Fs, Result};
 use crate::meta::{Meta, MetaError};
 use crate::pool::{Pool, SpareDepth};
@@ -43,6 +45,7 @@ pub struct Maintenance {
     rebalance: Arc<RebalanceCommand>,
     cancel: CancelCommand,
     offline: OfflineCommands,
+    keys: KeyCommands,
     spares: Arc<SpareStock>,
     takeover: Takeover,
     /// These two are locked for one step, and by a remount that has to wait for the steps.
@@ -74,6 +77,7 @@ impl Maintenance {
             members,
             rebalance,
             offline,
+            keys: KeyCommands::new(&fs),
             spares,
             scheduler: Mutex::new(Scheduler::new(&fs, &progress, &stopping, &scrubs, &sweeps)),
             flusher: Mutex::new(Flusher::new(&fs)),
@@ -236,11 +240,16 @@ impl Maintenance {
     pub fn set(&self, settings: &Settings) -> Result<()> {
         let _commanding = self.commanding.lock();
         self.meta.check_writable()?;
-        let name = settings.store(&self.meta)?;
+        let name = settings.store(&self.fs)?;
         self.committer.commit()?;
         name.map_or(Ok(()), |name| self.meta.publish_name(name))?;
         self.scheduler_wakeup.wake();
         Ok(())
+    }
+
+    pub fn change_keys(&self, change: KeyChange) -> std::result::Result<KeyRing, Refusal> {
+        let _commanding = self.commanding.lock();
+        self.keys.change(change)
     }
 
     pub fn command_scrub(&self, action: ScrubAction) -> Result<()> {

@@ -25,7 +25,7 @@ mod threads;
 mod watcher;
 
 pub use background::Maintenance;
-pub use commands::{AddOutcome, Cancellable, Refusal};
+pub use commands::{AddOutcome, Cancellable, KeyChange, Refusal};
 pub use jobs::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction};
 pub use progress::{Activity, Job, WaitReason};
 pub use settings::Settings;

@@ -1,5 +1,6 @@
 //! What can go wrong with the metadata.
 
+use crate::codec::KeyError;
 use crate::pool::Quorum;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -27,6 +28,8 @@ pub enum MetaError {
     Shortage,
     #[error("cannot write the metadata to {0}: {1}")]
     CannotJoin(String, String),
+    #[error(transparent)]
+    Key(#[from] KeyError),
 }
 
 impl From<Quorum> for MetaError {

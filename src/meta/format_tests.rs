@@ -44,6 +44,8 @@ fn single_rows_keep_their_keys() {
     assert_eq!(Single::Settings.key().fields(), [1, 6]);
     let later = [Single::Name, Single::Offline, Single::Spares, Single::CodeChange, Single::Cancelled];
     assert_eq!(later.map(|single| single.key().fields()[1]), [7, 8, 9, 10, 11]);
+    let codecs = [Single::Keys, Single::Compression, Single::Savings];
+    assert_eq!(codecs.map(|single| single.key().fields()[1]), [12, 13, 14]);
     assert_stored_as(&Epoch { writer: 1, sequence: 2 }, &[1, 2]);
 }
 
@@ -66,7 +68,7 @@ fn a_commit_record_keeps_its_format() {
         holders: vec![Seat(16)],
         head: Head { header: vec![17], len: 18 },
         page_count: 19,
-        sums_root: 20,
+        sums_root: 20.into(),
     };
     let bytes = [2, 3, 4, 5, 6, 1, 7, 8, 9, 10, 1, b'x', 1, 11, 12, 0, 13, 1, 14, 15, 1, 16, 1, 17, 18, 19, 20];
     assert_stored_as(&record, &bytes);

@@ -8,7 +8,7 @@ use super::Pool;
 use super::handle::{Condition, MemberHandle, Task};
 use super::health::EventKind;
 use super::io::{Priority, columns_allowed};
-use super::label::Label;
+use super::label::{Feature, Label};
 use super::probe::Found;
 use super::problem::Problem;
 use super::roster::{Member, MemberId};
@@ -170,7 +170,9 @@ impl Members for Pool {
     fn admit(&self, found: Found) -> Result<Arc<MemberHandle>, Problem> {
         found.check_trusted(&self.options)?;
         let label = found.label.ok_or(found.why_no_member())?;
-        if label.pool != self.id || !label.is_understood() {
+        // Its bit would spread to the other members, and lock everybody out.
+        let needs_absent_key = label.has(Feature::Encryption) && self.cipher().is_none();
+        if label.pool != self.id || !label.is_understood() || needs_absent_key {
             return Err(Problem::Foreign);
         }
         if self.roster().by_id(label.member).is_none() {

@@ -19,10 +19,13 @@ pub enum Feature {
     Xicode = 1,
     /// Immutable and append-only inodes.
     InodeFlags = 2,
+    Compression = 3,
+    Encryption = 4,
 }
 
 impl Feature {
-    pub const ALL: [Feature; 3] = [Feature::Snapshots, Feature::Xicode, Feature::InodeFlags];
+    pub const ALL: [Feature; 5] =
+        [Feature::Snapshots, Feature::Xicode, Feature::InodeFlags, Feature::Compression, Feature::Encryption];
 
     /// What it takes to read a code with this name, from the roster or from a layout.
     pub fn of_code(name: &str) -> Option<Feature> {
@@ -39,6 +42,8 @@ impl Feature {
             Feature::Snapshots => "snapshots",
             Feature::Xicode => "xicode",
             Feature::InodeFlags => "chattr",
+            Feature::Compression => "compression",
+            Feature::Encryption => "encryption",
         }
     }
 }
@@ -54,6 +59,10 @@ pub struct Label {
 impl Label {
     pub fn new(pool: PoolId, member: MemberId) -> Label {
         Label { version: FORMAT_VERSION, features: 0, pool, member }
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features & feature.bit() != 0
     }
 
     pub fn is_understood(&self) -> bool {

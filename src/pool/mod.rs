@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `roster`, `codes`, `code_choice`, `placement` | who belongs, with which code, and who takes a new segment. No I/O |
 //! | `label`, `name`, `probe`, `sighting` | what is in a directory |
+//! | `keys` | the master key of an encrypted pool, and the members' copies of its slots |
 //! | `open`, `enlist`, `spare` | how directories become a pool, enter or leave one, or wait to enter |
 //! | `watched_paths`, `attach` | how members are noticed to go and to come back |
 //! | `handle`, `io` | one attached member: its condition, its threads and its files |
@@ -25,6 +26,7 @@ mod error;
 mod handle;
 mod health;
 mod io;
+mod keys;
 mod label;
 mod name;
 mod open;
@@ -92,6 +94,7 @@ impl Pool {
             cannot_punch: Arc::default(),
             features: Arc::default(),
             name: Arc::default(),
+            keys: Arc::default(),
         };
         Arc::new(Pool {
             id,

@@ -9,7 +9,7 @@ use super::roster::PoolId;
 use crate::disk::{Access, Area, Disk, Route, except};
 use crate::text;
 
-const FILE: &str = "name";
+pub(super) const FILE: &str = "name";
 const MAX_NAME_BYTES: usize = 64;
 const MAX_FILE_BYTES: usize = 128;
 

@@ -119,7 +119,7 @@ impl Probe {
 
 /// The entry of a spare that has what no attempt to make it a member can have left. A member would delete that.
 pub(super) fn in_a_members_way(disk: &dyn Disk) -> Option<&'static str> {
-    const OWN: [&str; 7] = [LABEL, "name", "commit", "pages", "sums", "log", "reserve"];
+    const OWN: [&str; 8] = [LABEL, super::name::FILE, super::keys::FILE, "commit", "pages", "sums", "log", "reserve"];
     let has_only_own = except(ErrorKind::NotFound, disk.list(Area::Meta))
         .is_ok_and(|names| names.iter().flatten().all(|name| OWN.iter().any(|own| name == own)));
     if may_have_data(disk) { Some("data") } else { (!has_only_own).then_some("meta") }

@@ -14,6 +14,8 @@ pub enum StoreError {
     Interrupted,
     #[error("too many columns of a stripe are lost or corrupt")]
     Unreadable,
+    #[error("a compressed frame is corrupt, though its checksums hold")]
+    BadFrame,
     #[error(
         "too many members are missing to decode some data. Bring them back, replaced ones too, or replace the dead"
     )]

@@ -206,7 +206,7 @@ impl Fetch {
     pub fn into_decoded(mut self) -> Vec<Option<Bytes>> {
         let geometry = self.geometry.clone();
         let lost = self.absent_cells(None);
-        let wanted = &lost & &geometry.cells_in(&(0..geometry.stripe_bytes()));
+        let wanted = &lost & &geometry.data_cells();
         if !wanted.is_clear() {
             let plan = geometry.code.plan(&lost, &wanted);
             (0..self.stripes).for_each(|n| geometry.code.run(&plan, &mut self.array(n)));

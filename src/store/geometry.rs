@@ -15,8 +15,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::frames::Frames;
 use super::rows::{Address, Checksums, Layout, MAX_STRIPE_BYTES, StripeId};
 use crate::code::{CellSet, Code};
+use crate::codec::TAG_BYTES;
 use crate::disk::BLOCK_BYTES;
 use crate::meta::MetaError;
 use crate::pool::{Seat, shared_code};
@@ -29,6 +31,8 @@ const USUAL_STRIPE_BYTES: usize = 1280 << 10;
 pub struct Geometry {
     pub code: Arc<Code>,
     pub cell_bytes: usize,
+    /// What a data cell holds: all of that, or in an encrypted pool all but a tag.
+    data_bytes: usize,
     pub seats: Vec<Seat>,
 }
 
@@ -41,15 +45,16 @@ pub(super) struct CellPart {
 
 impl Geometry {
     /// Wide codes get smaller cells: an unfinished stripe waits in the metadata, of which there are n copies.
-    pub fn choose(code: Arc<Code>, seats: Vec<Seat>, mut cell_bytes: usize) -> Geometry {
+    pub fn choose(code: Arc<Code>, seats: Vec<Seat>, mut cell_bytes: usize, is_sealed: bool) -> Geometry {
         while cell_bytes > MIN_CELL_BYTES && cell_bytes * code.data_cells().len() > USUAL_STRIPE_BYTES {
             cell_bytes /= 2;
         }
-        Geometry { code, cell_bytes, seats }
+        Geometry { code, cell_bytes, data_bytes: cell_bytes - if is_sealed { TAG_BYTES } else { 0 }, seats }
     }
 
     pub fn of(layout: &Layout) -> Result<Arc<Geometry>, MetaError> {
-        let cell_bytes = layout.cell_bytes as usize;
+        let data_bytes = layout.cell_bytes as usize;
+        let cell_bytes = if data_bytes.is_power_of_two() { data_bytes } else { data_bytes.saturating_add(TAG_BYTES) };
         let seats = layout.seats.clone();
         let code = shared_code(&layout.code).ok().filter(|code| {
             code.columns() == seats.len()
@@ -57,21 +62,35 @@ impl Geometry {
                 && cell_bytes >= MIN_CELL_BYTES
                 && code.cells() as u64 * cell_bytes as u64 <= MAX_STRIPE_BYTES
         });
-        Ok(Arc::new(Geometry { code: code.ok_or(MetaError::Malformed("a segment's layout"))?, cell_bytes, seats }))
+        Ok(Arc::new(Geometry {
+            code: code.ok_or(MetaError::Malformed("a segment's layout"))?,
+            cell_bytes,
+            data_bytes,
+            seats,
+        }))
     }
 
     pub fn layout(&self) -> Layout {
-        Layout { code: self.code.name().to_owned(), cell_bytes: self.cell_bytes as u32, seats: self.seats.clone() }
+        Layout { code: self.code.name().to_owned(), cell_bytes: self.data_bytes as u32, seats: self.seats.clone() }
+    }
+
+    pub(super) fn is_sealed(&self) -> bool {
+        self.data_bytes < self.cell_bytes
+    }
+
+    /// What a data cell holds.
+    pub(super) fn data_bytes(&self) -> usize {
+        self.data_bytes
     }
 
     /// The data in one stripe.
     pub fn stripe_bytes(&self) -> u64 {
-        (self.code.data_cells().len() * self.cell_bytes) as u64
+        (self.code.data_cells().len() * self.data_bytes) as u64
     }
 
     /// How many whole columns the data of a stripe would fill.
     pub(super) fn data_columns(&self) -> u64 {
-        self.stripe_bytes() / self.column_bytes() as u64
+        (self.code.data_cells().len() / self.code.rows()) as u64
     }
 
     pub fn column_bytes(&self) -> usize {
@@ -108,7 +127,7 @@ impl Geometry {
     }
 
     pub(super) fn by_cell(&self, range: &Range<u64>) -> impl Iterator<Item = CellPart> {
-        let size = self.cell_bytes;
+        let size = self.data_bytes;
         let start = range.start as usize;
         let end = range.end as usize;
         (start / size..end.div_ceil(size)).map(move |n| {
@@ -128,10 +147,14 @@ impl Geometry {
         cells
     }
 
+    pub(super) fn data_cells(&self) -> CellSet {
+        self.cells_in(&(0..self.stripe_bytes()))
+    }
+
     /// The ranges of a stripe's data that `cells` hold, in order.
     pub fn data_in(&self, cells: &CellSet) -> Vec<Range<u64>> {
         let data = self.code.data_cells().iter().enumerate().filter(|(_, cell)| cells[**cell]);
-        data.map(|(n, _)| (n * self.cell_bytes) as u64..((n + 1) * self.cell_bytes) as u64).collect()
+        data.map(|(n, _)| (n * self.data_bytes) as u64..((n + 1) * self.data_bytes) as u64).collect()
     }
 
     /// The cells of the columns whose members are `wanted`.
@@ -166,25 +189,24 @@ impl Geometry {
 pub struct StripeRef {
     pub id: StripeId,
     pub geometry: Arc<Geometry>,
+    pub frames: Frames,
     pub(super) checksums: Checksums,
 }
 
 impl StripeRef {
     pub(super) fn new(id: StripeId, geometry: Arc<Geometry>, checksums: Checksums) -> Result<StripeRef, MetaError> {
-        if checksums.crcs.len() != 4 * geometry.code.cells() {
+        if checksums.crcs.len() != 4 * geometry.code.cells() || checksums.salt.is_some() != geometry.is_sealed() {
             return Err(MetaError::Malformed("a stripe's checksums"));
         }
-        Ok(StripeRef { id, geometry, checksums })
+        let frames = Frames::decode(&checksums.frames)?;
+        if frames.all().last().is_some_and(|last| last.stored.end > geometry.stripe_bytes()) {
+            return Err(MetaError::Malformed("a stripe's frames"));
+        }
+        Ok(StripeRef { id, geometry, frames, checksums })
     }
 
-    pub(super) fn matches(&self, cell: usize, bytes: &[u8]) -> bool {
-        crc32fast::hash(bytes).to_le_bytes() == self.checksums.crcs.as_chunks().0[cell]
-    }
-
-    /// Those of `cells` that fail their checksum in `array`.
-    pub(super) fn mismatches(&self, array: &[&mut [u8]], cells: impl Iterator<Item = usize>) -> CellSet {
-        let mut bad = self.geometry.code.no_cells();
-        bad.extend(cells.filter(|&cell| !self.matches(cell, self.geometry.cell(array, cell))));
-        bad
+    /// Those that its owners can have.
+    pub fn offsets(&self) -> Range<u64> {
+        self.frames.offsets(self.geometry.stripe_bytes())
     }
 }

@@ -7,10 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
+use super::frames::Frames;
 use super::geometry::{Geometry, StripeRef};
-use super::owners::{Coverage, Owner, coverage, without_repeats};
+use super::owners::{Coverage, Owner, clusters, coverage, without_repeats};
 use super::rows::{Address, Checksums, Layout, MAX_STRIPES, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
 use crate::meta::{Key, LEAST_PIECE_BYTES, Meta, MetaError, Row, Rows, Single, Table};
 use crate::runs;
@@ -75,11 +74,30 @@ pub fn totals(rows: &Rows) -> Result<Totals, MetaError> {
     rows.get_or_default(&Single::Store.key())
 }
 
+/// How much more the live bytes of all stripes would take unpacked.
+pub fn saved_bytes(rows: &Rows) -> Result<u64, MetaError> {
+    rows.get_or_default(&Single::Savings.key())
+}
+
 /// The stripes that hold a range of a segment, each with its part of the range.
 pub fn locate(rows: &Rows, address: Address, len: u64) -> Result<Vec<(StripeRef, Range<u64>)>, MetaError> {
     let geometry = geometry(rows, address.segment)?;
-    let part = |(id, range)| Ok((StripeRef::new(id, geometry.clone(), stripe(rows, id)?)?, range));
-    geometry.by_stripe(address, len).map(part).collect()
+    geometry.by_stripe(address, len).map(|(id, range)| locate_in(rows, &geometry, id, range)).collect()
+}
+
+/// Fails unless owners of the stripe can have `range`.
+pub fn locate_in(
+    rows: &Rows,
+    geometry: &Arc<Geometry>,
+    id: StripeId,
+    range: Range<u64>,
+) -> Result<(StripeRef, Range<u64>), MetaError> {
+    let stripe = StripeRef::new(id, geometry.clone(), stripe(rows, id)?)?;
+    let offsets = stripe.offsets();
+    if range.start < offsets.start || range.end > offsets.end {
+        return Err(MetaError::Malformed("an extent lies outside its stripe"));
+    }
+    Ok((stripe, range))
 }
 
 pub fn find_stripe(rows: &Rows, id: StripeId) -> Result<Option<StripeRef>, MetaError> {
@@ -139,14 +157,37 @@ pub(super) fn add_segment(rows: &mut Rows, id: SegmentId, layout: Layout) -> Res
     Ok(())
 }
 
+/// How much of a stripe with these `checksums` is in use, and how much more that would be unpacked.
+pub fn count(checksums: &Checksums, live: &[Owner]) -> Result<(Coverage, u64), MetaError> {
+    let unpacked = coverage(live);
+    if checksums.frames.is_empty() {
+        return Ok((unpacked, 0));
+    }
+    let live_bytes = Frames::decode(&checksums.frames)?.live_bytes(&clusters(live));
+    Ok((Coverage { live_bytes, ..unpacked }, unpacked.live_bytes - live_bytes))
+}
+
+fn set_saved_bytes(rows: &mut Rows, checksums: &mut Checksums, bytes: u64) -> Result<(), MetaError> {
+    let old_bytes = std::mem::replace(&mut checksums.saved_bytes, bytes);
+    if old_bytes != bytes {
+        rows.put(Single::Savings.key(), &saved_bytes(rows)?.saturating_add(bytes).saturating_sub(old_bytes));
+    }
+    Ok(())
+}
+
 /// Enters a stripe whose columns are durable, for the extents that are entered in the same operation.
-pub fn add_stripe(rows: &mut Rows, id: StripeId, crcs: Bytes, mut owners: Vec<Owner>) -> Result<(), MetaError> {
+pub fn add_stripe(
+    rows: &mut Rows,
+    id: StripeId,
+    mut checksums: Checksums,
+    mut owners: Vec<Owner>,
+) -> Result<(), MetaError> {
     runs::join(&mut owners, Owner::joined);
-    let Coverage { live_bytes, is_shared } = coverage(&owners);
+    let (Coverage { live_bytes, is_shared }, saved_bytes) = count(&checksums, &owners)?;
+    set_saved_bytes(rows, &mut checksums, saved_bytes)?;
     if is_shared {
         owners = without_repeats(owners);
     }
-    let checksums = Checksums { crcs, distrusted: false };
     rows.put(id.key(Table::Stripes), &Stripe { checksums, live_bytes, shared: is_shared, owners });
     if live_bytes == 0 {
         queue_recount(rows, id, id.index + 1)?;
@@ -219,7 +260,7 @@ pub fn share(rows: &mut Rows, id: StripeId, owner: Owner) -> Result<Sharing, Met
 }
 
 /// Queues the stripes from `first` up to `end` for a recount.
-pub(super) fn queue_recount(rows: &mut Rows, first: StripeId, end: u64) -> Result<(), MetaError> {
+pub fn queue_recount(rows: &mut Rows, first: StripeId, end: u64) -> Result<(), MetaError> {
     let key = first.key(Table::RecountQueue);
     if first.index < end && rows.get_or_default::<u64>(&key)? < end {
         rows.put(key, &end.min(MAX_STRIPES));
@@ -230,7 +271,9 @@ pub(super) fn queue_recount(rows: &mut Rows, first: StripeId, end: u64) -> Resul
 /// Records which parts of a stripe turned out to be `live`. If none did, its row is deleted.
 pub(super) fn record_recount(rows: &mut Rows, id: StripeId, mut row: Stripe, live: &[Owner]) -> Result<(), MetaError> {
     let old = Coverage { live_bytes: row.live_bytes, is_shared: row.shared };
-    let new = coverage(live);
+    let (new, saved_bytes) = count(&row.checksums, live)?;
+    let saves_the_same = row.checksums.saved_bytes == saved_bytes;
+    set_saved_bytes(rows, &mut row.checksums, saved_bytes)?;
     row.live_bytes = new.live_bytes;
     row.shared = new.is_shared;
     let live = if new.is_shared { without_repeats(live.to_vec()) } else { live.to_vec() };
@@ -244,7 +287,7 @@ pub(super) fn record_recount(rows: &mut Rows, id: StripeId, mut row: Stripe, liv
         if rows.get_bytes(&id.key(Table::BadCells))?.is_some() {
             rows.delete(id.key(Table::BadCells));
         }
-    } else if has_new_owners || new != old {
+    } else if has_new_owners || new != old || !saves_the_same {
         rows.put(id.key(Table::Stripes), &row);
     }
     change_segment(rows, id.segment, |segment| {

@@ -7,14 +7,17 @@
 //! 5. **Dead** (`reclaim`): when no file uses any of it, its row is deleted.
 //! 6. **Freed** (`reclaim`): after the commit that deleted the row is durable, and every older pin has gone.
 //!
+//! A stripe's bytes may be compressed `frames`, and its `cells` may be encrypted.
 //! `space` and `usage` say how much more fits. `sweep` frees what a crash has left between these steps.
 
 mod alloc;
 mod appender;
+mod cells;
 mod error;
 mod fetch;
 #[cfg(test)]
 mod format_tests;
+pub mod frames;
 mod geometry;
 pub mod ledger;
 mod open;
@@ -40,9 +43,7 @@ pub use owners::Owner;
 pub use read::Reader;
 pub use reclaim::{Pace, Pin, Reclaimer, Recounter};
 pub use repair::{Adopter, Findings, Rebuild, Rebuilder, Rebuilt, Redundancy, Repairer, RestoredStripe};
-#[cfg(feature = "internals")]
-pub use rows::StripeHead;
-pub use rows::{Address, Layout, MAX_OFFSET, Segment, SegmentId, Stripe, StripeId, Totals};
+pub use rows::{Address, Checksums, Layout, MAX_OFFSET, Segment, SegmentId, Stripe, StripeHead, StripeId, Totals};
 pub use space::FreeSpace;
 pub use sweep::ColumnSweeper;
 use usage::UsageMeter;

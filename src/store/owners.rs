@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::meta::{Row, padded_len};
+use crate::meta::{LEAST_PIECE_BYTES, Row};
 use crate::runs;
 
 /// The most owners that the mover gives a stripe: as many as the tiniest pieces give the largest one.
@@ -14,7 +14,7 @@ const MAX_MOVED_OWNERS: u64 = 20_480;
 /// A range of a file that was stored at a range of a stripe. The file may have moved on since. Owners overlap in the
 /// stripe where a clone shares bytes.
 ///
-/// The two ranges have one length. Whatever relies on that is a method here.
+/// The two ranges have one length, since in a compressed stripe the offsets are those of its unpacked bytes. Whatever relies on that is a method here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     pub inode: u64,
@@ -111,9 +111,11 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// What it takes in a new stripe of `stripe_bytes`. One with many owners is padded, to bound that stripe's row.
-    pub fn room_bytes(&self, stripe_bytes: u64) -> u64 {
-        padded_len(self.span.len).max(self.owners * stripe_bytes / MAX_MOVED_OWNERS)
+    /// The least that `part` of it takes in a new stripe of `stripe_bytes`. One that is tiny or has many owners is padded, to
+    /// bound that stripe's row.
+    pub fn least_room_bytes(&self, part: &Owner, stripe_bytes: u64) -> u64 {
+        let of_whole = LEAST_PIECE_BYTES.max(self.owners * stripe_bytes / MAX_MOVED_OWNERS);
+        (u128::from(of_whole) * u128::from(part.len)).div_ceil(self.span.len.max(1).into()) as u64
     }
 }
 

@@ -5,8 +5,10 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::frames::{MAX_UNPACKED_BYTES, UNPACKED};
 use super::owners::Owner;
 use crate::code::{CellSet, Code};
+use crate::codec::Salt;
 use crate::meta::{Key, MetaError, Row, Table};
 use crate::pool::{FileName, Seat};
 
@@ -15,7 +17,7 @@ pub const MAX_OFFSET: u64 = i64::MAX as u64;
 pub(super) const MAX_STRIPES: u64 = 1 << 32;
 pub(super) const MAX_STRIPE_BYTES: u64 = 64 << 20;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId {
     pub epoch: u64,
     pub counter: u64,
@@ -45,7 +47,7 @@ impl fmt::Display for SegmentId {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct StripeId {
     pub segment: SegmentId,
     pub index: u64,
@@ -90,6 +92,7 @@ impl Address {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     pub code: String,
+    /// The data in a cell. Where that is less than a power of two, a tag makes up the rest.
     pub cell_bytes: u32,
     /// The member that holds each column.
     pub seats: Vec<Seat>,
@@ -118,12 +121,50 @@ impl Row for Segment {
 }
 
 /// The front of a [`Stripe`], which is all that a reader needs to decode.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "(Bytes, Marks)", into = "(Bytes, Marks)")]
 pub struct Checksums {
     /// A little-endian CRC-32 for each cell.
     pub crcs: Bytes,
     /// The equations fail though the CRCs hold, and the corrupt column could not be located.
     pub distrusted: bool,
+    /// Of the stripe's key, in an encrypted pool.
+    pub salt: Option<Salt>,
+    /// As [`Frames`](super::frames::Frames) encodes them. Empty unless the stripe is compressed.
+    pub frames: Bytes,
+    /// How much more its live bytes would take unpacked.
+    pub saved_bytes: u64,
+}
+
+/// How all but the CRCs are stored. A stripe that is neither encrypted nor compressed has one byte.
+#[derive(Serialize, Deserialize)]
+enum Marks {
+    Trusted,
+    Distrusted,
+    More { distrusted: bool, salt: Option<Salt>, frames: Bytes, saved_bytes: u64 },
+}
+
+impl From<Checksums> for (Bytes, Marks) {
+    fn from(Checksums { crcs, distrusted, salt, frames, saved_bytes }: Checksums) -> (Bytes, Marks) {
+        let marks = match distrusted {
+            _ if salt.is_some() || !frames.is_empty() => Marks::More { distrusted, salt, frames, saved_bytes },
+            false => Marks::Trusted,
+            true => Marks::Distrusted,
+        };
+        (crcs, marks)
+    }
+}
+
+impl From<(Bytes, Marks)> for Checksums {
+    fn from((crcs, marks): (Bytes, Marks)) -> Checksums {
+        match marks {
+            Marks::Trusted => Checksums { crcs, ..Checksums::default() },
+            Marks::Distrusted => Checksums { crcs, distrusted: true, ..Checksums::default() },
+            Marks::More { distrusted, salt, frames, saved_bytes } => {
+                Checksums { crcs, distrusted, salt, frames, saved_bytes }
+            }
+        }
+    }
 }
 
 impl Row for Checksums {
@@ -145,8 +186,9 @@ impl Row for Stripe {
     const WHAT: &'static str = "a stripe";
 
     fn is_valid(&self) -> bool {
-        let is_valid =
-            |owner: &Owner| owner.stripe_offset.max(owner.len) <= MAX_STRIPE_BYTES && owner.file_offset <= MAX_OFFSET;
+        let is_valid = |owner: &Owner| {
+            owner.stripe_offset.max(owner.len) <= UNPACKED + MAX_UNPACKED_BYTES && owner.file_offset <= MAX_OFFSET
+        };
         self.live_bytes <= MAX_STRIPE_BYTES && self.owners.iter().all(is_valid)
     }
 }

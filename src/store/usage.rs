@@ -144,7 +144,7 @@ impl UsageMeter {
         let allocated_bytes = self.usable_allocated_bytes(members);
         let Ok(geometry) = self.space.next_geometry(roster, &rooms) else { return allocated_bytes };
 
-        let free_bytes = capacity(roster, &rooms);
+        let free_bytes = self.space.capacity(roster, &rooms);
         let headroom_bytes = |geometry: &Geometry| self.space.headroom_bytes(free_bytes, totals, geometry);
         // As long as the fullest members take one more stripe, a writer has to leave the headroom for that width.
         let present_bytes = self.space.current_geometry().map_or(0, |present| headroom_bytes(&present));

@@ -1,7 +1,9 @@
 //! The real filesystem, store and metadata over simulated disks, compared with a reference tree.
 
 mod chaos;
+mod compression;
 mod cost;
+mod encryption;
 mod exhaustive;
 mod history;
 mod hostile;

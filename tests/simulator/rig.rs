@@ -5,11 +5,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use xcodefs::internals::codec::{Algorithm, Compression, Cost, KeyError, NewSlot, Passphrase, Secret};
 use xcodefs::internals::control::{Report, State};
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::{Machine, World};
-use xcodefs::internals::fs::{Caller, Fs, FsError, Kind};
-use xcodefs::internals::maintenance::Maintenance;
+use xcodefs::internals::fs::{Caller, Fs, FsError, Inode, Kind, Privileges, Source, Template};
+use xcodefs::internals::maintenance::{KeyChange, Maintenance, Refusal};
 use xcodefs::internals::pool::{Pool, PoolOptions};
 use xcodefs::internals::step::Step;
 use xcodefs::internals::store::{Findings, Geometry};
@@ -17,15 +18,18 @@ use xcodefs::internals::tuning::Tuning;
 
 use crate::history::History;
 use crate::model::{Tree, tree_of};
-use crate::workload::Operation;
+use crate::workload::{Operation, bytes};
 
 pub const DRIVE_BYTES: u64 = 4 << 20;
 pub const SPARE_AFTER: Duration = Duration::from_secs(100);
+/// CRC-32's own polynomial, which leaves that as it was wherever it is XORed in.
+pub const KEEPS_CRC: [u8; 5] = [0x41, 0x06, 0x71, 0xdb, 0x01];
 
 /// Sizes at which a few kilobytes fill stripes, segments and the log.
 pub fn small_tuning() -> Tuning {
     Tuning {
         cell_bytes: 512,
+        frame_bytes: 6000,
         segment_bytes: 100_000,
         batch_bytes: 60_000,
         dirty_bytes: 100_000,
@@ -39,7 +43,23 @@ pub fn small_tuning() -> Tuning {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Codecs {
+    pub cipher: Option<Algorithm>,
+    pub compresses: bool,
+}
+
+fn passphrase(text: &str) -> Passphrase {
+    Passphrase::new(Secret::copy_of(text.as_bytes())).unwrap()
+}
+
+fn slot(machine: &Machine, text: &str) -> NewSlot {
+    NewSlot::new(&passphrase(text), Cost::LEAST, &*machine.world().entropy).unwrap()
+}
+
 pub struct Rig {
+    /// Every passphrase that the pool has been offered, the oldest first.
+    pub keys: Vec<String>,
     pub machine: Machine,
     pub tuning: Tuning,
     pub mounted: Option<Arc<Maintenance>>,
@@ -49,12 +69,19 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(seed: u64, code: &str, sizes: &[u64], tuning: Tuning) -> Rig {
+        Rig::with(seed, code, sizes, tuning, Codecs::default())
+    }
+
+    pub fn with(seed: u64, code: &str, sizes: &[u64], tuning: Tuning, codecs: Codecs) -> Rig {
         let machine = Machine::new(seed);
         let paths: Vec<PathBuf> = sizes.iter().map(|&size| World::path(machine.world().add_drive(size))).collect();
         let pool = Pool::create(Arc::new(machine.clone()), &paths, code).unwrap();
-        Fs::format(pool.clone(), tuning.clone(), Caller::default()).unwrap();
+        let keys: Vec<String> = codecs.cipher.iter().map(|_| "key 0".into()).collect();
+        codecs.cipher.into_iter().for_each(|algorithm| pool.encrypt(algorithm, slot(&machine, &keys[0])));
+        let compression = if codecs.compresses { Compression::Zstd(None) } else { Compression::Off };
+        Fs::format(pool.clone(), tuning.clone(), Caller::default(), compression).unwrap();
         pool.release();
-        let mut rig = Rig { machine, tuning, mounted: None, tree: Tree::default(), history: History::default() };
+        let mut rig = Rig { keys, machine, tuning, mounted: None, tree: Tree::default(), history: History::default() };
         assert!(rig.mount(false));
         rig
     }
@@ -67,6 +94,7 @@ impl Rig {
     pub fn copy(&self) -> Rig {
         let machine = Machine::of(self.machine.world().clone());
         Rig {
+            keys: self.keys.clone(),
             machine,
             tuning: self.tuning.clone(),
             mounted: None,
@@ -99,8 +127,17 @@ impl Rig {
             &paths,
             PoolOptions { read_only, spare_after: Some(SPARE_AFTER), ..PoolOptions::default() },
         );
-        let fs = Fs::open(pool.map_err(|error| error.to_string())?, self.tuning.clone())
-            .map_err(|error| error.to_string())?;
+        let pool = pool.map_err(|error| error.to_string())?;
+        // Members that have missed a change know only the older keys.
+        let mut unlocked = Ok(());
+        for key in self.keys.iter().rev() {
+            unlocked = pool.unlock(&passphrase(key));
+            if unlocked != Err(KeyError::Wrong) {
+                break;
+            }
+        }
+        unlocked.map_err(|error| error.to_string())?;
+        let fs = Fs::open(pool, self.tuning.clone()).map_err(|error| error.to_string())?;
         self.mounted = Some(Maintenance::new(fs, None));
         Ok(())
     }
@@ -181,6 +218,27 @@ impl Rig {
         }
         let seed = self.machine.world().rng.u64(..);
         self.apply(&Operation::Write { path: path.into(), offset, len, seed })
+    }
+
+    /// Makes a file durable that the reference tree does not know of.
+    pub fn write_unchecked(&self, name: &[u8], len: usize) -> Result<(), FsError> {
+        let inode = self.fs().make(Inode::ROOT, Some(name), &Template::new(Kind::File, 0o600))?.inode;
+        self.fs().sync()?;
+        self.fs().write(inode, 0, &bytes(len, name[0].into()), Source::Call(Privileges::Keep))?;
+        self.fs().commit()
+    }
+
+    pub fn add_key(&mut self) -> Result<(), Refusal> {
+        let key = format!("key {}", self.keys.len());
+        let slot = slot(&self.machine, &key);
+        self.keys.push(key);
+        self.maintenance().change_keys(KeyChange::Add(slot)).map(drop)
+    }
+
+    pub fn remove_older_keys(&mut self) -> Result<(), Refusal> {
+        let ring = self.fs().pool().key_ring().unwrap();
+        let older = ring.slots().iter().rev().skip(1).map(|slot| slot.number).collect();
+        self.maintenance().change_keys(KeyChange::Remove(older)).map(drop)
     }
 
     pub fn sync(&mut self) -> bool {

@@ -7,7 +7,7 @@ use xcodefs::internals::control::Report;
 use xcodefs::internals::disk::Area;
 use xcodefs::internals::disk::sim::{Machine, World};
 use xcodefs::internals::fs::*;
-use xcodefs::internals::maintenance::{Maintenance, ScrubAction};
+use xcodefs::internals::maintenance::{Maintenance, ScrubAction, Settings};
 use xcodefs::internals::meta::{MetaError, Table};
 use xcodefs::internals::pool::{Pool, PoolOptions};
 use xcodefs::internals::tuning::Tuning;
@@ -28,7 +28,7 @@ fn machine() -> Machine {
         let machine = Machine::new(1);
         let paths = [(); 3].map(|()| World::path(machine.world().add_drive(4 << 20)));
         let pool = Pool::create(Arc::new(machine.clone()), &paths, "xcode").unwrap();
-        Fs::format(pool.clone(), tuning(), Caller::default()).unwrap();
+        Fs::format(pool.clone(), tuning(), Caller::default(), Default::default()).unwrap();
         pool.release();
         let fs = open(&machine).unwrap();
         let make = |parent, name: &str, kind| {
@@ -43,6 +43,8 @@ fn machine() -> Machine {
         fs.set_xattr(file, b"user.a", Some(b"b"), XattrMode::default()).unwrap();
         fs.snapshots().create(Some(b"s")).unwrap();
         fs.write(file, 1000, &[9; 2000], WRITE).unwrap();
+        fs.write(file, 9000, &b"compressed, ".repeat(400), WRITE).unwrap();
+        Maintenance::new(fs.clone(), None).set(&Settings::parse(["compression=zstd"]).unwrap()).unwrap();
         fs.rename((directory, b"l"), (Inode::ROOT, b"l"), Rename::default()).unwrap();
         let inner = make(directory, "inner", Kind::Directory);
         fs.link(clone, inner, b"link").unwrap();

@@ -52,8 +52,41 @@ pub fn real_name(fs: &Fs, name: &str) -> Result<Vec<u8>, FsError> {
     Ok(fs.snapshots().list()?.into_iter().find(|snapshot| model_name(&snapshot.name) == name).unwrap().name)
 }
 
+/// The seeds that have all these bits give bytes that compress, but not all alike.
+pub const COMPRESSIBLE: u64 = u64::MAX << 32;
+
+/// Text, which compresses about three times.
+pub fn words(len: usize, seed: u64) -> Vec<u8> {
+    const WORDS: [&str; 8] = ["stripe ", "of ", "the ", "member ", "column\n", "is ", "parity, ", "a "];
+    let mut rng = Rng::with_seed(seed);
+    std::iter::repeat_with(|| WORDS[rng.usize(..WORDS.len())].bytes().chain(rng.bool().then(|| rng.u8(..))))
+        .flatten()
+        .take(len)
+        .collect()
+}
+
+fn mixture(len: usize, seed: u64) -> Vec<u8> {
+    let mut rng = Rng::with_seed(seed);
+    let mut mixed = Vec::new();
+    while mixed.len() < len {
+        let most = [100, 3000, 20_000][rng.usize(..3)];
+        let part = rng.usize(1..most);
+        let seed = rng.u32(..).into();
+        mixed.append(&mut match rng.u8(..6) {
+            0 => bytes(part, seed),
+            1 => vec![seed as u8; part],
+            _ => words(part.min(len), seed),
+        });
+    }
+    mixed.truncate(len);
+    mixed
+}
+
 /// With one seed, the shorter is the beginning of the longer.
 pub fn bytes(len: usize, seed: u64) -> Vec<u8> {
+    if seed & COMPRESSIBLE == COMPRESSIBLE {
+        return mixture(len, seed);
+    }
     let mut bytes = vec![0; len.next_multiple_of(8)];
     Rng::with_seed(seed).fill(&mut bytes);
     bytes.truncate(len);

@@ -22,6 +22,8 @@ fn pool(state: State) -> Report {
         errors: Default::default(),
     };
     Report {
+        compression: Default::default(),
+        encryption: None,
         pool: "p".into(),
         mountpoint: Some("/pool".into()),
         state,

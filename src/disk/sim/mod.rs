@@ -2,6 +2,7 @@
 //!
 //! Nothing here uses a thread or the real time, so one seed always gives one run.
 
+mod entropy;
 mod file;
 mod handles;
 
@@ -15,6 +16,8 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Area, BLOCK_BYTES, Disk, Host};
+use crate::codec::Entropy;
+pub use entropy::SimEntropy;
 use file::SimFile;
 
 /// The chance of each fault, for each call that it could strike.
@@ -133,6 +136,7 @@ impl Drive {
 #[derive(Clone)]
 pub struct World {
     pub rng: Rng,
+    pub entropy: Arc<SimEntropy>,
     pub clock: Duration,
     pub drives: Vec<Drive>,
     /// The drive that is plugged in at each path.
@@ -242,6 +246,7 @@ impl Machine {
     pub fn new(seed: u64) -> Machine {
         Machine::of(World {
             rng: Rng::with_seed(seed),
+            entropy: Arc::new(SimEntropy::new(seed)),
             clock: Duration::ZERO,
             drives: Vec::new(),
             paths: BTreeMap::new(),
@@ -282,6 +287,10 @@ impl Host for Machine {
 
     fn random(&self) -> u64 {
         self.world().rng.u64(..)
+    }
+
+    fn entropy(&self) -> Arc<dyn Entropy> {
+        self.world().entropy.clone()
     }
 
     fn has_threads(&self) -> bool {

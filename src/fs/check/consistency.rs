@@ -1,6 +1,7 @@
 //! Checks every invariant of the tables against the others. Nothing may change meanwhile.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::rules::{counts_its_xattrs, is_entry_sound};
 use super::snapshots::SnapshotChecker;
@@ -9,7 +10,7 @@ use crate::fs::map::{FileMap, Piece, View, WHOLE, live_parts};
 use crate::fs::rows::{Body, DirectoryEntry, Inode, InodeCounts, InodeSet, Kind, Named, Node};
 use crate::meta::{Key, Meta, Row, Table};
 use crate::pool::Pool;
-use crate::store::owners::{Coverage, coverage};
+use crate::store::owners::Coverage;
 use crate::store::{Geometry, Segment, SegmentId, Stripe, StripeId, Totals, ledger};
 
 const MAX_PROBLEMS: usize = 100;
@@ -44,6 +45,8 @@ struct Checker<'a> {
     /// The live bytes that the stripes' owners account for, and those that the files have.
     owned_bytes: u128,
     extent_bytes: u128,
+    /// What the stripes say that compression saves.
+    saved_bytes: u64,
 }
 
 pub fn check_consistency(pool: &Pool, meta: &Meta) -> Vec<String> {
@@ -55,6 +58,7 @@ pub fn check_consistency(pool: &Pool, meta: &Meta) -> Vec<String> {
         entries: 0,
         owned_bytes: 0,
         extent_bytes: 0,
+        saved_bytes: 0,
     };
     for step in
         [Checker::entries, Checker::inodes, Checker::files, Checker::strays, Checker::snapshots, Checker::segments]
@@ -232,7 +236,10 @@ impl Checker<'_> {
         let stated: BTreeMap<Key, u64> =
             meta.rows().list(&Table::Layouts.key(), &Table::Layouts.key(), usize::MAX)?.into_iter().collect();
         let stated_totals = ledger::totals(&meta.rows())?;
-        self.expect(stated == layouts && stated_totals == totals, || "the totals disagree with the segments".into());
+        let saves_as_stated = ledger::saved_bytes(&meta.rows())? == self.saved_bytes;
+        self.expect(stated == layouts && stated_totals == totals && saves_as_stated, || {
+            "the totals disagree with the segments".into()
+        });
         // Owners are checked against extents, so equal sums mean that every extent has its owner.
         let unowned_bytes = self.extent_bytes.abs_diff(self.owned_bytes);
         self.expect(unowned_bytes == 0, || {
@@ -253,11 +260,18 @@ impl Checker<'_> {
         meta.walk(&id.key(Table::Stripes), |key, row: Stripe| {
             let stripe = StripeId::from_key(key)?;
             let live = live_parts(&meta.rows(), geometry, stripe, &row.owners)?;
-            let Coverage { live_bytes, is_shared } = coverage(&live);
+            let (Coverage { live_bytes, is_shared }, saved_bytes) = ledger::count(&row.checksums, &live)?;
             let is_queued = || queued.iter().any(|range| range.contains(&stripe.index));
-            let is_counted =
-                live_bytes == row.live_bytes && live_bytes > 0 && (row.shared || !is_shared) || is_queued();
-            let is_sound = stripe.index < segment.end && ledger::find_stripe(&meta.rows(), stripe).is_ok();
+            let is_counted = live_bytes == row.live_bytes
+                && saved_bytes == row.checksums.saved_bytes
+                && live_bytes > 0
+                && (row.shared || !is_shared)
+                || is_queued();
+            let offsets = ledger::find_stripe(&meta.rows(), stripe).ok().flatten().map(|found| found.offsets());
+            let has_its_owners =
+                |offsets: Range<u64>| live.iter().all(|part| part.within_stripe(&offsets) == Some(*part));
+            let is_sound = stripe.index < segment.end && offsets.is_some_and(has_its_owners);
+            self.saved_bytes = self.saved_bytes.saturating_add(row.checksums.saved_bytes);
             self.expect(is_counted && is_sound, || format!("{stripe} disagrees with its owners"));
             self.owned_bytes += live.iter().map(|part| u128::from(part.in_file().end - part.file_offset)).sum::<u128>();
             stripes += 1;

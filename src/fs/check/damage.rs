@@ -129,9 +129,9 @@ impl DamageFinder {
         let mut inodes = InodeSet::default();
         let mut in_snapshots = SnapshotDamage::default();
         self.store.redundancy().visit_lost(|id, ranges| {
-            let holders = self.meta.read(|rows| match ledger::find_stripe(rows, id)? {
-                Some(stripe) => live_holders(rows, &stripe),
-                None => Ok(Vec::new()),
+            let (holders, ranges) = self.meta.read(|rows| match ledger::find_stripe(rows, id)? {
+                Some(stripe) => live_holders(rows, &stripe).map(|holders| (holders, stripe.frames.lost_with(ranges))),
+                None => Ok(Default::default()),
             })?;
             for holder in &holders {
                 for lost in ranges.iter().filter_map(|range| holder.owner.within_stripe(range)) {

@@ -179,7 +179,8 @@ fn share(
                 continue;
             }
             if parts <= limit {
-                unshareable_bytes = owner.in_file().end - owner.file_offset;
+                // A compressed stripe can hold many times its size.
+                unshareable_bytes = owner.len.min(geometry.stripe_bytes());
             }
             range.end = owner.file_offset - offset + start;
             break 'extents;

@@ -2,6 +2,7 @@
 
 mod clone;
 mod editor;
+mod fetch_runs;
 mod loans;
 mod reader;
 mod streams;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::fetch_runs::FetchRun;
 use crate::fs::error::Result;
 use crate::fs::gc::{Mover, UntidyFiles, is_scattered};
 use crate::fs::layers::Layers;
@@ -37,6 +38,8 @@ struct Stream {
     ahead: u64,
     /// Where its current run ends. That is beyond `ahead` if memory has run out.
     goal: u64,
+    /// The bytes of the file that each fetched one has given lately.
+    ratio: u64,
     /// When it last read, unless that was at the end of the file.
     read_at: Option<Duration>,
 }
@@ -59,7 +62,7 @@ impl Recent {
             let older_half = &self.0[..MAX_STREAMS / 2];
             self.0.remove(older_half.iter().position(|stream| stream.ahead == 0).unwrap_or(0));
         }
-        let mut stream = known.unwrap_or(Stream { inode, next: 0, run_bytes: 0, ahead: 0, goal: 0, read_at });
+        let mut stream = known.unwrap_or(Stream { inode, next: 0, run_bytes: 0, ahead: 0, goal: 0, ratio: 1, read_at });
         stream.read_at = read_at;
         stream.next = stream.next.max(read.end);
         stream.run_bytes += read.end - read.start;
@@ -80,13 +83,14 @@ impl Recent {
     }
 
     /// `stream` is a copy from before the fetch, and may have read on since.
-    fn set_ahead(&mut self, stream: &Stream, ahead: u64, goal: u64) {
+    fn set_ahead(&mut self, stream: &Stream, ahead: u64, goal: u64, ratio: u64) {
         let is_same = |other: &&mut Stream| {
             other.inode == stream.inode && other.ahead == stream.ahead && other.next >= stream.next
         };
         if let Some(current) = self.0.iter_mut().rev().find(is_same) {
             current.ahead = ahead;
             current.goal = goal;
+            current.ratio = ratio;
         }
     }
 }
@@ -131,11 +135,11 @@ impl Streams {
 
         let memory_bytes = self.memory_bytes(streams);
         // The rest of its share is for parity, and for the windows that it is in the middle of.
-        let depth_bytes = (4 * stream.run_bytes).min(memory_bytes / streams / 2);
+        let depth_bytes = (4 * stream.run_bytes).min(memory_bytes / streams / 2 * stream.ratio);
         let margin_bytes = match streams {
             1 => depth_bytes,
             2 => depth_bytes / 4,
-            _ => 2 * least_bytes,
+            _ => 2 * least_bytes * stream.ratio,
         };
         let begins_run = read.end + margin_bytes >= stream.ahead && (streams == 1 || stream.ahead >= stream.goal);
         let start = stream.ahead.max(read.start);
@@ -146,8 +150,8 @@ impl Streams {
         // An error here is met again by the read that needs the bytes.
         let _ = self.list_extents(&stream, start..goal + depth_bytes).and_then(|extents| {
             let goal = if begins_run && streams > 1 { end_of_run(&extents, start..goal).max(read.end) } else { goal };
-            let ahead = self.fetch_ahead(&extents, goal, memory_bytes)?;
-            self.recent.lock().set_ahead(&stream, ahead, goal);
+            let (ahead, ratio) = self.fetch_ahead(&extents, goal, memory_bytes)?;
+            self.recent.lock().set_ahead(&stream, ahead, goal, ratio);
             Ok(())
         });
     }
@@ -173,22 +177,27 @@ impl Streams {
         Ok(extents)
     }
 
-    /// Returns the offset up to which the file is on its way.
-    fn fetch_ahead(&self, extents: &[Extent], goal: u64, memory_bytes: u64) -> Result<u64> {
+    /// Returns the offset up to which the file is on its way, and how well it is compressed there.
+    fn fetch_ahead(&self, mut extents: &[Extent], goal: u64, memory_bytes: u64) -> Result<(u64, u64)> {
         let mut ahead = goal;
-        for extent in extents.iter().take_while(|extent| extent.offset < goal) {
-            let geometry = self.meta.read(|rows| extent.geometry(rows))?;
-            // Whole stripes are fetched, which a short extent is not worth.
-            if extent.len >= geometry.stripe_bytes() / 2 {
-                let wanted_bytes = (goal - extent.offset).min(extent.len);
-                let started_bytes = extent.read_ahead(self.store.reader(), &geometry, wanted_bytes, memory_bytes);
+        let mut ratio = 1;
+        while extents.first().is_some_and(|extent| extent.offset < goal)
+            && let Some(run) = FetchRun::take(&self.meta, &mut extents, goal)?
+        {
+            ratio = run.ratio();
+            // Whole stripes are fetched, which a short run is not worth.
+            if run.stored_bytes() >= run.geometry.stripe_bytes() / 2 {
+                let wanted_bytes = run.stored_before(goal);
+                let windows = self.store.reader().ahead();
+                let started_bytes =
+                    windows.start(&run.geometry, run.address, run.stored_bytes(), wanted_bytes, memory_bytes);
                 if started_bytes < wanted_bytes {
-                    return Ok(extent.offset + started_bytes);
+                    return Ok((run.file_offset_after(started_bytes), ratio));
                 }
-                ahead = ahead.max(extent.offset + started_bytes);
+                ahead = ahead.max(run.file_offset_after(started_bytes));
             }
         }
-        Ok(ahead)
+        Ok((ahead, ratio))
     }
 }
 
@@ -209,7 +218,7 @@ mod tests {
         let mut recent = Recent::default();
         for at in reads {
             if let Some(stream) = recent.note(Inode(2), &(at * MIB..(at + 1) * MIB), Some(Duration::ZERO)) {
-                recent.set_ahead(&stream, stream.next, stream.next);
+                recent.set_ahead(&stream, stream.next, stream.next, 1);
             }
         }
         recent.count_active(Duration::ZERO) as usize

@@ -12,19 +12,40 @@ use crate::fs::error::Result;
 use crate::fs::map::{Holder, holders};
 use crate::fs::writeback::{Payload, Placed, Split};
 use crate::meta::Rows;
-use crate::store::{StripeId, StripeRef, ledger};
+use crate::store::{Owner, StripeId, StripeRef, frames, ledger};
 
 pub(super) struct Chunk {
     /// The inode and the offset of one of its owners, by which chunks are put in file order.
     pub order: (u64, u64),
     pub source: StripeRef,
     pub source_offset: u64,
-    pub bytes: Bytes,
+    len: u64,
+    least_room_bytes: u64,
+    /// Empty while it is in a frame.
+    bytes: Bytes,
 }
 
 impl Chunk {
+    pub fn new(source: &StripeRef, span: Owner, least_room_bytes: u64, bytes: Bytes) -> Chunk {
+        let Owner { inode, file_offset, stripe_offset, len } = span;
+        Chunk {
+            order: (inode, file_offset),
+            source: source.clone(),
+            source_offset: stripe_offset,
+            len,
+            least_room_bytes,
+            bytes,
+        }
+    }
+
     fn in_source(&self) -> Range<u64> {
-        self.source_offset..self.source_offset + self.bytes.len() as u64
+        self.source_offset..self.source_offset + self.len
+    }
+
+    /// Its share of what its old stripe has stored.
+    pub fn stored_bytes(&self) -> u64 {
+        let frame = self.source.frames.overlapping(&self.in_source()).first();
+        frame.map_or(self.len, |frame| (self.len * frames::len(&frame.stored)).div_ceil(frames::len(&frame.unpacked)))
     }
 }
 
@@ -33,13 +54,35 @@ impl Split for Chunk {
         &self.bytes
     }
 
+    fn set_bytes(&mut self, bytes: Bytes) {
+        self.bytes = bytes;
+    }
+
+    fn size(&self) -> u64 {
+        self.len
+    }
+
+    fn file_offset(&self) -> u64 {
+        self.order.1
+    }
+
+    fn least_room_bytes(&self) -> u64 {
+        self.least_room_bytes
+    }
+
     fn split_off(&mut self, len: u64) -> Chunk {
-        Chunk {
+        let rest = Chunk {
             order: (self.order.0, self.order.1 + len),
             source: self.source.clone(),
             source_offset: self.source_offset + len,
+            len: self.len - len,
+            least_room_bytes: (u128::from(self.least_room_bytes) * u128::from(self.len - len) / u128::from(self.len))
+                as u64,
             bytes: self.bytes.split_off(len as usize),
-        }
+        };
+        self.len = len;
+        self.least_room_bytes -= rest.least_room_bytes;
+        rest
     }
 }
 

@@ -12,6 +12,7 @@ use crate::fs::layers::Layers;
 use crate::meta::{Meta, MetaError, Table};
 use crate::pool::{Pool, Priority};
 use crate::step::Step;
+use crate::store::frames::Frames;
 use crate::store::owners::clusters;
 use crate::store::{Geometry, LEAST_GARBAGE, Segment, SegmentId, Store, Stripe, StripeId, Totals, Usage, ledger};
 
@@ -281,8 +282,9 @@ impl Compactor {
         let mut victims = Vec::new();
         self.meta.walk(&id.key(Table::Stripes), |key, row: Stripe| {
             let stripe = StripeId::from_key(key)?;
-            let padding_bytes: u64 =
-                clusters(&row.owners).iter().map(|cluster| cluster.room_bytes(stripe_bytes) - cluster.span.len).sum();
+            let frames = Frames::decode(&row.checksums.frames)?;
+            let listed = clusters(&row.owners);
+            let padding_bytes = frames.room_bytes(&listed, stripe_bytes) - frames.live_bytes(&listed);
             if damaged.binary_search(&stripe).is_err() {
                 let live_bytes = row.live_bytes + padding_bytes;
                 victims.push(Victim { stripes: vec![stripe], live_bytes, size_bytes: geometry.stripe_bytes() });

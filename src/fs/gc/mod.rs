@@ -23,6 +23,7 @@ mod rollback;
 mod room;
 mod scatter;
 mod sharers;
+mod take;
 mod untidy;
 
 pub use collector::Collector;

@@ -13,13 +13,15 @@ use parking_lot::{Mutex, MutexGuard};
 use super::chunk::Chunk;
 use super::collector::Collector;
 use super::sharers::with_sharers;
+use super::take::{Keeping, Taker};
+use crate::codec::Level;
 use crate::disk::Buffer;
 use crate::fs::error::{FsError, Result};
 use crate::fs::layers::Layers;
 use crate::fs::map::{FileMap, live_owners};
-use crate::fs::rows::{Inode, Node};
+use crate::fs::rows::{CompressionSetting, Inode, Node};
 use crate::fs::writeback::{
-    Committer, Padded, StripeWriter, WrittenStripe, retry_on_other_members, room_bytes, take_front,
+    Committer, Framer, Load, StripeWriter, WrittenStripe, retry_on_other_members, stored_room_bytes, take_front,
 };
 use crate::meta::{Floor, Meta};
 use crate::pool::{Pool, Priority};
@@ -39,19 +41,26 @@ pub struct Mover {
     store: Arc<Store>,
     committer: Arc<Committer>,
     collector: Arc<Collector>,
+    framer: Arc<Framer>,
     /// Held by the one [`Move`] that there may be, since each needs a batch of memory and the headroom.
     moving: Mutex<()>,
     written_bytes: AtomicU64,
 }
 
 impl Mover {
-    pub(in crate::fs) fn new(layers: &Layers, committer: &Arc<Committer>, collector: &Arc<Collector>) -> Mover {
+    pub(in crate::fs) fn new(
+        layers: &Layers,
+        committer: &Arc<Committer>,
+        collector: &Arc<Collector>,
+        framer: &Arc<Framer>,
+    ) -> Mover {
         Mover {
             pool: layers.pool.clone(),
             meta: layers.meta.clone(),
             store: layers.store.clone(),
             committer: committer.clone(),
             collector: collector.clone(),
+            framer: framer.clone(),
             moving: Mutex::new(()),
             written_bytes: AtomicU64::new(0),
         }
@@ -65,6 +74,8 @@ impl Mover {
             _moving: moving,
             priority,
             stripe_bytes: self.store.space().expected_geometry().map_or(0, |geometry| geometry.stripe_bytes()),
+            level: CompressionSetting::level(&self.pool, &self.meta),
+            keeping: Keeping::IfSmaller,
             queue: VecDeque::new(),
             queued_bytes: 0,
             queued_pieces: 0,
@@ -106,7 +117,10 @@ pub struct Move<'a> {
     priority: Priority,
     /// Of the stripes that it expects to write.
     stripe_bytes: u64,
-    queue: VecDeque<Padded<Chunk>>,
+    /// For what it finds plain, or has unpacked.
+    level: Option<Level>,
+    keeping: Keeping,
+    queue: VecDeque<Load<Chunk>>,
     queued_bytes: u64,
     /// The owners of what has been queued since the last flush.
     queued_pieces: u64,
@@ -116,6 +130,11 @@ pub struct Move<'a> {
 }
 
 impl Move<'_> {
+    /// From now on, what it takes is compressed as new data is. That can need more room than it had.
+    pub fn recompress(&mut self) {
+        self.keeping = Keeping::IfLike(self.level);
+    }
+
     /// The room that the queued bytes need.
     pub fn queued_bytes(&self) -> u64 {
         self.queued_bytes
@@ -128,10 +147,10 @@ impl Move<'_> {
 
     /// The stripes of the bytes that have been read and not written.
     pub fn queued_stripes(&self) -> impl Iterator<Item = &StripeRef> {
-        self.queue.iter().map(|padded| &padded.payload.source)
+        self.queue.iter().flat_map(Load::pieces).map(|piece| &piece.payload.source)
     }
 
-    /// The live bytes that are in their new stripes.
+    /// The live bytes that are in their new stripes, by what they took in the old ones.
     pub fn moved_bytes(&self) -> u64 {
         self.moved_bytes
     }
@@ -155,9 +174,10 @@ impl Move<'_> {
         let mut live = VecDeque::new();
         let mut finished = 0;
         let mut pieces = self.queued_pieces;
+        let mut unpacked_bytes = 0;
         let _pin = store.pin(&meta.rows());
         for &id in ids {
-            if pieces >= MAX_QUEUED_PIECES {
+            if pieces >= MAX_QUEUED_PIECES || unpacked_bytes >= meta.tuning().batch_bytes / 2 {
                 break;
             }
             let with_owners = meta.read(|rows| {
@@ -169,6 +189,9 @@ impl Move<'_> {
                 let is_whole = found.len() as u64 <= MAX_QUEUED_PIECES;
                 found.truncate(MAX_QUEUED_PIECES as usize);
                 pieces += found.iter().map(|cluster| cluster.owners).sum::<u64>();
+                if self.keeping != Keeping::IfSmaller && !stripe.frames.is_empty() {
+                    unpacked_bytes += found.iter().map(|cluster| cluster.span.len).sum::<u64>();
+                }
                 if !found.is_empty() {
                     stripes.push(stripe);
                     live.push_back(found);
@@ -197,7 +220,7 @@ impl Move<'_> {
     /// A stripe that is partly lost keeps its space, whatever is taken from it. So the rest is taken only to salvage it.
     fn take_clusters(&mut self, restored: &RestoredStripe<'_>, clusters: &[Cluster], may_salvage: bool) {
         let source = restored.stripe;
-        let lost = source.geometry.data_in(&restored.unknown);
+        let lost = source.frames.lost_with(&source.geometry.data_in(&restored.unknown));
         if clusters.iter().any(|cluster| lost.iter().any(|lost| cluster.span.within_stripe(lost).is_some())) {
             if restored.awaits_member {
                 self.out_of_reach.insert(source.id.segment);
@@ -208,30 +231,34 @@ impl Move<'_> {
                 return;
             }
         }
-        for cluster in clusters {
-            for span in runs::gaps(&lost).filter_map(|readable| cluster.span.within_stripe(&readable)) {
-                let mut bytes = vec![0; span.len as usize];
-                if restored.try_copy(&span.in_stripe(), &mut bytes) {
-                    self.enqueue(source, &Cluster { span, owners: cluster.owners }, bytes);
-                }
-            }
+        let readable = |cluster: &Cluster| {
+            let Cluster { span, owners } = *cluster;
+            runs::gaps(&lost).filter_map(move |gap| Some(Cluster { span: span.within_stripe(&gap)?, owners }))
+        };
+        let readable: Vec<Cluster> = clusters.iter().flat_map(readable).collect();
+        let loads = self.taker(source).take(&readable, &|range, out| restored.try_copy(&range, out));
+        if loads.iter().any(Option::is_none) {
+            self.unreadable.insert(source.id.segment);
         }
+        self.enqueue(loads.into_iter().flatten(), &readable);
     }
 
-    fn enqueue(&mut self, source: &StripeRef, cluster: &Cluster, bytes: Vec<u8>) {
-        let span = cluster.span;
-        let order = (span.inode, span.file_offset);
-        let payload = Chunk { order, source: source.clone(), source_offset: span.stripe_offset, bytes: bytes.into() };
-        let room_bytes = cluster.room_bytes(self.stripe_bytes);
-        self.queue.push_back(Padded { payload, room_bytes });
-        self.queued_bytes += room_bytes;
-        self.queued_pieces += cluster.owners;
+    fn taker<'s>(&self, source: &'s StripeRef) -> Taker<'s> {
+        Taker { source, keeping: self.keeping, stripe_bytes: self.stripe_bytes }
+    }
+
+    fn enqueue(&mut self, loads: impl IntoIterator<Item = Load<Chunk>>, clusters: &[Cluster]) {
+        for load in loads {
+            self.queued_bytes += load.room_bytes();
+            self.queue.push_back(load);
+        }
+        self.queued_pieces += clusters.iter().map(|cluster| cluster.owners).sum::<u64>();
     }
 
     /// Reads the stored parts of `range` of a file, for as long as `carry_on` and it is not full. Returns the offset that
     /// it has reached. `sound` has the stripes that have been through the repairer, and may be read cell by cell.
     ///
-    /// It leaves what is only a part of a clone's extent.
+    /// It leaves what is only a part of a clone's extent, and [recompresses](Move::recompress).
     pub fn take_file(
         &mut self,
         inode: Inode,
@@ -239,6 +266,7 @@ impl Move<'_> {
         sound: &mut BTreeSet<StripeId>,
         carry_on: &dyn Fn() -> bool,
     ) -> Result<u64> {
+        self.recompress();
         let meta = &self.mover.meta;
         let extents = meta.read(|rows| match Node::find(rows, inode)? {
             Some(mut node) => FileMap::of(inode, &mut node)?.extents_in(rows, range, MAX_QUEUED_PIECES as usize + 1),
@@ -266,15 +294,16 @@ impl Move<'_> {
         let _pin = store.pin(&meta.rows());
         let Some(source) = meta.read(|rows| ledger::find_stripe(rows, id))? else { return Ok(()) };
         let Some(part) = &meta.read(|rows| with_sharers(rows, &source, span))? else { return Ok(()) };
-        let mut bytes = vec![0; part.span.len as usize];
-        if sound.contains(&id)
-            && store.reader().try_read_in_turn(&source, part.span.in_stripe(), &mut bytes, self.priority)
-        {
-            self.enqueue(&source, part, bytes);
-            return Ok(());
+        let part = std::slice::from_ref(part);
+        if sound.contains(&id) {
+            let read = |range, out: &mut [u8]| store.reader().try_read_in_turn(&source, range, out, self.priority);
+            if let Some(loads) = self.taker(&source).take(part, &read).into_iter().collect::<Option<Vec<_>>>() {
+                self.enqueue(loads, part);
+                return Ok(());
+            }
         }
         let outcome = store.repairer().check_and_repair(&[source], self.priority, |restored| {
-            self.take_clusters(restored, std::slice::from_ref(part), false);
+            self.take_clusters(restored, part, false);
         })?;
         if outcome.findings.unrepairable == 0 && !outcome.awaits_member {
             sound.insert(id);
@@ -288,12 +317,13 @@ impl Move<'_> {
     /// full for the metadata, and borrowing from the commit reserve.
     pub fn flush(&mut self, pad: bool) -> Result<()> {
         let Mover { pool, meta, committer, collector, .. } = self.mover;
+        let pad = self.compress() || pad;
         let mut has_freed = false;
         let mut has_borrowed = false;
         loop {
             let written = retry_on_other_members(pool, || self.write_batch(pad));
-            self.queued_bytes = room_bytes(&self.queue);
-            self.queued_pieces = self.queue.len() as u64;
+            self.queued_bytes = stored_room_bytes(&self.queue);
+            self.queued_pieces = self.queue.iter().flat_map(Load::pieces).count() as u64;
             match written {
                 Ok(Step::More) => has_freed = false,
                 Ok(Step::Done) => return Ok(()),
@@ -311,26 +341,45 @@ impl Move<'_> {
         }
     }
 
+    /// Compresses what is plain, in file order. True if the queue then no longer fills a stripe: its caller has taken enough
+    /// for one, and would take the same again for ever.
+    fn compress(&mut self) -> bool {
+        let Some(level) = self.level else { return false };
+        let filled_a_stripe = self.queued_bytes >= self.stripe_bytes;
+        let mut loads: Vec<Load<Chunk>> = self.queue.drain(..).collect();
+        loads.sort_by_key(order);
+        let mut loads = loads.into_iter().peekable();
+        while loads.peek().is_some() {
+            let plain = std::iter::from_fn(|| loads.next_if(|load| matches!(load, Load::Plain(_))));
+            self.queue.extend(self.mover.framer.frame(plain.flat_map(Load::into_pieces).collect(), level));
+            self.queue.extend(std::iter::from_fn(|| loads.next_if(|load| matches!(load, Load::Frame(_)))));
+        }
+        filled_a_stripe && stored_room_bytes(&self.queue) < self.stripe_bytes
+    }
+
     fn write_batch(&mut self, pad: bool) -> Result<Step> {
         let mover = self.mover;
         mover.meta.check_committable()?;
         if !mover.meta.reserve_for_commit(0, Floor::Moving) {
             return Err(FsError::FULL);
         }
-        let lease = mover.store.allocator().lease(room_bytes(&self.queue), Purpose::Moved { pad })?;
+        let lease = mover.store.allocator().lease(stored_room_bytes(&self.queue), Purpose::Moved { pad })?;
         let Some(lease) = lease else { return Ok(Step::Done) };
-        let mut chunks = take_front(&mut self.queue, lease.bytes());
-        chunks.sort_by_key(|padded| padded.payload.order);
-        let mut chunks = VecDeque::from(chunks);
-        let mut writer = StripeWriter::new(&mover.store, self.priority);
-        writer.append(lease, &mut chunks);
-        debug_assert!(chunks.is_empty(), "in any order they fit, since padding only ever shrinks");
+        let mut loads = take_front(&mut self.queue, lease.bytes(), |frame, _| (vec![Load::Frame(frame)], Vec::new()));
+        loads.sort_by_key(order);
+        let mut loads = VecDeque::from(loads);
+        let mut writer = StripeWriter::new(&mover.store, &mover.framer, self.priority);
+        writer.append(lease, &mut loads);
+        // Plain ones fit in any order, since padding only ever shrinks. Frames grow a little where they are cut.
+        loads.into_iter().rev().for_each(|load| self.queue.push_front(load));
 
         // After one failure the others are not tried, since each attempt can cost a commit.
         let mut entered = Ok(());
         let finished = writer.finish(|stripe| {
             if entered.is_ok() {
-                entered = mover.enter(stripe).inspect(|()| self.moved_bytes += stripe.payload_bytes());
+                entered = mover
+                    .enter(stripe)
+                    .inspect(|()| self.moved_bytes += stripe.payloads().map(Chunk::stored_bytes).sum::<u64>());
             }
             entered.clone()
         });
@@ -340,4 +389,8 @@ impl Move<'_> {
         }
         Ok(Step::More)
     }
+}
+
+fn order(load: &Load<Chunk>) -> Option<(u64, u64)> {
+    load.pieces().next().map(|piece| piece.payload.order)
 }

@@ -20,7 +20,9 @@ pub enum ScatterSearch {
 
 /// Whether the file breaks off, holes aside, more than about once in a transfer.
 pub fn is_scattered(extents: &[Extent], transfer_bytes: u64) -> bool {
-    let breaks = extents.windows(2).filter(|pair| pair[0].range().end == pair[1].offset).count() as u64;
+    let breaks =
+        extents.windows(2).filter(|pair| pair[0].range().end == pair[1].offset && !pair[0].runs_into(&pair[1])).count()
+            as u64;
     breaks > 2 + extents.iter().map(|extent| extent.len).sum::<u64>() / transfer_bytes
 }
 

@@ -8,6 +8,7 @@ use super::saved_ranges::{SavedRange, SavedRanges};
 use crate::fs::rows::{Body, Inode, Node, SnapshotId};
 use crate::meta::{MetaError, Rows};
 use crate::runs;
+use crate::store::frames::UNPACKED;
 use crate::store::{Geometry, Owner, StripeId, StripeRef, ledger};
 use crate::tuning::Bug;
 
@@ -56,7 +57,7 @@ pub fn live_parts(rows: &Rows, geometry: &Geometry, id: StripeId, owners: &[Owne
 
 /// The parts of `owners` whose files point at stripe `id`, in [`Holder::order`], with none twice.
 pub fn holders(rows: &Rows, geometry: &Geometry, id: StripeId, owners: &[Owner]) -> Result<Vec<Holder>, MetaError> {
-    if owners.iter().any(|owner| owner.in_stripe().end > geometry.stripe_bytes()) {
+    if owners.iter().any(|owner| owner.stripe_offset < UNPACKED && owner.in_stripe().end > geometry.stripe_bytes()) {
         return Err(MetaError::Malformed("a stripe's owners"));
     }
     let mut found = Vec::new();

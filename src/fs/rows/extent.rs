@@ -1,8 +1,7 @@
 //! An extent says where a range of a file is stored, and in what encoding.
 //!
-//! Its address and its encoding are private, so whoever needs the stored bytes of a file has to ask it. Each method
-//! that relies on the encoding says so with a pattern on [`Encoding`], and a new variant makes the compiler list them.
-//! The way back, from a stripe to the files, is an [`Owner`].
+//! Its address and its encoding are private, so whoever needs the stored bytes of a file has to ask it. The way back, from
+//! a stripe to the files, is an [`Owner`].
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,12 +11,15 @@ use serde::{Deserialize, Serialize};
 
 use super::inode::Inode;
 use crate::meta::{MetaError, Row, Rows};
+use crate::store::frames::{self, MAX_UNPACKED_BYTES, UNPACKED};
 use crate::store::{Address, Geometry, MAX_OFFSET, Owner, Reader, StoreError, StripeId, StripeRef, ledger};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Encoding {
     /// The stored bytes are the file's, one for one.
     Plain,
+    /// The unpacked bytes of one compressed stripe are. In the address, each stripe takes [`MAX_UNPACKED_BYTES`].
+    Unpacked,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,18 +38,22 @@ impl Extent {
 
     /// For bytes that have just been written to a stripe, where `owner` says.
     pub fn for_owner(owner: &Owner, geometry: &Geometry, stripe: StripeId) -> Extent {
-        Extent::plain(owner.file_offset, owner.len, geometry.address(stripe, owner.stripe_offset))
+        let Some(unpacked_offset) = owner.stripe_offset.checked_sub(UNPACKED) else {
+            return Extent::plain(owner.file_offset, owner.len, geometry.address(stripe, owner.stripe_offset));
+        };
+        let address = Address { segment: stripe.segment, offset: stripe.index * MAX_UNPACKED_BYTES + unpacked_offset };
+        Extent { offset: owner.file_offset, len: owner.len, encoding: Encoding::Unpacked, address }
     }
 
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset + self.len
     }
 
-    /// How much of the segment it takes, from its address on.
-    fn stored_len(&self) -> u64 {
-        match self.encoding {
-            Encoding::Plain => self.len,
-        }
+    /// `None` if it is plain. Otherwise its stripe, and its range there.
+    fn in_compressed_stripe(&self) -> Option<(StripeId, Range<u64>)> {
+        let start = UNPACKED + self.address.offset % MAX_UNPACKED_BYTES;
+        let stripe = self.address.segment.stripe(self.address.offset / MAX_UNPACKED_BYTES);
+        (self.encoding == Encoding::Unpacked).then_some((stripe, start..start + self.len))
     }
 
     /// The same stored bytes, at another offset of a file.
@@ -57,17 +63,33 @@ impl Extent {
 
     /// The part that lies in `range` of the file.
     pub fn within(&self, range: &Range<u64>) -> Option<Extent> {
-        let Encoding::Plain = self.encoding;
         let start = self.offset.max(range.start);
         let end = self.range().end.min(range.end);
-        (start < end).then(|| Extent::plain(start, end - start, self.address.plus(start - self.offset)))
+        (start < end).then(|| Extent {
+            offset: start,
+            len: end - start,
+            address: self.address.plus(start - self.offset),
+            ..*self
+        })
     }
 
     /// The two as one, if `next` continues this both in the file and in the segment.
     pub fn joined(&self, next: &Extent) -> Option<Extent> {
-        let (Encoding::Plain, Encoding::Plain) = (self.encoding, next.encoding);
         let continues = next.offset == self.range().end && next.address == self.address.plus(self.len);
-        continues.then(|| Extent { len: self.len + next.len, ..*self })
+        let both = (continues && next.encoding == self.encoding).then(|| Extent { len: self.len + next.len, ..*self });
+        both.filter(Extent::is_valid)
+    }
+
+    /// Whether `next` may well follow this on the disks, although they cannot be joined: a compressed stripe begins with
+    /// one of them.
+    pub fn runs_into(&self, next: &Extent) -> bool {
+        let begins_stripe = |extent: &Extent| extent.in_compressed_stripe().is_some_and(|(_, at)| at.start == UNPACKED);
+        let is_in_order = match (self.in_compressed_stripe(), next.in_compressed_stripe()) {
+            (Some((stripe, _)), Some((next_stripe, _))) => stripe.next() == next_stripe && begins_stripe(next),
+            (Some(_), None) => true,
+            (None, _) => begins_stripe(next),
+        };
+        is_in_order && self.address.segment == next.address.segment && next.offset == self.range().end
     }
 
     /// Of its segment.
@@ -77,9 +99,10 @@ impl Extent {
 
     /// The stripes that it lies in, each with the entry that it has in that stripe's list of owners.
     pub fn owners(&self, inode: Inode, geometry: &Geometry) -> impl Iterator<Item = (StripeId, Owner)> + use<> {
-        let Encoding::Plain = self.encoding;
         let mut file_offset = self.offset;
-        geometry.by_stripe(self.address, self.len).map(move |(stripe, part)| {
+        let compressed = self.in_compressed_stripe();
+        let plain = compressed.is_none().then(|| geometry.by_stripe(self.address, self.len));
+        compressed.into_iter().chain(plain.into_iter().flatten()).map(move |(stripe, part)| {
             let owner = Owner { inode: inode.0, file_offset, stripe_offset: part.start, len: part.end - part.start };
             file_offset += owner.len;
             (stripe, owner)
@@ -88,36 +111,54 @@ impl Extent {
 
     /// This extent is in the range of the file that `owner` lists. Returns its part of `owner`, if it still points there.
     pub fn live_part(&self, owner: &Owner, geometry: &Geometry, stripe: StripeId) -> Option<Owner> {
-        let Encoding::Plain = self.encoding;
         let part = owner.within_file(&self.range())?;
-        (self.address == geometry.address(stripe, part.stripe_offset)).then_some(part)
+        let listed = Extent::for_owner(&part, geometry, stripe);
+        (self.address == listed.address && self.encoding == listed.encoding).then_some(part)
     }
 
     /// Tells its stripes that the file has let go of it.
     pub fn release(&self, rows: &mut Rows) -> Result<(), MetaError> {
-        ledger::release(rows, self.address, self.stored_len())
+        match self.in_compressed_stripe() {
+            // Only a recount can tell what is left of each frame.
+            Some((stripe, _)) => ledger::queue_recount(rows, stripe, stripe.index + 1),
+            None => ledger::release(rows, self.address, self.len),
+        }
     }
 
     /// Tells its stripes that another version of the same file uses it too, at the same offset.
     pub fn share_with_version(&self, rows: &mut Rows) -> Result<(), MetaError> {
-        ledger::recount_later(rows, self.address, self.stored_len())
+        match self.in_compressed_stripe() {
+            Some((stripe, _)) => ledger::queue_recount(rows, stripe, stripe.index + 1),
+            None => ledger::recount_later(rows, self.address, self.len),
+        }
     }
 
     /// Looks up all that reading it takes, so that the rows' lock is not held meanwhile. The caller takes a pin.
     pub fn locate(&self, rows: &Rows) -> Result<LocatedExtent, MetaError> {
-        Ok(LocatedExtent { extent: *self, parts: ledger::locate(rows, self.address, self.stored_len())? })
+        let parts = match self.in_compressed_stripe() {
+            Some((stripe, range)) => vec![ledger::locate_in(rows, &self.geometry(rows)?, stripe, range)?],
+            None => ledger::locate(rows, self.address, self.len)?,
+        };
+        Ok(LocatedExtent { extent: *self, parts })
     }
 
-    /// Has its first `wanted_bytes` of the file fetched. Returns how many bytes of the file are on their way.
-    pub fn read_ahead(&self, reader: &Reader, geometry: &Arc<Geometry>, wanted_bytes: u64, memory_bytes: u64) -> u64 {
-        let Encoding::Plain = self.encoding;
-        reader.ahead().start(geometry, self.address, self.len, wanted_bytes, memory_bytes)
+    /// Where the stored bytes begin that reading it takes, and how many they are.
+    pub fn stored(&self, rows: &Rows) -> Result<(Arc<Geometry>, Address, u64), MetaError> {
+        let geometry = self.geometry(rows)?;
+        let Some((id, range)) = self.in_compressed_stripe() else { return Ok((geometry, self.address, self.len)) };
+        let (stripe, range) = ledger::locate_in(rows, &geometry, id, range)?;
+        let stored = stripe.frames.stored_for(&range).expect("the frames cover it");
+        let address = geometry.address(id, stored.start);
+        Ok((geometry, address, frames::len(&stored)))
     }
 
     /// Whether an extent from disk is within the bounds that the arithmetic here relies on.
     pub fn is_valid(&self) -> bool {
         let fits = |start: u64, len: u64| start.checked_add(len).is_some_and(|end| end <= MAX_OFFSET);
-        self.len > 0 && fits(self.offset, self.len) && fits(self.address.offset, self.stored_len())
+        self.len > 0
+            && fits(self.offset, self.len)
+            && fits(self.address.offset, self.len)
+            && self.in_compressed_stripe().is_none_or(|(_, range)| range.end <= UNPACKED + MAX_UNPACKED_BYTES)
     }
 }
 
@@ -135,7 +176,6 @@ impl LocatedExtent {
     /// Fills `out` with the file's bytes. Long runs that are in memory go to `lend` instead, in order, each with its
     /// offset in `out`.
     pub fn read(&self, reader: &Reader, out: &mut [u8], mut lend: impl FnMut(usize, Bytes)) -> Result<(), StoreError> {
-        let Encoding::Plain = self.extent.encoding;
         let mut at = 0;
         for (stripe, part) in &self.parts {
             let len = (part.end - part.start) as usize;
@@ -214,6 +254,17 @@ mod tests {
         );
         assert_eq!(live_part(extent(120, 5, 1536 + 31)), None);
         assert_eq!(live_part(extent(120, 5, 30)), None);
+    }
+
+    #[test]
+    fn an_unpacked_extent_is_never_taken_for_a_plain_one_with_the_same_number() {
+        let geometry = geometry();
+        let owner = Owner { inode: 2, file_offset: 100, stripe_offset: UNPACKED + 10, len: 5000 };
+        let unpacked = Extent::for_owner(&owner, &geometry, SEGMENT.stripe(0));
+        assert_eq!(unpacked.owners(Inode(2), &geometry).collect::<Vec<_>>(), [(SEGMENT.stripe(0), owner)]);
+        assert_eq!(unpacked.live_part(&owner, &geometry, SEGMENT.stripe(0)), Some(owner));
+        assert_eq!(extent(100, 5000, 10).live_part(&owner, &geometry, SEGMENT.stripe(0)), None);
+        assert_eq!(unpacked.joined(&extent(5100, 5, 5010)), None);
     }
 
     #[test]

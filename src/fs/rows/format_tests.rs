@@ -40,6 +40,17 @@ fn every_kind_of_inode_keeps_its_format() {
 }
 
 #[test]
+fn compression_keeps_its_format() {
+    use crate::codec::Compression;
+    let setting = super::CompressionSetting {
+        compression: Compression::Zstd(Some(3)),
+        untried_until: SegmentId { epoch: 4, counter: 5 },
+    };
+    assert_stored_as(&setting, &[1, 1, 3, 4, 5]);
+    assert_stored_as(&[Compression::Off, Compression::Zstd(None)], &[0, 1, 0]);
+}
+
+#[test]
 fn directory_entries_keep_their_format() {
     assert_stored_as(&Named { inode: Inode(1), position: 2 }, &[1, 2]);
     assert_stored_as(&DirectoryEntry { inode: Inode(3), kind: Kind::Symlink, name: vec![b'a'] }, &[3, 2, 1, b'a']);

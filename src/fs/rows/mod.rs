@@ -1,6 +1,7 @@
 //! What the metadata records about files. The order of fields and of variants here is the disk format.
 
 mod catalog;
+mod compression;
 mod entry;
 mod extent;
 mod flags;
@@ -16,6 +17,7 @@ mod xattrs;
 
 pub(super) use catalog::{Catalog, Reception, Snapshot, SnapshotId, Transaction};
 pub use catalog::{Origin, StreamPosition};
+pub use compression::CompressionSetting;
 pub use entry::{DirectoryEntry, MAX_NAME_BYTES, check_name};
 pub(super) use entry::{Named, find_name};
 pub(super) use extent::{Extent, LocatedExtent};

@@ -10,7 +10,8 @@ use crate::fs::map::{Holder, SavedRange, SavedRanges, live_holders};
 use crate::fs::rows::{Catalog, Extent, Inode, Snapshot, SnapshotId, saved};
 use crate::meta::{Meta, Rows, Table};
 use crate::runs;
-use crate::store::owners::coverage;
+use crate::store::frames::UNPACKED;
+use crate::store::owners::clusters;
 use crate::store::{Owner, StripeId, ledger};
 
 /// From the catalog's counts, which take no reading. Bytes that clones share count for each.
@@ -100,7 +101,7 @@ impl<'a> DryRun<'a> {
         Ok(parts)
     }
 
-    /// What is freed of one saved range, but for the stripes that are shared. Those are returned.
+    /// What is freed of one saved range, but for the stripes that are shared or compressed. Those are returned.
     fn freed_of(&self, rows: &Rows, own: SavedRanges, range: &SavedRange) -> Result<(u64, Vec<StripeId>)> {
         let mut bytes = 0;
         let mut shared = Vec::new();
@@ -111,7 +112,7 @@ impl<'a> DryRun<'a> {
                 continue;
             };
             for (stripe, owner) in owners(rows, own.inode, &extent)? {
-                if ledger::may_be_shared(rows, stripe)? {
+                if owner.stripe_offset >= UNPACKED || ledger::may_be_shared(rows, stripe)? {
                     shared.push(stripe);
                 } else {
                     bytes += owner.len;
@@ -135,7 +136,7 @@ impl<'a> DryRun<'a> {
             }
         }
         let all: Vec<Owner> = holders.iter().map(|holder| holder.owner).collect();
-        Ok(coverage(&all).live_bytes - coverage(&staying).live_bytes)
+        Ok(stripe.frames.live_bytes(&clusters(&all)) - stripe.frames.live_bytes(&clusters(&staying)))
     }
 }
 

@@ -10,14 +10,16 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::padded::{Padded, Split, filler, take_stripes};
+use super::framer::Framer;
+use super::load::{Load, Placed, filler, lay_out, take_front};
+use super::padded::Split;
 use crate::fs::error::{FsError, Result};
 use crate::fs::map::{FileMap, Holder, SavedRanges};
 use crate::fs::rows::{Extent, Node, SnapshotId};
 use crate::meta::Rows;
 use crate::pool::{Pool, Priority};
 use crate::runs;
-use crate::store::{Batch, Geometry, Lease, Store, StoreError, StripeId, ledger};
+use crate::store::{Batch, Checksums, Geometry, Lease, Store, StoreError, StripeId, ledger};
 
 /// Bytes of files on their way into a stripe, with what it takes to find their owners afterwards.
 pub trait Payload: Split {
@@ -25,38 +27,45 @@ pub trait Payload: Split {
     fn current_owners(rows: &Rows, placed: &[Placed<'_, Self>]) -> Result<Vec<Holder>>;
 }
 
-pub struct Placed<'a, P> {
-    pub payload: &'a P,
-    pub stripe_offset: u64,
-}
-
 pub struct StripeWriter<'a, P> {
     batch: Batch<'a>,
+    framer: &'a Framer,
     /// What each stripe of the batch holds.
-    stripes: Vec<Vec<Padded<P>>>,
+    stripes: Vec<Vec<Load<P>>>,
 }
 
 /// Why some stripes were not entered, and what they were to hold.
 pub struct Unentered<P> {
     pub error: FsError,
-    pub contents: Vec<Padded<P>>,
+    pub contents: Vec<Load<P>>,
 }
 
 impl<'a, P: Payload> StripeWriter<'a, P> {
-    pub fn new(store: &'a Store, priority: Priority) -> StripeWriter<'a, P> {
-        StripeWriter { batch: store.batch(priority), stripes: Vec::new() }
+    pub fn new(store: &'a Store, framer: &'a Framer, priority: Priority) -> StripeWriter<'a, P> {
+        StripeWriter { batch: store.batch(priority), framer, stripes: Vec::new() }
     }
 
     /// Fills the leased stripes from the front of `queue`, and starts writing them.
-    pub fn append(&mut self, lease: Lease<'a>, queue: &mut VecDeque<Padded<P>>) {
-        let stripes = take_stripes(queue, lease.stripes(), lease.geometry().stripe_bytes());
-        self.batch.append(lease, filler(&stripes));
+    pub fn append(&mut self, lease: Lease<'a>, queue: &mut VecDeque<Load<P>>) {
+        let stripe_bytes = lease.geometry().stripe_bytes();
+        let cut = |frame: Box<_>, room_bytes| self.framer.cut(*frame, room_bytes);
+        let stripes: Vec<_> = lease.ids().map(|_| take_front(queue, stripe_bytes, cut)).collect();
+        self.batch.append(lease, filler(&stripes, stripe_bytes));
         self.stripes.extend(stripes);
+    }
+
+    /// Frees the compressed bytes that have been appended, for a caller that does not need [`Unentered::contents`].
+    pub fn forget_frames(&mut self) {
+        for load in self.stripes.iter_mut().flatten() {
+            if let Load::Frame(frame) = load {
+                frame.bytes = Bytes::new();
+            }
+        }
     }
 
     /// What was appended last.
     pub fn last(&self) -> Option<&P> {
-        Some(&self.stripes.last()?.last()?.payload)
+        Some(&self.stripes.last()?.last()?.pieces().last()?.payload)
     }
 
     pub fn has_failed(&self) -> bool {
@@ -76,9 +85,10 @@ impl<'a, P: Payload> StripeWriter<'a, P> {
         let mut last_error = None;
         let mut unentered = Vec::new();
         for (lease, checksums) in leases {
-            for (id, crcs) in lease.ids().zip(checksums) {
+            for (id, checksums) in lease.ids().zip(checksums) {
                 let contents = stripes.next().expect("each leased stripe was filled");
-                if let Err(error) = enter(&WrittenStripe { geometry: lease.geometry(), id, crcs, contents: &contents })
+                if let Err(error) =
+                    enter(&WrittenStripe { geometry: lease.geometry(), id, checksums, contents: &contents })
                 {
                     lease.abandon(id);
                     unentered.extend(contents);
@@ -94,8 +104,8 @@ impl<'a, P: Payload> StripeWriter<'a, P> {
 pub struct WrittenStripe<'a, P> {
     geometry: &'a Geometry,
     id: StripeId,
-    crcs: Bytes,
-    contents: &'a [Padded<P>],
+    checksums: Checksums,
+    contents: &'a [Load<P>],
 }
 
 impl<P: Payload> WrittenStripe<'_, P> {
@@ -103,21 +113,13 @@ impl<P: Payload> WrittenStripe<'_, P> {
         self.geometry.stripe_bytes()
     }
 
-    /// What it holds, padding aside.
-    pub fn payload_bytes(&self) -> u64 {
-        self.contents.iter().map(|padded| padded.payload.bytes().len() as u64).sum()
+    pub fn payloads(&self) -> impl Iterator<Item = &P> {
+        self.contents.iter().flat_map(Load::pieces).map(|piece| &piece.payload)
     }
 
     /// Gives the stripe its row, and points the owners of its bytes at it.
     pub fn enter(&self, rows: &mut Rows) -> Result<()> {
-        let mut placed = Vec::with_capacity(self.contents.len());
-        let mut stripe_offset = 0;
-        for Padded { payload, room_bytes } in self.contents {
-            placed.push(Placed { payload, stripe_offset });
-            stripe_offset += room_bytes;
-        }
-        assert!(stripe_offset <= self.stripe_bytes(), "the contents fit in the stripe");
-
+        let (frames, placed) = lay_out(self.contents);
         let mut holders = P::current_owners(rows, &placed)?;
         holders.sort_unstable_by_key(Holder::order);
         for of_one_version in holders.chunk_by(Holder::is_in_same_version) {
@@ -135,7 +137,7 @@ impl<P: Payload> WrittenStripe<'_, P> {
             }
         }
         let owners = holders.iter().map(|holder| holder.owner).collect();
-        Ok(ledger::add_stripe(rows, self.id, self.crcs.clone(), owners)?)
+        Ok(ledger::add_stripe(rows, self.id, Checksums { frames, ..self.checksums.clone() }, owners)?)
     }
 }
 

@@ -2,6 +2,7 @@
 //! a rebalance. The jobs then do what follows from that.
 
 mod cancel;
+mod keys;
 mod members;
 mod names;
 mod offline;
@@ -11,6 +12,8 @@ mod room;
 
 pub(super) use cancel::CancelCommand;
 pub use cancel::Cancellable;
+pub use keys::KeyChange;
+pub(super) use keys::KeyCommands;
 pub use members::AddOutcome;
 pub(super) use members::MemberCommands;
 pub(super) use names::is_called;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::refusal::Refusal;
 use super::room::RoomCheck;
-use crate::fs::{Committer, Fs, Packer};
+use crate::fs::{Committer, CompressionSetting, Fs, Packer};
 use crate::maintenance::jobs::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 use crate::meta::Meta;
 use crate::pool::{Pool, Roster, choose_code, members_needed};
@@ -37,8 +37,12 @@ impl RebalanceCommand {
     pub fn start(&self, code: Option<&str>) -> Result<(), Refusal> {
         self.meta.check_writable()?;
         let before = self.code_before()?;
+        let code = code.map(|code| self.check_code(code)).transpose()?;
+        if CompressionSetting::level(&self.pool, &self.meta).is_none() {
+            let roster = Roster::clone(&self.pool.roster());
+            self.room.check_unpacked(&Roster { code: code.clone().unwrap_or(roster.code), ..roster })?;
+        }
         if let Some(code) = code {
-            let code = self.check_code(code)?;
             self.check_room(&code)?;
             self.set_code(code)?;
         }

@@ -1,5 +1,6 @@
 //! Why a command was refused, or failed. Each message names the thing, the cause and the next step.
 
+use crate::codec::KeyError;
 use crate::fs::FsError;
 use crate::meta::MetaError;
 use crate::pool::{MAX_MEMBERS, PoolError, Problem};
@@ -68,6 +69,10 @@ pub enum Refusal {
     SpareGone,
     #[error("a pool can have {MAX_MEMBERS} spares: `xcodefs remove` one first")]
     TooManySpares,
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("the change may or may not last, so keep the old key and the new, and try again: {0}")]
+    KeysInDoubt(Box<Refusal>),
 }
 
 impl From<MetaError> for Refusal {

@@ -6,7 +6,7 @@ use super::refusal::Refusal;
 use crate::fs::{Collector, Fs};
 use crate::meta::Meta;
 use crate::pool::{MemberHandle, Room, Roster, Seat};
-use crate::store::Store;
+use crate::store::{Store, ledger};
 
 pub(super) struct RoomCheck {
     meta: Arc<Meta>,
@@ -22,7 +22,17 @@ impl RoomCheck {
     /// Refuses unless all the data would fit if it were written afresh under `roster`. `what` is that pool, in words.
     pub fn check(&self, roster: &Roster, what: String) -> Result<(), Refusal> {
         self.settle()?;
-        self.check_in(roster, self.store.space().rooms(roster), what)
+        self.check_in(roster, self.store.space().rooms(roster), 0, what)
+    }
+
+    /// Likewise, if nothing were compressed.
+    pub fn check_unpacked(&self, roster: &Roster) -> Result<(), Refusal> {
+        if self.meta.read(ledger::saved_bytes)? == 0 {
+            return Ok(());
+        }
+        self.settle()?;
+        let saved_bytes = self.meta.read(ledger::saved_bytes)?;
+        self.check_in(roster, self.store.space().rooms(roster), saved_bytes, "with compression=off, the pool".into())
     }
 
     /// Refuses unless the retired member `old` can take back the `column_bytes` that it and its successor have, or the
@@ -54,7 +64,7 @@ impl RoomCheck {
         rooms.retain(|room| room.seat != seat);
         rooms.push(Room { seat, bytes: (space.free_bytes + own_bytes).saturating_sub(named_bytes) });
         rooms.sort_by_key(|room| back.members.iter().position(|member| member.seat == room.seat));
-        self.check_in(&back, rooms, format!("with {} again, the pool", old.name()))
+        self.check_in(&back, rooms, 0, format!("with {} again, the pool", old.name()))
     }
 
     fn settle(&self) -> Result<(), Refusal> {
@@ -67,14 +77,14 @@ impl RoomCheck {
     }
 
     /// `rooms` are what is free now.
-    fn check_in(&self, roster: &Roster, mut rooms: Vec<Room>, what: String) -> Result<(), Refusal> {
-        let mut needed_bytes = 0;
+    fn check_in(&self, roster: &Roster, mut rooms: Vec<Room>, more_bytes: u64, what: String) -> Result<(), Refusal> {
+        let mut needed_bytes = more_bytes;
         for (id, segment) in self.store.segments(|_, _| true)? {
             let column_bytes = self.store.reclaimer().column_bytes_of(id, &segment)?;
             for room in rooms.iter_mut().filter(|room| segment.layout.seats.contains(&room.seat)) {
                 room.bytes += column_bytes;
             }
-            needed_bytes += segment.live_bytes;
+            needed_bytes = needed_bytes.saturating_add(segment.live_bytes);
         }
         let room_bytes = self.store.space().capacity_for_files(roster, &rooms);
         if needed_bytes > room_bytes {

@@ -24,6 +24,7 @@ mod obstacles;
 mod phase;
 mod rebalance;
 mod rebuild;
+mod recompress;
 mod relieve;
 mod repair;
 mod restore;

@@ -1,4 +1,4 @@
-//! Takes a rebalance through its phases: it spreads and re-encodes segments, puts scattered files in order, and compacts.
+//! Takes a rebalance through its phases: it spreads, re-encodes and recompresses segments, puts scattered files in order, and compacts.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +8,7 @@ use super::job::BackgroundJob;
 use super::migrate::Migration;
 use super::obstacles::Obstacles;
 use super::phase::Phase;
+use super::recompress::Recompression;
 use crate::fs::{Collector, Committer, CompactionOptions, Compactor, Fs, Inode, Result};
 use crate::maintenance::progress::{Job, JobProgress, Wait};
 use crate::maintenance::stopping::Stopping;
@@ -28,6 +29,7 @@ pub struct Rebalance {
     compactor: Arc<Compactor>,
     progress: Arc<JobProgress>,
     migration: Migration,
+    recompression: Recompression,
     defragmenter: Defragmenter,
 }
 
@@ -79,6 +81,7 @@ impl Rebalance {
             compactor: fs.compactor().clone(),
             progress: progress.clone(),
             migration: Migration::new(fs, progress),
+            recompression: Recompression::new(fs),
             defragmenter: Defragmenter::new(fs, progress, stopping),
         }
     }
@@ -104,7 +107,10 @@ impl Rebalance {
     fn work_on(&mut self, phase: Phase, obstacles: &mut Obstacles) -> Result<Option<Phase>> {
         match phase {
             Phase::Spread { last } => {
-                let wanted = |id, segment: &Segment| is_misplaced(&self.pool, &self.store, segment, id <= last);
+                let wanted = |id, segment: &Segment| {
+                    is_misplaced(&self.pool, &self.store, segment, id <= last)
+                        || id <= last && self.recompression.is_due(id)
+                };
                 match self.migration.step(Job::Rebalance, Priority::Background, obstacles, &wanted)? {
                     Step::More => Ok(Some(phase)),
                     Step::Done => Ok(Some(Phase::Order { from: Inode::ROOT })),

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::log::{self, Logged};
+use super::log::{self, LogFormat, Logged};
 use crate::disk::BLOCK_BYTES;
 use crate::meta::Meta;
 use crate::meta::error::MetaError;
@@ -28,7 +28,8 @@ impl Meta {
         }
 
         let mut rows = self.rows.lock();
-        let room_bytes = self.tuning.log_bytes.saturating_sub(offset + BLOCK_BYTES as u64);
+        let format = LogFormat::of(&self.pool, &state.record);
+        let room_bytes = format.room_bytes(self.tuning.log_bytes.saturating_sub(offset + BLOCK_BYTES as u64));
         let Some(entry) = rows.take_for_log(room_bytes) else { return Ok(Logged::NeedsCommit) };
         let logged_operations = rows.operations();
         drop(rows);
@@ -39,7 +40,7 @@ impl Meta {
         let holders: Option<Vec<_>> =
             state.record.holders.iter().map(|&seat| self.pool.readable_handle(seat)).collect();
         let Some(holders) = holders else { return Ok(Logged::NeedsCommit) };
-        let bytes = log::encode(state.record.log_id, offset, &entry);
+        let bytes = format.encode(offset, &entry);
         let end = offset + bytes.len() as u64;
         let sync = !self.tuning.has_planted(Bug::DroppedLogSync);
         if log::append(&holders, offset, bytes, sync) == Logged::NeedsCommit {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::scrub::LeafOutcome;
 use crate::meta::Meta;
 use crate::meta::error::MetaError;
-use crate::meta::pages::{self, ChecksumTree, FANOUT, HealMode, MetadataFindings};
+use crate::meta::pages::{self, BlockFormat, ChecksumTree, HealMode, MetadataFindings, Pointer};
 use crate::pool::{Condition, MemberHandle};
 
 const LEAVES_IN_A_STEP: u64 = 16;
@@ -24,13 +24,13 @@ pub enum Replica {
 
 impl Replica {
     /// Whether the member may lack something under the leaf that now has `pointer`.
-    fn may_differ(&mut self, handle: &Arc<MemberHandle>, leaf: u64, pointer: u64) -> bool {
+    fn may_differ(&mut self, handle: &Arc<MemberHandle>, format: &BlockFormat, leaf: u64, pointer: Pointer) -> bool {
         match self {
             Replica::Current => false,
             Replica::Behind(own_tree) => {
-                let load = |block, pointer| pages::load_own_node(handle, block, pointer);
+                let load = |place| pages::load_own_node(handle, format, place);
                 // A node can differ although none of its leaves does. Healing its first leaf brings it up to date.
-                own_tree.leaf_pointer(leaf, &load) != Ok(pointer) || leaf.is_multiple_of(FANOUT)
+                own_tree.leaf_pointer(leaf, &load) != Ok(pointer) || leaf.is_multiple_of(format.fanout())
             }
             Replica::Unknown => true,
         }
@@ -45,6 +45,7 @@ impl Meta {
     /// Goes leaf by leaf. Commits can run in between, and write their own pages to the joining members too.
     pub(super) fn catch_up(&self, behind: &mut [(Arc<MemberHandle>, Replica)]) -> Result<(), MetaError> {
         let mirror = self.commit_state.lock().mirror.clone();
+        let format = BlockFormat::of(&self.pool);
         for leaf in 0.. {
             if !behind.iter().any(|(handle, _)| is_joining(handle)) {
                 break;
@@ -52,7 +53,7 @@ impl Meta {
             let Some(pointer) = mirror.leaf_pointer(leaf)? else { break };
             let mut stale = Vec::new();
             for (handle, replica) in behind.iter_mut() {
-                if is_joining(handle) && replica.may_differ(handle, leaf, pointer) {
+                if is_joining(handle) && replica.may_differ(handle, &format, leaf, pointer) {
                     stale.push(handle.clone());
                 }
             }

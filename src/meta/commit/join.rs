@@ -19,7 +19,7 @@ use super::record::{COMMIT, CommitRecord, SLOT_BYTES, SLOTS};
 use super::state::CommitState;
 use crate::disk::{self, Access, Area, BLOCK_BYTES};
 use crate::meta::error::MetaError;
-use crate::meta::pages::{self, ChecksumTree, PAGES, SUMS};
+use crate::meta::pages::{self, BlockFormat, ChecksumTree, PAGES, SUMS};
 use crate::meta::{Meta, reserve_file};
 use crate::pool::{Condition, MemberHandle, MemberId, Priority, Problem, wait_all};
 
@@ -134,7 +134,9 @@ impl Meta {
         let is_trusted = was == Condition::Attached && member.has_whole_files();
         let replica = match member.record() {
             Some(own) if is_trusted && own.position >= state.published => Replica::Current,
-            Some(own) if is_trusted => Replica::Behind(ChecksumTree::new(own.sums_root, own.page_count)),
+            Some(own) if is_trusted => {
+                Replica::Behind(ChecksumTree::new(BlockFormat::of(&self.pool), own.sums_root, own.page_count))
+            }
             _ => Replica::Unknown,
         };
         state.members.insert(handle.id(), member);

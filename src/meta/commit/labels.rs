@@ -1,8 +1,9 @@
-//! Changes the members' labels: for the pool's name, and for a feature's bit. Only that bit makes an earlier release
+//! Changes the members' labels: for the pool's name, for its keys, and for a feature's bit. Only that bit makes an earlier release
 //! refuse the pool cleanly.
 
 use std::sync::atomic::Ordering;
 
+use crate::codec::KeyRing;
 use crate::meta::error::MetaError;
 use crate::meta::{Meta, members, reserve_file};
 use crate::pool::{Feature, MemberHandle, PoolName, Priority, wait_all};
@@ -32,6 +33,16 @@ impl Meta {
         self.check_committable()?;
         self.pool.set_name(name);
         self.restore_all_labels()
+    }
+
+    /// Likewise, after the commit with the row [`Single::Keys`](crate::meta::Single::Keys). Fails unless as many members
+    /// then have the ring as it takes to write.
+    pub fn publish_keys(&self, ring: KeyRing) -> Result<(), MetaError> {
+        let _state = self.commit_state.lock();
+        self.pool.offer_key_ring(ring);
+        self.check_committable()?;
+        self.restore_all_labels()?;
+        self.check_writable()
     }
 
     fn restore_all_labels(&self) -> Result<(), MetaError> {

@@ -2,6 +2,9 @@
 //!
 //! Each entry starts on a block boundary, so a torn append cannot harm an earlier one. An entry carries the
 //! random id of its commit's log and its own offset, so leftovers of earlier logs are never taken for it.
+//!
+//! In an encrypted pool each block is a box by itself, bound to that id and to its own offset. So nothing shows where an
+//! entry ends, which would tell the size of a file.
 
 use std::io;
 use std::sync::Arc;
@@ -9,6 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::record::CommitRecord;
+use crate::codec::{BOX_BYTES, Cipher, Purpose};
 use crate::disk::{Access, BLOCK_BYTES, Buffer, Route};
 use crate::meta::reserve_file;
 use crate::meta::tables::{Key, Row};
@@ -17,6 +21,8 @@ use crate::pool::{FileName, MemberHandle, Pool, Priority, Roster, Seat, wait_all
 const LOG: FileName = FileName::Meta("log");
 const MAX_LOG_BYTES: u64 = 64 << 20;
 const HEADER_BYTES: usize = 24;
+/// How much of an entry a block holds in an encrypted pool.
+const BOXED_BYTES: usize = BLOCK_BYTES - BOX_BYTES;
 
 /// What came of an attempt to make changes durable through the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,31 +39,86 @@ impl Row for Entry {
     const WHAT: &'static str = "an entry of the log";
 }
 
-/// CRC-32 of the rest, length of the body, log id, offset, body.
-pub fn encode(log_id: u64, offset: u64, entry: &Entry) -> Buffer {
-    let body = entry.encode();
-    let mut bytes = Buffer::zeroed((HEADER_BYTES + body.len()).next_multiple_of(BLOCK_BYTES));
-    bytes[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
-    bytes[8..16].copy_from_slice(&log_id.to_le_bytes());
-    bytes[16..24].copy_from_slice(&offset.to_le_bytes());
-    bytes[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
-    let crc = crc32fast::hash(&bytes[4..HEADER_BYTES + body.len()]);
-    bytes[..4].copy_from_slice(&crc.to_le_bytes());
-    bytes
+/// One commit's log: its id, and the pool's cipher if there is one.
+#[derive(Clone, Copy)]
+pub struct LogFormat<'a> {
+    pub id: u64,
+    pub cipher: Option<&'a Cipher>,
 }
 
-/// The entry at `offset` of one holder's log, and the offset of the next. `None` unless it is intact.
-pub fn decode(log_id: u64, offset: usize, log: &[u8]) -> Option<(Entry, usize)> {
-    let (crc, rest) = log.get(offset..)?.split_first_chunk()?;
-    let body_len = u32::from_le_bytes(*rest.first_chunk()?) as usize;
-    let covered = rest.get(..HEADER_BYTES - 4 + body_len)?;
-    let after_log_id = covered[4..].strip_prefix(&log_id.to_le_bytes())?;
-    let body = after_log_id.strip_prefix(&(offset as u64).to_le_bytes())?;
-    if crc32fast::hash(covered) != u32::from_le_bytes(*crc) {
-        return None;
+impl LogFormat<'_> {
+    pub fn of<'a>(pool: &'a Pool, record: &CommitRecord) -> LogFormat<'a> {
+        LogFormat { id: record.log_id, cipher: pool.cipher().map(Arc::as_ref) }
     }
-    let entry = Entry::decode(body).ok()?;
-    Some((entry, offset + (HEADER_BYTES + body.len()).next_multiple_of(BLOCK_BYTES)))
+
+    /// How much of an entry fits in `bytes` of the log.
+    pub fn room_bytes(&self, bytes: u64) -> u64 {
+        if self.cipher.is_some() { bytes / BLOCK_BYTES as u64 * BOXED_BYTES as u64 } else { bytes }
+    }
+
+    fn context(&self, offset: u64) -> [[u8; 8]; 2] {
+        [self.id, offset].map(u64::to_le_bytes)
+    }
+
+    /// CRC-32 of the rest, length of the body, log id, offset, body.
+    pub fn encode(&self, offset: u64, entry: &Entry) -> Buffer {
+        let body = entry.encode();
+        let in_block_bytes = self.room_bytes(BLOCK_BYTES as u64) as usize;
+        let blocks = (HEADER_BYTES + body.len()).div_ceil(in_block_bytes);
+        let mut bytes = Buffer::zeroed(blocks * in_block_bytes);
+        bytes[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        bytes[8..HEADER_BYTES].copy_from_slice(self.context(offset).as_flattened());
+        bytes[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
+        let crc = crc32fast::hash(&bytes[4..HEADER_BYTES + body.len()]);
+        bytes[..4].copy_from_slice(&crc.to_le_bytes());
+        let Some(cipher) = self.cipher else { return bytes };
+        let mut boxes = Buffer::dirty(blocks * BLOCK_BYTES);
+        let parts = bytes.chunks(BOXED_BYTES).zip(boxes.chunks_mut(BLOCK_BYTES));
+        for ((plain, block), at) in parts.zip((offset..).step_by(BLOCK_BYTES)) {
+            cipher.seal_box(Purpose::Log, self.context(at).as_flattened(), plain, block);
+        }
+        boxes
+    }
+
+    /// The entry at `offset` of one holder's log, and the offset of the next. `None` unless it is intact.
+    pub fn decode(&self, offset: usize, log: &[u8]) -> Option<(Entry, usize)> {
+        let opened;
+        let bytes = match self.cipher {
+            Some(cipher) => {
+                opened = self.open_boxes(cipher, offset, log)?;
+                &opened
+            }
+            None => log.get(offset..)?,
+        };
+        let (crc, rest) = bytes.get(..entry_bytes(bytes)?)?.split_first_chunk()?;
+        let body = rest[4..].strip_prefix(self.context(offset as u64).as_flattened())?;
+        if crc32fast::hash(rest) != u32::from_le_bytes(*crc) {
+            return None;
+        }
+        let blocks = (HEADER_BYTES + body.len()).div_ceil(self.room_bytes(BLOCK_BYTES as u64) as usize);
+        Some((Entry::decode(body).ok()?, offset + blocks * BLOCK_BYTES))
+    }
+
+    /// Opens blocks from `offset` on, until they hold as much as the first one says.
+    fn open_boxes(&self, cipher: &Cipher, offset: usize, log: &[u8]) -> Option<Vec<u8>> {
+        let mut opened = Vec::new();
+        let mut at = offset;
+        while entry_bytes(&opened).is_none_or(|len| opened.len() < len) {
+            let mut plain = [0; BOXED_BYTES];
+            let block = log.get(at..at + BLOCK_BYTES)?;
+            cipher
+                .try_open_box(Purpose::Log, self.context(at as u64).as_flattened(), block, &mut plain)
+                .then_some(())?;
+            opened.extend_from_slice(&plain);
+            at += BLOCK_BYTES;
+        }
+        Some(opened)
+    }
+}
+
+/// The length of the entry that `bytes` begin with, by its own account.
+fn entry_bytes(bytes: &[u8]) -> Option<usize> {
+    Some(HEADER_BYTES + u32::from_le_bytes(*bytes.get(4..)?.first_chunk()?) as usize)
 }
 
 /// The bytes count as durable only if every holder has them.
@@ -93,7 +154,7 @@ pub fn replay(pool: &Pool, record: &CommitRecord) -> Option<Vec<Entry>> {
     }
     let mut entries = Vec::new();
     let mut offset = 0;
-    while let Some((entry, next)) = logs.iter().find_map(|log| decode(record.log_id, offset, log)) {
+    while let Some((entry, next)) = logs.iter().find_map(|log| LogFormat::of(pool, record).decode(offset, log)) {
         entries.push(entry);
         offset = next;
     }
@@ -150,45 +211,60 @@ mod tests {
         vec![(Table::Inodes.key().number(1), Some(Bytes::from("value")))]
     }
 
+    fn in_each_format(check: impl Fn(LogFormat<'_>)) {
+        let cipher = Cipher::for_tests(crate::codec::Algorithm::ChaCha20Poly1305);
+        [None, Some(&cipher)].into_iter().for_each(|cipher| check(LogFormat { id: LOG_ID, cipher }));
+    }
+
     #[test]
     fn entries_read_back_in_order_each_from_its_own_blocks() {
-        let mut rng = Rng::with_seed(1);
-        let entries: Vec<Entry> = (0..100).map(|_| random_entry(&mut rng)).collect();
-        let mut log = Vec::new();
-        for entry in &entries {
-            log.extend_from_slice(&encode(LOG_ID, log.len() as u64, entry));
-            assert!(log.len().is_multiple_of(BLOCK_BYTES));
-        }
-        log.extend([0; BLOCK_BYTES]);
+        in_each_format(|format| {
+            let mut rng = Rng::with_seed(1);
+            let entries: Vec<Entry> = (0..100).map(|_| random_entry(&mut rng)).collect();
+            let mut log = Vec::new();
+            for entry in &entries {
+                log.extend_from_slice(&format.encode(log.len() as u64, entry));
+                assert!(log.len().is_multiple_of(BLOCK_BYTES));
+            }
+            log.extend([0; BLOCK_BYTES]);
 
-        let mut offset = 0;
-        for entry in entries {
-            let (decoded, next) = decode(LOG_ID, offset, &log).unwrap();
-            assert_eq!(decoded, entry);
-            offset = next;
-        }
-        assert_eq!(offset, log.len() - BLOCK_BYTES);
-        assert_eq!(decode(LOG_ID, offset, &log), None);
+            let mut offset = 0;
+            for entry in entries {
+                let (decoded, next) = format.decode(offset, &log).unwrap();
+                assert_eq!(decoded, entry);
+                offset = next;
+            }
+            assert_eq!(offset, log.len() - BLOCK_BYTES);
+            assert_eq!(format.decode(offset, &log), None);
+        });
     }
 
     #[test]
     fn an_entry_of_another_log_or_another_place_is_not_taken() {
-        let bytes = encode(LOG_ID, 0, &small_entry());
-        assert_eq!(decode(LOG_ID + 1, 0, &bytes), None);
-        assert_eq!(decode(LOG_ID, BLOCK_BYTES, &bytes.repeat(2)), None);
-        assert_eq!(decode(LOG_ID, 2 * BLOCK_BYTES, &bytes), None);
+        in_each_format(|format| {
+            let bytes = format.encode(0, &small_entry());
+            assert_eq!(LogFormat { id: LOG_ID + 1, ..format }.decode(0, &bytes), None);
+            assert_eq!(format.decode(BLOCK_BYTES, &bytes.repeat(2)), None);
+            assert_eq!(format.decode(2 * BLOCK_BYTES, &bytes), None);
+            if format.cipher.is_some() {
+                assert_eq!(format.decode(0, &LogFormat { cipher: None, ..format }.encode(0, &small_entry())), None);
+            }
+        });
     }
 
     #[test]
     fn a_torn_or_corrupt_entry_is_not_taken() {
-        let bytes = encode(LOG_ID, 0, &small_entry());
-        for at in 0..HEADER_BYTES + small_entry().encode().len() {
-            assert_eq!(decode(LOG_ID, 0, &bytes[..at]), None, "it ends at {at}");
-            for bit in 0..8 {
-                let mut corrupt = bytes.to_vec();
-                corrupt[at] ^= 1 << bit;
-                assert_eq!(decode(LOG_ID, 0, &corrupt), None, "bit {bit} of byte {at}");
+        in_each_format(|format| {
+            let bytes = format.encode(0, &small_entry());
+            let covered_bytes = format.cipher.map_or(HEADER_BYTES + small_entry().encode().len(), |_| BLOCK_BYTES);
+            for at in 0..covered_bytes {
+                assert_eq!(format.decode(0, &bytes[..at]), None, "it ends at {at}");
+                for bit in 0..8 {
+                    let mut corrupt = bytes.to_vec();
+                    corrupt[at] ^= 1 << bit;
+                    assert_eq!(format.decode(0, &corrupt), None, "bit {bit} of byte {at}");
+                }
             }
-        }
+        });
     }
 }

@@ -5,7 +5,8 @@ use std::io;
 use std::sync::Arc;
 
 use super::record::{
-    COMMIT, CommitRecord, FIRST_CLAIM_SLOT, MAX_COUNTER, Position, SLOT_BYTES, SLOTS, names_unknown_code, unseal,
+    COMMIT, CommitRecord, FIRST_CLAIM_SLOT, MAX_COUNTER, Position, SLOT_BYTES, SLOTS, decrypt, names_unknown_code,
+    unseal,
 };
 use crate::disk::{Buffer, Route};
 use crate::meta::pages::{PAGES, SUMS};
@@ -36,6 +37,7 @@ impl MemberCommitState {
             if let Some(file) = handle.file_if_present(COMMIT)? {
                 file.read(&mut slots, 0, Route::Device)?;
             }
+            decrypt(handle, &mut slots);
             let mut state = MemberCommitState::from_slots(handle.label.pool, &slots);
             let needed_bytes = state.record().map_or(u64::MAX, CommitRecord::stored_bytes);
             state.has_whole_files = file_len(handle, PAGES)? >= needed_bytes && file_len(handle, SUMS)? > 0;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::{BOX_BYTES, Purpose};
 use crate::disk::{Access, BLOCK_BYTES, Buffer, Route};
-use crate::meta::pages::{MAX_PAGES, PAGE_BYTES};
+use crate::meta::pages::{MAX_PAGES, PAGE_BYTES, Pointer};
 use crate::meta::reserve_file;
 use crate::meta::tables::{Head, Row};
 use crate::pool::{FileName, MemberHandle, PoolId, Priority, Roster, Seat, Task};
@@ -50,7 +51,7 @@ pub struct CommitRecord {
     pub head: Head,
     pub page_count: u64,
     /// The pointer to the root of the checksum tree.
-    pub sums_root: u64,
+    pub sums_root: Pointer,
 }
 
 impl Row for CommitRecord {
@@ -128,10 +129,37 @@ fn crc(pool: PoolId, slot: usize, body: &[u8]) -> u32 {
     crc32fast::hash(&[&pool.0.to_le_bytes()[..], &[u8::from(slot >= FIRST_CLAIM_SLOT)], body].concat())
 }
 
+fn purpose(slot: usize) -> Purpose {
+    if slot < FIRST_CLAIM_SLOT { Purpose::Record } else { Purpose::Claim }
+}
+
+/// In an encrypted pool the slot is a box, which only opens on the member that it was written to.
+fn encrypt(handle: &MemberHandle, slot: usize, plain: Buffer) -> Buffer {
+    let Some(cipher) = handle.cipher() else { return plain };
+    let (front, rest) = plain.split_at(SLOT_BYTES - BOX_BYTES);
+    assert!(rest.iter().all(|&byte| byte == 0), "the largest roster fits in a box");
+    let mut block = Buffer::dirty(SLOT_BYTES);
+    cipher.seal_box(purpose(slot), &handle.id().0.to_le_bytes(), front, &mut block);
+    block
+}
+
+/// Turns the member's slots into those of a plain pool. One that does not open becomes zeros.
+pub fn decrypt(handle: &MemberHandle, slots: &mut [u8]) {
+    let Some(cipher) = handle.cipher() else { return };
+    for (slot, block) in slots.chunks_mut(SLOT_BYTES).enumerate() {
+        let mut plain = [0; SLOT_BYTES];
+        let front = &mut plain[..SLOT_BYTES - BOX_BYTES];
+        if !cipher.try_open_box(purpose(slot), &handle.id().0.to_le_bytes(), block, front) {
+            front.fill(0);
+        }
+        block.copy_from_slice(&plain);
+    }
+}
+
 /// Writes one slot durably.
 pub fn write_slot(handle: &Arc<MemberHandle>, slot: usize, row: &impl Row) -> Task<()> {
     assert!(slot < SLOTS, "a mount reads no other slots");
-    let block = seal(handle.label.pool, slot, row);
+    let block = encrypt(handle, slot, seal(handle.label.pool, slot, row));
     handle.submit_write(Priority::Foreground, move |handle| {
         let file = handle.file(COMMIT, Access::Write)?;
         reserve_file::spending(handle, || file.write(&block, (slot * SLOT_BYTES) as u64, Route::Device))?;

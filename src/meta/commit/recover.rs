@@ -18,7 +18,7 @@ use super::reserve::Floor;
 use super::state::{CommitState, StagedCommit};
 use crate::meta::Meta;
 use crate::meta::error::MetaError;
-use crate::meta::pages::Mirror;
+use crate::meta::pages::{Mirror, Pointer};
 use crate::meta::tables::{CommittedView, Rows, Single};
 use crate::pool::{HealthRecord, MemberHandle, Pool, Roster};
 use crate::tuning::Tuning;
@@ -26,7 +26,7 @@ use crate::tuning::Tuning;
 impl Meta {
     /// Writes the first commit of a pool whose members have just been labelled. `fill` makes its rows.
     pub fn create(pool: Arc<Pool>, tuning: Tuning, fill: impl FnOnce(&mut Rows)) -> Result<(), MetaError> {
-        let mirror = Mirror::new(pool.clone(), &tuning, 0, 0);
+        let mirror = Mirror::new(pool.clone(), &tuning, Pointer::default(), 0);
         let empty = CommittedView::create(mirror.clone(), tuning.cache_bytes as usize)?;
         let record = CommitRecord { lineage: pool.random(), head: empty.head().clone(), ..CommitRecord::default() };
         let mut state = CommitState::new(record, mirror, MemberStates::new());
@@ -39,6 +39,7 @@ impl Meta {
             if pool.name().text().is_some() {
                 rows.put(Single::Name.key(), &pool.name());
             }
+            pool.key_ring().iter().for_each(|ring| rows.put(Single::Keys.key(), ring));
             Ok::<(), MetaError>(())
         })?;
         meta.join(&pool.readable_handles());
@@ -60,10 +61,13 @@ impl Meta {
 
     /// Opens the metadata, and makes the mount active if it can be.
     pub fn open(pool: Arc<Pool>, tuning: Tuning) -> Result<Arc<Meta>, MetaError> {
+        // The first time, it knows only the rings in the members' files.
+        pool.check_key()?;
         let Loaded { rows, mut state, obstacle } = load(&pool, &tuning)?;
+        take_labels_from(&rows, &pool);
+        pool.check_key()?;
         state.saved_health = rows.get_or_default::<HealthRecord>(&Single::Health.key()).unwrap_or_default();
         pool.health().restore(state.saved_health.clone());
-        pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
         let meta = Meta::new(pool, tuning, rows, state);
         meta.activate_unless(obstacle);
         Ok(meta)
@@ -121,7 +125,7 @@ impl Meta {
             }
             loaded.saved_health = saved_health;
         }
-        self.pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
+        take_labels_from(&rows, &self.pool);
         *state = CommitState { retries: std::mem::take(&mut state.retries), ..loaded };
         self.is_being_replaced.store(true, Ordering::Release);
         *self.rows.lock() = rows;
@@ -186,6 +190,16 @@ impl Meta {
             return self.activate(options);
         }
         self.commit_locked(&mut self.commit_state.lock(), options)
+    }
+}
+
+/// What each member has a copy of beside its label.
+fn take_labels_from(rows: &Rows, pool: &Pool) {
+    pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
+    if pool.cipher().is_some()
+        && let Ok(Some(ring)) = rows.get(&Single::Keys.key())
+    {
+        pool.offer_key_ring(ring);
     }
 }
 

@@ -130,7 +130,7 @@ fn verify_and_heal_labels(handle: &Arc<MemberHandle>, mode: HealMode) -> Task<us
     match mode {
         HealMode::Heal => handle.submit_write(Priority::Foreground, MemberHandle::restore_labels),
         HealMode::CheckOnly => handle.submit_read(Priority::Foreground, |handle| {
-            let bad_copies = handle.label.count_bad_copies(&*handle.disk()?)?;
+            let bad_copies = handle.count_bad_labels()?;
             // A disk that has just been unplugged has no readable label either.
             if bad_copies > 0 {
                 handle.confirm_present()?;

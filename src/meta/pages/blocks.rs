@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::checksum_tree::{self, Blocks, PAGE_BYTES};
+use super::checksum_tree::Blocks;
+use super::format::{BlockFormat, PAGE_BYTES, Place};
 use crate::disk::{Access, Buffer, Route};
 use crate::meta::error::MetaError;
 use crate::meta::reserve_file;
 use crate::pool::{FileName, FileRange, MemberHandle, Priority, Task};
-
-pub const PAGES: FileName = FileName::Meta("pages");
-pub const SUMS: FileName = FileName::Meta("sums");
 
 /// Blocks past the end of the file, or of an absent file, read as zeros.
 pub fn read_blocks(handle: &Arc<MemberHandle>, name: FileName, first: u64, count: usize, route: Route) -> Task<Buffer> {
@@ -29,9 +27,9 @@ pub fn read_blocks(handle: &Arc<MemberHandle>, name: FileName, first: u64, count
 }
 
 /// Loads a node of the member's own checksum tree, which may be older than the pool's.
-pub fn load_own_node(handle: &Arc<MemberHandle>, block: u64, pointer: u64) -> Result<Bytes, MetaError> {
-    match read_blocks(handle, SUMS, block, 1, Route::Device).wait() {
-        Ok(node) if checksum_tree::matches(&node, pointer) => Ok(Bytes::copy_from_slice(&node)),
+pub fn load_own_node(handle: &Arc<MemberHandle>, format: &BlockFormat, place: Place) -> Result<Bytes, MetaError> {
+    match read_blocks(handle, place.file, place.number, 1, Route::Device).wait() {
+        Ok(node) if format.matches(&place, &node) => Ok(Bytes::copy_from_slice(&node)),
         _ => Err(MetaError::Unreadable),
     }
 }

@@ -17,7 +17,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::blocks::read_blocks;
-use super::checksum_tree::{self, PAGE_BYTES};
+use super::format::{BlockFormat, PAGE_BYTES, Place};
 use super::misses;
 use crate::disk::{self, Buffer, Route};
 use crate::meta::error::MetaError;
@@ -37,10 +37,7 @@ const LEAST_PATIENCE: Duration = Duration::from_millis(4);
 /// A block that is wanted, and how to know it.
 #[derive(Clone, Copy)]
 pub(super) struct Block {
-    pub file: FileName,
-    pub number: u64,
-    /// Has its checksum.
-    pub pointer: u64,
+    pub place: Place,
     /// The leaf under which a bad copy is reported.
     pub leaf: u64,
 }
@@ -54,13 +51,13 @@ struct Span {
 
 impl Block {
     fn alone(&self) -> Span {
-        Span { file: self.file, first: self.number, count: 1 }
+        Span { file: self.place.file, first: self.place.number, count: 1 }
     }
 
     /// `None` unless the `bytes` of `span` have a good copy of it.
-    fn find_in(&self, span: Span, bytes: &Bytes) -> Option<Bytes> {
-        let start = (self.number - span.first) as usize * PAGE_BYTES;
-        Some(bytes.slice(start..start + PAGE_BYTES)).filter(|copy| checksum_tree::matches(copy, self.pointer))
+    fn find_in(&self, span: Span, bytes: &Bytes, format: &BlockFormat) -> Option<Bytes> {
+        let start = (self.place.number - span.first) as usize * PAGE_BYTES;
+        Some(bytes.slice(start..start + PAGE_BYTES)).filter(|copy| format.matches(&self.place, copy))
     }
 }
 
@@ -140,6 +137,7 @@ impl Recent {
 
 pub(super) struct Copies {
     pool: Arc<Pool>,
+    format: BlockFormat,
     run_blocks: u64,
     /// No other lock is taken under it.
     recent: Mutex<Recent>,
@@ -150,11 +148,18 @@ pub(super) struct Copies {
 
 impl Copies {
     pub fn new(pool: Arc<Pool>, run_blocks: u64) -> Arc<Copies> {
-        Arc::new(Copies { pool, run_blocks, recent: Mutex::new(Recent::new()), reports: Mutex::default() })
+        Arc::new(Copies {
+            format: BlockFormat::of(&pool),
+            pool,
+            run_blocks,
+            recent: Mutex::new(Recent::new()),
+            reports: Mutex::default(),
+        })
     }
 
     fn run_of(&self, block: Block) -> Span {
-        Span { file: block.file, first: block.number - block.number % self.run_blocks, count: self.run_blocks }
+        let Place { file, number, .. } = block.place;
+        Span { file, first: number - number % self.run_blocks, count: self.run_blocks }
     }
 
     /// Inside an [attempt](misses::attempt), it returns only if no disk is needed.
@@ -168,8 +173,9 @@ impl Copies {
 
     fn find_in_memory(&self, block: Block) -> Option<Bytes> {
         let run = self.run_of(block);
-        let in_run = || block.find_in(run, &self.recent.lock().runs.get(&run).cloned()?);
-        let alone = || block.find_in(block.alone(), &self.recent.lock().blocks.get(&block.alone()).cloned()?);
+        let in_run = || block.find_in(run, &self.recent.lock().runs.get(&run).cloned()?, &self.format);
+        let alone =
+            || block.find_in(block.alone(), &self.recent.lock().blocks.get(&block.alone()).cloned()?, &self.format);
         in_run().or_else(alone).or_else(|| {
             let mut bytes = Buffer::dirty(run.count as usize * PAGE_BYTES);
             let is_cached =
@@ -191,7 +197,7 @@ impl Copies {
 
     /// Returns the block's copy, and keeps all the `bytes`, if that is good.
     fn keep(&self, block: Block, span: Span, bytes: &Bytes) -> Option<Bytes> {
-        let copy = Bytes::copy_from_slice(&block.find_in(span, bytes)?);
+        let copy = Bytes::copy_from_slice(&block.find_in(span, bytes, &self.format)?);
         let mut recent = self.recent.lock();
         recent.blocks.put(block.alone(), copy.clone());
         if span != block.alone() {

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::blocks::{PAGES, SUMS, read_blocks, sync_file, write_blocks};
-use super::checksum_tree::{self, Blocks, PAGE_BYTES};
+use super::blocks::{read_blocks, sync_file, write_blocks};
+use super::checksum_tree::Blocks;
 use super::findings::MetadataFindings;
+use super::format::{BlockFormat, PAGE_BYTES, PAGES, Place, SUMS};
 use super::mirror::Leaf;
 use crate::disk::{self, Buffer, Route};
 use crate::meta::error::MetaError;
@@ -124,11 +125,12 @@ impl LeafHealer<'_> {
         };
         gathered.has_read_a_current_member |= (self.is_current)(handle.id());
         let copy = Bytes::from_owner(copy);
+        let format = BlockFormat::of(self.pool);
         let mut bad_pages = Vec::new();
         for &(number, pointer) in &self.leaf.pages {
             let at = (number - self.first_page()) as usize * PAGE_BYTES;
             let page = copy.slice(at..at + PAGE_BYTES);
-            if checksum_tree::matches(&page, pointer) {
+            if format.matches(&Place { file: PAGES, number, pointer }, &page) {
                 gathered.good_pages.insert(number, page);
             } else {
                 bad_pages.push(number);

@@ -7,19 +7,20 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::blocks::{PAGES, SUMS};
-use super::checksum_tree::{self, Blocks, ChecksumTree, FANOUT};
+use super::checksum_tree::{Blocks, ChecksumTree};
 use super::copies::{BadCopyReport, Block, Copies};
+use super::format::{BlockFormat, PAGES, Place, Pointer};
 use super::misses::with_lock;
 use crate::meta::error::MetaError;
 use crate::pool::Pool;
 use crate::tuning::Tuning;
 
 pub struct Mirror {
+    format: BlockFormat,
     /// Guards the checksum tree, with its cache and its staged nodes. Held while the lock below is taken, and while
     /// staging reads a node from disk.
     tree: Mutex<ChecksumTree>,
-    /// Guards the pages that no commit record has published yet.
+    /// Guards the pages that no commit record has published yet, as they are to be stored.
     staged_pages: Mutex<Blocks>,
     copies: Arc<Copies>,
 }
@@ -28,7 +29,7 @@ pub struct Mirror {
 pub struct StagedBlocks {
     pub pages: Blocks,
     pub nodes: Blocks,
-    pub root: u64,
+    pub root: Pointer,
     pub page_count: u64,
 }
 
@@ -37,40 +38,36 @@ pub struct Leaf {
     /// The leaf and the nodes above it, each with its block's number.
     pub nodes: Vec<(u64, Bytes)>,
     /// Each page's number with its checksum, in order.
-    pub pages: Vec<(u64, u64)>,
+    pub pages: Vec<(u64, Pointer)>,
     /// Those of the pages that are staged.
     pub staged: Blocks,
 }
 
 impl Mirror {
-    pub fn new(pool: Arc<Pool>, tuning: &Tuning, root: u64, page_count: u64) -> Arc<Mirror> {
-        let tree = Mutex::new(ChecksumTree::new(root, page_count));
-        Arc::new(Mirror { tree, staged_pages: Mutex::default(), copies: Copies::new(pool, tuning.run_pages) })
+    pub fn new(pool: Arc<Pool>, tuning: &Tuning, root: Pointer, page_count: u64) -> Arc<Mirror> {
+        let format = BlockFormat::of(&pool);
+        let tree = Mutex::new(ChecksumTree::new(format.clone(), root, page_count));
+        Arc::new(Mirror { format, tree, staged_pages: Mutex::default(), copies: Copies::new(pool, tuning.run_pages) })
     }
 
     /// A page that was never written reads as zeros.
     pub fn read_page(&self, number: u64, out: &mut [u8]) -> Result<(), MetaError> {
-        if let Some(page) = self.staged_pages.lock().get(&number) {
-            out.copy_from_slice(page);
-            return Ok(());
-        }
-        let leaf = number / FANOUT;
+        let leaf = number / self.format.fanout();
         let node = with_lock(|| self.tree.lock(), |tree| tree.leaf(leaf, &self.loader(leaf)))?;
-        let pointer = checksum_tree::entry(&node, number);
-        if pointer == 0 {
+        let place = Place { file: PAGES, number, pointer: self.format.entry(&node, number) };
+        if place.pointer.is_null() {
             out.fill(0);
             return Ok(());
         }
-        out.copy_from_slice(&self.copies.get(Block { file: PAGES, number, pointer, leaf })?);
-        Ok(())
+        let staged = self.staged_pages.lock().get(&number).cloned();
+        let stored = staged.map_or_else(|| self.copies.get(Block { place, leaf }), Ok)?;
+        if self.format.try_open(&place, &stored, out) { Ok(()) } else { Err(MetaError::Unreadable) }
     }
 
     /// Loads nodes from any member. Bad copies are reported under `leaf`.
-    fn loader(&self, leaf: u64) -> impl Fn(u64, u64) -> Result<Bytes, MetaError> {
-        move |number, pointer| {
-            // The tree caches it, and a slice would keep its whole run in memory.
-            Ok(Bytes::copy_from_slice(&self.copies.get(Block { file: SUMS, number, pointer, leaf })?))
-        }
+    fn loader(&self, leaf: u64) -> impl Fn(Place) -> Result<Bytes, MetaError> {
+        // The tree caches it, and a slice would keep its whole run in memory.
+        move |place| Ok(Bytes::copy_from_slice(&self.copies.get(Block { place, leaf })?))
     }
 
     /// Makes the next reads go to the members, and so find out whether any still has the page.
@@ -85,8 +82,8 @@ impl Mirror {
 
     /// Takes a transaction's pages. The file is now `end` pages long.
     pub fn stage(&self, written: &Blocks, end: u64) -> Result<(), MetaError> {
-        self.tree.lock().update(written, end, &self.loader(0))?;
-        *self.staged_pages.lock() = written.clone();
+        let pages = self.tree.lock().update(written, end, &self.loader(0))?;
+        *self.staged_pages.lock() = pages;
         Ok(())
     }
 
@@ -107,9 +104,11 @@ impl Mirror {
     }
 
     /// `None` past the last leaf.
-    pub fn leaf_pointer(&self, index: u64) -> Result<Option<u64>, MetaError> {
+    pub fn leaf_pointer(&self, index: u64) -> Result<Option<Pointer>, MetaError> {
         let pointer = |tree: &mut ChecksumTree| {
-            (index * FANOUT < tree.page_count()).then(|| tree.leaf_pointer(index, &self.loader(index))).transpose()
+            (index * self.format.fanout() < tree.page_count())
+                .then(|| tree.leaf_pointer(index, &self.loader(index)))
+                .transpose()
         };
         with_lock(|| self.tree.lock(), |tree| pointer(tree))
     }
@@ -120,14 +119,14 @@ impl Mirror {
     }
 
     fn leaf_of(&self, tree: &mut ChecksumTree, index: u64) -> Result<Option<Leaf>, MetaError> {
-        let numbers = index * FANOUT..((index + 1) * FANOUT).min(tree.page_count());
+        let numbers = index * self.format.fanout()..((index + 1) * self.format.fanout()).min(tree.page_count());
         if numbers.is_empty() {
             return Ok(None);
         }
         let load = self.loader(index);
         let node = tree.leaf(index, &load)?;
-        let pointers = numbers.clone().map(|number| (number, checksum_tree::entry(&node, number)));
-        let pages = pointers.filter(|&(_, pointer)| pointer != 0).collect();
+        let pointers = numbers.clone().map(|number| (number, self.format.entry(&node, number)));
+        let pages = pointers.filter(|&(_, pointer)| !pointer.is_null()).collect();
         let staged = self.staged_pages.lock().range(numbers).map(|(&number, page)| (number, page.clone())).collect();
         Ok(Some(Leaf { nodes: tree.path(index, &load)?, pages, staged }))
     }

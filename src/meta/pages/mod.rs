@@ -7,7 +7,7 @@
 //! The life of a page:
 //!
 //! 1. A redb transaction writes it, at a number that the last commit does not use.
-//! 2. It is *staged* in the `mirror`: kept in memory, and read from there. Its checksum goes into a leaf of the
+//! 2. It is *staged* in the `mirror`: kept in memory in its `format`, and read from there. Its checksum goes into a leaf of the
 //!    `checksum_tree`, and the nodes from there to the root are staged too.
 //! 3. A commit writes the staged `blocks` to the members, and then a record with the new root. The page is now
 //!    *published*, and leaves memory.
@@ -21,12 +21,14 @@ mod blocks;
 mod checksum_tree;
 mod copies;
 mod findings;
+mod format;
 mod heal;
 mod mirror;
 pub mod misses;
 
-pub use blocks::{PAGES, SUMS, load_own_node, sync_file, write_blocks};
-pub use checksum_tree::{Blocks, ChecksumTree, FANOUT, MAX_PAGES, PAGE_BYTES};
+pub use blocks::{load_own_node, sync_file, write_blocks};
+pub use checksum_tree::{Blocks, ChecksumTree};
 pub use findings::MetadataFindings;
+pub use format::{BlockFormat, MAX_PAGES, PAGE_BYTES, PAGES, Pointer, SUMS};
 pub use heal::{HealMode, LeafHealer};
 pub use mirror::{Mirror, StagedBlocks};

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::codec::KeyRing;
 use crate::meta::error::MetaError;
 use crate::pool::{Event, HealthRecord, MemberId, PoolName};
 
@@ -67,6 +68,14 @@ impl Row for PoolName {
 
     fn is_valid(&self) -> bool {
         PoolName::is_valid(self)
+    }
+}
+
+impl Row for KeyRing {
+    const WHAT: &'static str = "the key slots";
+
+    fn is_valid(&self) -> bool {
+        KeyRing::is_valid(self)
     }
 }
 

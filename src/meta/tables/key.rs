@@ -111,6 +111,11 @@ pub enum Single {
     CodeChange = 10,
     /// The new members of the replaces that were cancelled, until they have left.
     Cancelled = 11,
+    /// The key ring of an encrypted pool.
+    Keys = 12,
+    Compression = 13,
+    /// How many bytes compression saves.
+    Savings = 14,
 }
 
 impl Single {

@@ -370,7 +370,11 @@ impl Rows {
         let paths: Vec<_> = (0..3).map(|_| World::path(machine.world().add_drive(1 << 20))).collect();
         let pool = crate::pool::Pool::create(Arc::new(machine), &paths, "xcode").unwrap();
         Rows::new(
-            CommittedView::create(crate::meta::pages::Mirror::new(pool, &Default::default(), 0, 0), 1 << 20).unwrap(),
+            CommittedView::create(
+                crate::meta::pages::Mirror::new(pool, &Default::default(), Default::default(), 0),
+                1 << 20,
+            )
+            .unwrap(),
             &Tuning::default(),
         )
         .unwrap()

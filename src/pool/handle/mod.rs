@@ -29,11 +29,13 @@ use parking_lot::Mutex;
 
 use super::health::{EventKind, Health};
 use super::io::{OpenFiles, Turns, Workers};
+use super::keys::Keys;
 use super::label::Label;
 use super::name::PoolName;
 use super::options::PoolOptions;
 use super::probe::Found;
 use super::roster::MemberId;
+use crate::codec::Cipher;
 use crate::disk::{Host, Space};
 use crate::spin::Spinner;
 use crate::text;
@@ -55,6 +57,7 @@ pub(super) struct Shared {
     /// The bits of the features that some member's label has, or is about to get.
     pub features: Arc<AtomicU64>,
     pub name: Arc<Mutex<PoolName>>,
+    pub keys: Arc<Keys>,
 }
 
 /// Each of its mutexes guards only its own value: none but `labelling` is held while another lock is taken, or
@@ -65,6 +68,7 @@ pub struct MemberHandle {
     /// See [`Shared::features`].
     features: Arc<AtomicU64>,
     pool_name: Arc<Mutex<PoolName>>,
+    keys: Arc<Keys>,
     /// Held while the labels are rewritten, so that a repair cannot take a new feature's bit away.
     labelling: Mutex<()>,
     pub path: PathBuf,
@@ -104,6 +108,7 @@ impl MemberHandle {
             features: shared.features.clone(),
             labelling: Mutex::new(()),
             pool_name: shared.name.clone(),
+            keys: shared.keys.clone(),
             directory: MemberDirectory::new(host, found.path.clone(), found.disk, label, options.lock),
             path: found.path,
             workers: found.workers,
@@ -130,14 +135,27 @@ impl MemberHandle {
         text::path(&self.path)
     }
 
-    /// Mends the labels, and gives them the pool's features and its name. Returns how many were bad. It runs inside a task.
+    /// See [`Pool::cipher`](super::Pool::cipher).
+    pub fn cipher(&self) -> Option<&Cipher> {
+        self.keys.cipher().map(Arc::as_ref)
+    }
+
+    /// The copies of the key ring count as labels. It runs inside a task.
+    pub fn count_bad_labels(&self) -> io::Result<usize> {
+        let disk = self.disk()?;
+        Ok(self.label.count_bad_copies(&*disk)? + self.keys.count_bad_copies(&*disk, self.label.pool)?)
+    }
+
+    /// Mends the labels, and gives them the pool's features, name and keys. Returns how many were bad. It runs inside a
+    /// task.
     pub fn restore_labels(&self) -> io::Result<usize> {
         let _labelling = self.labelling.lock();
         self.confirm_present()?;
         let disk = self.disk()?;
+        let bad_keys = self.keys.restore(&*disk, self.label.pool)?;
         let bad_copies = Label { features: self.features.load(Ordering::Acquire), ..self.label }.restore(&*disk)?;
         let name = self.pool_name.lock().clone();
-        name.restore(&*disk, self.label.pool).map(|()| bad_copies)
+        name.restore(&*disk, self.label.pool).map(|()| bad_keys + bad_copies)
     }
 
     pub fn count_bad_checksums(&self, n: usize) {

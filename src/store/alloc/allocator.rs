@@ -8,7 +8,7 @@ use super::preallocate::{Headroom, Preallocator};
 use super::ranges::{OpenRanges, Purpose};
 use super::reserved::{ReservedBytes, WriteReservation};
 use crate::meta::{Meta, MetaError};
-use crate::pool::{FloatingCode, Pool, capacity};
+use crate::pool::{FloatingCode, Pool};
 use crate::store::error::StoreError;
 use crate::store::geometry::Geometry;
 use crate::store::open::{OpenSegment, OpenSegments};
@@ -117,6 +117,15 @@ impl Allocator {
 
     /// Takes stripes for up to `bytes`. `None` if those do not fill one.
     pub fn lease(&self, bytes: u64, purpose: Purpose) -> Result<Option<Lease<'_>>, StoreError> {
+        self.lease_at_most(u64::MAX, bytes, purpose)
+    }
+
+    pub fn lease_at_most(
+        &self,
+        most_stripes: u64,
+        bytes: u64,
+        purpose: Purpose,
+    ) -> Result<Option<Lease<'_>>, StoreError> {
         let mut ranges = self.current_ranges();
         let pads = purpose == Purpose::Moved { pad: true };
         if bytes == 0 || !pads && bytes < self.next_stripe_bytes(&mut ranges)? {
@@ -138,7 +147,7 @@ impl Allocator {
         let stripes = ranges.first().map_or(0, |range| {
             let stripe_bytes = range.geometry().stripe_bytes();
             let wanted = if pads { bytes.div_ceil(stripe_bytes) } else { bytes / stripe_bytes };
-            wanted.min(range.ready_stripes()).min(spare_bytes.div_ceil(stripe_bytes))
+            wanted.min(most_stripes).min(range.ready_stripes()).min(spare_bytes.div_ceil(stripe_bytes))
         });
         if stripes == 0 {
             return extended.map(|()| None);
@@ -189,7 +198,7 @@ impl Allocator {
     /// The data that the mover can write before it has to free some.
     pub fn room_for_mover(&self) -> u64 {
         let roster = self.pool.roster();
-        let room_bytes = capacity(&roster, &self.space.rooms(&roster)) + self.reserved.allocated();
+        let room_bytes = self.space.capacity(&roster, &self.space.rooms(&roster)) + self.reserved.allocated();
         room_bytes.saturating_sub(self.meta.rows().inline_bytes())
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::ranges::{OpenRange, OpenRanges};
 use crate::disk::{self, Access};
 use crate::meta::{Meta, MetaError};
-use crate::pool::{Pool, Priority, Room, Roster, capacity};
+use crate::pool::{Pool, Priority, Room, Roster};
 use crate::store::appender::{online_members, wait_for_writes};
 use crate::store::error::StoreError;
 use crate::store::geometry::Geometry;
@@ -84,7 +84,7 @@ impl Preallocator {
         let totals = self.space.read_totals()?;
         let rooms = self.usable_rooms(&roster, headroom);
         let geometry = self.space.next_geometry(&roster, &rooms)?;
-        let free_bytes = capacity(&roster, &rooms);
+        let free_bytes = self.space.capacity(&roster, &rooms);
         let headroom_bytes = self.space.headroom_bytes(free_bytes, &totals, &geometry);
         let budget_bytes = free_bytes.saturating_sub(match headroom {
             Headroom::Leave => headroom_bytes,

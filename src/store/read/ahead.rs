@@ -205,8 +205,8 @@ impl ReadAhead {
         Contents { fetch: Some(fetch), columns: Arc::default() }
     }
 
-    /// The runs of bytes that make up the read. `None` if no window has the stripe, or if what it has fails a checksum.
-    pub(super) fn try_read(&self, read: &VerifiedRead<'_>) -> Option<Vec<Bytes>> {
+    /// The runs of bytes that make up the read, or none if its buffer has been filled instead. `None` if no window has the stripe, or if what it has fails a checksum.
+    pub(super) fn try_read(&self, read: &mut VerifiedRead<'_>) -> Option<Vec<Bytes>> {
         let stripe = read.stripe;
         let geometry = &stripe.geometry;
         let mut windows = self.windows.lock();
@@ -217,7 +217,12 @@ impl ReadAhead {
         drop(windows);
 
         let columns = contents.lock().columns(&self.pool);
-        read.try_share(&columns, (stripe.id.index - first.index) as usize * geometry.stride_bytes())
+        let start = (stripe.id.index - first.index) as usize * geometry.stride_bytes();
+        if geometry.is_sealed() {
+            read.try_copy(&columns, start).then(Vec::new)
+        } else {
+            read.try_share(&columns, start)
+        }
     }
 
     /// Drops windows until they take `limit_bytes` at most: first those that have been read, and then the newest.

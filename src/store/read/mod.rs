@@ -10,6 +10,7 @@
 
 mod ahead;
 mod reader;
+mod unpack;
 mod verified;
 
 pub use reader::Reader;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::ahead::ReadAhead;
+use super::unpack::Unpacker;
 use super::verified::VerifiedRead;
 use crate::code::CellSet;
 use crate::disk::Route;
@@ -63,13 +64,20 @@ pub struct Reader {
     pool: Arc<Pool>,
     tuning: Tuning,
     ahead: ReadAhead,
+    unpacker: Unpacker,
     repairer: Arc<Repairer>,
 }
 
 impl Reader {
     pub(in crate::store) fn new(pool: &Arc<Pool>, tuning: &Tuning, repairer: &Arc<Repairer>) -> Reader {
         let ahead = ReadAhead::new(pool, tuning);
-        Reader { pool: pool.clone(), tuning: tuning.clone(), ahead, repairer: repairer.clone() }
+        Reader {
+            pool: pool.clone(),
+            tuning: tuning.clone(),
+            ahead,
+            unpacker: Unpacker::new(),
+            repairer: repairer.clone(),
+        }
     }
 
     pub fn ahead(&self) -> &ReadAhead {
@@ -88,17 +96,29 @@ impl Reader {
         out: &mut [u8],
         mut lend: impl FnMut(usize, Bytes),
     ) -> Result<(), StoreError> {
+        if stripe.frames.is_empty() {
+            return self.read_stored(stripe, range, out, (out.len() >= LEAST_LENT_BYTES).then_some(&mut lend));
+        }
+        self.unpacker.read(stripe, range, out, |stored, out| self.read_stored(stripe, stored, out, None))
+    }
+
+    fn read_stored(
+        &self,
+        stripe: &StripeRef,
+        range: Range<u64>,
+        out: &mut [u8],
+        mut lend: Option<&mut dyn FnMut(usize, Bytes)>,
+    ) -> Result<(), StoreError> {
         // In a distrusted stripe a checksum proves nothing.
         if !stripe.checksums.distrusted {
-            let mut read = VerifiedRead::new(stripe, range.clone(), out, &self.tuning);
-            if let Some(runs) = self.ahead.try_read(&read) {
+            let mut read = VerifiedRead::new(stripe, range.clone(), out, &self.pool, &self.tuning);
+            if let Some(runs) = self.ahead.try_read(&mut read) {
                 let mut at = 0;
                 for run in runs {
                     let len = run.len();
-                    if out.len() < LEAST_LENT_BYTES {
-                        out[at..at + len].copy_from_slice(&run);
-                    } else {
-                        lend(at, run);
+                    match &mut lend {
+                        Some(lend) => lend(at, run),
+                        None => out[at..at + len].copy_from_slice(&run),
                     }
                     at += len;
                 }
@@ -115,9 +135,9 @@ impl Reader {
         if is_read { Ok(()) } else { Err(StoreError::Unreadable) }
     }
 
-    /// [`Reader::read`] for a job, which waits for its turns. False where that would go on to the repairer.
+    /// Reads stored bytes for a job, which waits for its turns. False where that would go on to the repairer.
     pub fn try_read_in_turn(&self, stripe: &StripeRef, range: Range<u64>, out: &mut [u8], priority: Priority) -> bool {
-        let mut read = VerifiedRead::new(stripe, range, out, &self.tuning);
+        let mut read = VerifiedRead::new(stripe, range, out, &self.pool, &self.tuning);
         let away = stripe.geometry.cells_on(|seat| self.pool.readable_handle(seat).is_none());
         let options = FetchOptions { priority, ..FOREGROUND };
         !stripe.checksums.distrusted && matches!(self.attempt(&mut read, &away, None, options), Attempt::Done)

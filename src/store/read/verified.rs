@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::pool::Pool;
+use crate::store::cells::CellChecker;
 use crate::store::fetch::Fetch;
 use crate::store::geometry::{CellPart, StripeRef};
 use crate::tuning::{Bug, Tuning};
@@ -13,13 +15,26 @@ pub(super) struct VerifiedRead<'a> {
     pub stripe: &'a StripeRef,
     pub range: Range<u64>,
     out: &'a mut [u8],
+    checker: CellChecker<'a>,
     skips_checksums: bool,
 }
 
 impl<'a> VerifiedRead<'a> {
-    pub fn new(stripe: &'a StripeRef, range: Range<u64>, out: &'a mut [u8], tuning: &Tuning) -> VerifiedRead<'a> {
+    pub fn new(
+        stripe: &'a StripeRef,
+        range: Range<u64>,
+        out: &'a mut [u8],
+        pool: &Pool,
+        tuning: &Tuning,
+    ) -> VerifiedRead<'a> {
         assert_eq!(range.end - range.start, out.len() as u64, "every byte of the buffer is filled");
-        VerifiedRead { stripe, range, out, skips_checksums: tuning.has_planted(Bug::SkippedChecksum) }
+        VerifiedRead {
+            stripe,
+            range,
+            out,
+            checker: CellChecker::new(stripe, pool),
+            skips_checksums: tuning.has_planted(Bug::SkippedChecksum),
+        }
     }
 
     /// Copies from the `n`th stripe of `fetch`. False if a column is lacking or a checksum fails.
@@ -39,6 +54,18 @@ impl<'a> VerifiedRead<'a> {
         geometry.by_cell(&range).all(|part| {
             let cell = geometry.cell(array, part.cell);
             self.try_cell(part, cell)
+        })
+    }
+
+    /// Like [`VerifiedRead::try_share`], but fills the buffer. Encrypted bytes cannot be shared.
+    pub fn try_copy(&mut self, columns: &[Option<Bytes>], start: usize) -> bool {
+        let geometry = &self.stripe.geometry;
+        let range = self.range.clone();
+        geometry.by_cell(&range).all(|part| {
+            let (column, bytes) = geometry.place(part.cell);
+            let cell =
+                columns.get(column).and_then(|column| column.as_ref()?.get(start + bytes.start..start + bytes.end));
+            cell.is_some_and(|cell| self.try_cell(part, cell))
         })
     }
 
@@ -63,10 +90,14 @@ impl<'a> VerifiedRead<'a> {
     }
 
     fn is_intact(&self, cell: usize, bytes: &[u8]) -> bool {
-        self.stripe.matches(cell, bytes) || self.skips_checksums
+        self.checker.has_right_crc(cell, bytes) || self.skips_checksums
     }
 
     fn try_cell(&mut self, part: CellPart, cell: &[u8]) -> bool {
+        if self.checker.is_sealed() {
+            // The tag finds all that the CRC would.
+            return self.checker.try_open(part.cell, cell, part.in_cell, &mut self.out[part.in_range]);
+        }
         let is_intact = self.is_intact(part.cell, cell);
         if is_intact {
             self.out[part.in_range].copy_from_slice(&cell[part.in_cell]);

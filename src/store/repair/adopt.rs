@@ -10,6 +10,7 @@ use crate::disk::{Access, Area};
 use crate::meta::Meta;
 use crate::pool::{MemberHandle, Pool, Priority, Seat};
 use crate::store::appender::wait_for_writes;
+use crate::store::cells::CellChecker;
 use crate::store::error::StoreError;
 use crate::store::fetch::{self, Fetch};
 use crate::store::geometry::Geometry;
@@ -110,7 +111,9 @@ impl Adopter {
                     let ran_short = self.pool.health().shortages() != shortages;
                     return if ran_short { Err(StoreError::Interrupted) } else { Ok(false) };
                 }
-                if (0..run.len()).any(|n| !run[n].mismatches(&fetch.array(n), cells.ones()).is_clear()) {
+                if (0..run.len()).any(|n| {
+                    !CellChecker::new(&run[n], &self.pool).mismatches(&fetch.array(n), cells.ones()).is_clear()
+                }) {
                     return Ok(false);
                 }
             }

@@ -8,6 +8,7 @@
 //! None of them writes a cell unless its checksum and the code's equations agree on it.
 
 mod adopt;
+mod authenticate;
 mod bad_cells;
 mod hand_over;
 mod rebuild;

@@ -15,6 +15,7 @@ use crate::meta::{Meta, MetaError};
 use crate::pool::{Pool, Priority, Roster, Seat};
 use crate::step::Step;
 use crate::store::appender::{Appender, wait_for_syncs, wait_for_writes};
+use crate::store::cells::CellChecker;
 use crate::store::error::StoreError;
 use crate::store::fetch::{self, Fetch};
 use crate::store::geometry::{Geometry, StripeRef};
@@ -177,7 +178,14 @@ impl Rebuilder {
     fn plan(&self, rebuild: &Rebuild) -> (Arc<Plan>, CellSet) {
         let geometry = &rebuild.geometry;
         let wanted = cells_of(geometry, &rebuild.targets);
-        let plan = geometry.code.plan(&(&self.redundancy.absent_cells(geometry) | &wanted), &wanted);
+        let lost = &self.redundancy.absent_cells(geometry) | &wanted;
+        if geometry.is_sealed() {
+            // Parity is known to be right only if all the data has passed its tags.
+            let mut others = lost.clone();
+            others.toggle_range(..);
+            return (geometry.code.plan(&lost, &lost), others);
+        }
+        let plan = geometry.code.plan(&lost, &wanted);
         let reads = if self.meta.tuning().rebuild_fewest_reads {
             plan.reads().clone()
         } else {
@@ -198,7 +206,8 @@ impl Rebuilder {
         let Rebuild { geometry, targets, progress, .. } = rebuild;
         let wanted = cells_of(geometry, targets);
         let can_follow_plan = plan.unsolved().is_clear() && fetch.absent_cells(None).is_disjoint(reads);
-        let mut unknown = reads | &wanted;
+        let checked = if geometry.is_sealed() { &wanted | &geometry.data_cells() } else { wanted.clone() };
+        let mut unknown = if geometry.is_sealed() { geometry.cells_on(|_| true) } else { reads | &wanted };
         unknown.toggle_range(..);
         progress.read_bytes += fetch.asked_bytes();
         let stride = geometry.stride_bytes();
@@ -214,7 +223,7 @@ impl Rebuilder {
             let mut array = fetch.array(n);
             if can_follow_plan && !stripe.checksums.distrusted {
                 geometry.code.run(plan, &mut array);
-                if stripe.mismatches(&array, wanted.ones()).is_clear()
+                if CellChecker::new(stripe, &self.pool).mismatches(&array, checked.ones()).is_clear()
                     && geometry.code.is_consistent(&mut array, &unknown)
                 {
                     keep(&array);

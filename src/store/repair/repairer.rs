@@ -14,6 +14,7 @@ use crate::code::CellSet;
 use crate::disk::{Access, Area, Buffer, Route};
 use crate::meta::Meta;
 use crate::pool::{EventKind, Pool, Priority, Seat, wait_all};
+use crate::store::cells::CellChecker;
 use crate::store::error::StoreError;
 use crate::store::fetch::{self, Fetch, FetchOptions};
 use crate::store::geometry::StripeRef;
@@ -25,6 +26,7 @@ const MAX_NEWLY_DAMAGED: usize = 4096;
 /// A stripe in memory, restored as far as it can be.
 pub struct RestoredStripe<'a> {
     pub stripe: &'a StripeRef,
+    checker: CellChecker<'a>,
     pub(super) array: Vec<&'a mut [u8]>,
     /// The cells whose contents are not known.
     pub unknown: CellSet,
@@ -33,11 +35,16 @@ pub struct RestoredStripe<'a> {
 }
 
 impl RestoredStripe<'_> {
-    /// Copies `range` of the data. False if some of it is unknown.
+    /// Copies `range` of the stored data. False if some of it is unknown.
     pub fn try_copy(&self, range: &Range<u64>, out: &mut [u8]) -> bool {
         let geometry = &self.stripe.geometry;
         geometry.by_cell(range).all(|part| {
-            out[part.in_range].copy_from_slice(&geometry.cell(&self.array, part.cell)[part.in_cell]);
+            let cell = geometry.cell(&self.array, part.cell);
+            let out = &mut out[part.in_range];
+            if self.checker.is_sealed() {
+                return self.checker.try_open(part.cell, cell, part.in_cell, out);
+            }
+            out.copy_from_slice(&cell[part.in_cell]);
             !self.unknown[part.cell]
         })
     }
@@ -134,9 +141,10 @@ impl Repairer {
         let mut repairs = Repairs::new();
         for (n, stripe) in run.iter().enumerate() {
             let mut array = fetch.array(n);
-            let verdict = restore(stripe, &mut array, &absent);
+            let checker = CellChecker::new(stripe, &self.pool);
+            let verdict = restore(&checker, &mut array, &absent);
             add_repairs(&mut repairs, stripe, &array, &verdict);
-            visit(&RestoredStripe { stripe, array, unknown: verdict.unknown.clone(), awaits_member });
+            visit(&RestoredStripe { stripe, checker, array, unknown: verdict.unknown.clone(), awaits_member });
             verdicts.push(verdict);
         }
         let rewritten = self.write_back(&run[0], repairs);

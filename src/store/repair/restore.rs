@@ -1,7 +1,8 @@
 //! Works out what a stripe in memory should hold, first by its checksums and then by the code's equations.
 
+use super::authenticate::restore_sealed;
 use crate::code::CellSet;
-use crate::store::geometry::StripeRef;
+use crate::store::cells::CellChecker;
 
 pub(super) struct Verdict {
     /// Cells that were read and were wrong.
@@ -13,20 +14,23 @@ pub(super) struct Verdict {
 }
 
 /// Restores `array` in place, as far as that can be done. The `absent` cells were not read.
-pub(super) fn restore(stripe: &StripeRef, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
-    let mut verdict = decode_and_correct(stripe, array, absent);
+pub(super) fn restore(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
+    if checker.is_sealed() {
+        return restore_sealed(checker, array, absent);
+    }
+    let mut verdict = decode_and_correct(checker, array, absent);
     // With fewer columns to compare, a stripe can look sound that is known not to be.
-    if stripe.checksums.distrusted && !absent.is_clear() {
+    if checker.stripe.checksums.distrusted && !absent.is_clear() {
         verdict.distrusted = true;
         verdict.unknown.insert_range(..);
     }
     verdict
 }
 
-fn decode_and_correct(stripe: &StripeRef, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
-    let geometry = &stripe.geometry;
+fn decode_and_correct(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8]>, absent: &CellSet) -> Verdict {
+    let geometry = &checker.stripe.geometry;
     let code = &geometry.code;
-    let mut corrupt = stripe.mismatches(array, absent.zeroes());
+    let mut corrupt = checker.mismatches(array, absent.zeroes());
     let lost = &corrupt | absent;
     let mut unknown = code.no_cells();
     if !lost.is_clear() {
@@ -34,14 +38,14 @@ fn decode_and_correct(stripe: &StripeRef, array: &mut Vec<&mut [u8]>, absent: &C
         code.run(&plan, array);
         unknown = plan.unsolved().clone();
     }
-    if stripe.mismatches(array, lost.difference(&unknown)).is_clear() && code.is_consistent(array, &unknown) {
+    if checker.mismatches(array, lost.difference(&unknown)).is_clear() && code.is_consistent(array, &unknown) {
         return Verdict { corrupt, unknown, distrusted: false };
     }
     // Some cell is wrong and still has its checksum.
     let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
     lost_columns.dedup();
     let before: Vec<Vec<u8>> = array.iter().map(|column| column.to_vec()).collect();
-    if code.correct(array, &lost_columns).is_err() || !stripe.mismatches(array, 0..code.cells()).is_clear() {
+    if code.correct(array, &lost_columns).is_err() || !checker.mismatches(array, 0..code.cells()).is_clear() {
         return Verdict { corrupt, unknown: code.cells_of(0..code.columns()), distrusted: true };
     }
     let has_changed = |&cell: &usize| {

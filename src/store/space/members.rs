@@ -8,7 +8,7 @@ use super::unbacked::Unbacked;
 use crate::code::Code;
 use crate::disk::Space;
 use crate::meta::{Meta, MetaError};
-use crate::pool::{MIN_MEMBERS, MemberHandle, Pool, Priority, Room, Roster, Seat, capacity, place, wait_all};
+use crate::pool::{Feature, MIN_MEMBERS, MemberHandle, Pool, Priority, Room, Roster, Seat, capacity, place, wait_all};
 use crate::store::error::StoreError;
 use crate::store::geometry::Geometry;
 use crate::store::ledger;
@@ -18,6 +18,9 @@ use crate::store::rows::Totals;
 const SEGMENTS_IN_POOL: u64 = 64;
 /// A stripe's row, but for its checksums, with its key and one owner.
 const STRIPE_ROW_BYTES: u64 = 48;
+const SALT_ROW_BYTES: u64 = 20;
+/// A stripe's frames at a usual ratio, and its own extent.
+const FRAMES_ROW_BYTES: u64 = 128;
 /// The unfinished stripe is kept in the metadata, in pages that are rounded up, beside the one of the commit before.
 const COPIES_OF_UNFINISHED_STRIPE: u64 = 3;
 
@@ -118,6 +121,14 @@ impl FreeSpace {
         rooms_after(&members, self.future_rows_bytes(roster, &members))
     }
 
+    /// The data that fits in `rooms`, less the tags in an encrypted pool.
+    pub(in crate::store) fn capacity(&self, roster: &Roster, rooms: &[Room]) -> u64 {
+        let bytes = capacity(roster, rooms);
+        // The first stripes are the widest, and so have the smallest cells.
+        let first = self.pool.cipher().and_then(|_| self.next_geometry(roster, rooms).ok());
+        first.map_or(bytes, |first| (u128::from(bytes) * first.data_bytes() as u128 / first.cell_bytes as u128) as u64)
+    }
+
     /// All that the members have free, with nothing kept for the metadata.
     pub(in crate::store) fn last_resort_rooms(&self, roster: &Roster) -> Vec<Room> {
         self.online(roster).iter().map(|member| Room { seat: member.seat, bytes: member.free_bytes }).collect()
@@ -127,9 +138,12 @@ impl FreeSpace {
     /// much free, also one that is too small to hold a column of those stripes.
     pub(in crate::store) fn future_rows_bytes(&self, roster: &Roster, members: &[MemberSpace]) -> u64 {
         let mut rooms = rooms_after(members, 0);
-        let total_bytes = capacity(roster, &rooms);
+        let total_bytes = self.capacity(roster, &rooms);
         let stripe_bytes = self.next_geometry(roster, &rooms).map_or(0, |geometry| geometry.stripe_bytes());
         let unfinished_bytes = (COPIES_OF_UNFINISHED_STRIPE * stripe_bytes).saturating_sub(self.meta.stored_bytes());
+        let stripe_row_bytes = STRIPE_ROW_BYTES
+            + if self.pool.cipher().is_some() { SALT_ROW_BYTES } else { 0 }
+            + if self.pool.has_feature(Feature::Compression) { FRAMES_ROW_BYTES } else { 0 };
         let mut data_bytes = 0;
         let mut row_bytes = 0;
         // Each layer of stripes is as high as its smallest member allows, and the next one goes without that.
@@ -139,7 +153,7 @@ impl FreeSpace {
             let stripes = height_bytes / geometry.stride_bytes() as u64;
             data_bytes += stripes * geometry.stripe_bytes();
             // The tree's pages are about two thirds full.
-            row_bytes += stripes * (STRIPE_ROW_BYTES + 4 * geometry.code.cells() as u64) * 3 / 2;
+            row_bytes += stripes * (stripe_row_bytes + 4 * geometry.code.cells() as u64) * 3 / 2;
             rooms.iter_mut().filter(|room| is_used(room)).for_each(|room| room.bytes -= height_bytes);
         }
         let row_bytes = (u128::from(row_bytes) * u128::from(total_bytes)).checked_div(data_bytes.into()).unwrap_or(0);
@@ -179,7 +193,9 @@ impl FreeSpace {
 
     /// The geometry that a segment would get in `rooms`.
     pub(in crate::store) fn next_geometry(&self, roster: &Roster, rooms: &[Room]) -> Result<Geometry, StoreError> {
-        let choose = |code: Arc<Code>, seats| Geometry::choose(code, seats, self.meta.tuning().cell_bytes);
+        let choose = |code: Arc<Code>, seats| {
+            Geometry::choose(code, seats, self.meta.tuning().cell_bytes, self.pool.cipher().is_some())
+        };
         match place(roster, rooms, |code| choose(code.clone(), Vec::new()).stride_bytes() as u64) {
             Some(placement) => Ok(choose(placement.code, placement.seats)),
             None if rooms.len() < MIN_MEMBERS => Err(StoreError::TooFewMembers),
@@ -227,7 +243,7 @@ impl FreeSpace {
 
     /// The data that a job can put in empty `rooms`, and still have the room to finish.
     pub fn capacity_for_files(&self, roster: &Roster, rooms: &[Room]) -> u64 {
-        let bytes = capacity(roster, rooms);
+        let bytes = self.capacity(roster, rooms);
         let Ok(geometry) = self.next_geometry(roster, rooms) else { return 0 };
         let headroom_bytes = self.headroom_bytes(bytes, &Totals::default(), &geometry);
         // Compaction leaves some garbage alone.

@@ -4,6 +4,7 @@
 //! error goes through [`Chaos::explain`].
 
 mod claims;
+mod codecs;
 mod faults;
 mod jobs;
 mod mounts;
@@ -53,7 +54,7 @@ impl Chaos {
         let shape = Shape::new(seed, &mut rng, planted);
         let sizes: Vec<u64> = (0..shape.members).map(|_| shape.drive_bytes(&mut rng)).collect();
         log::debug!("{shape:?} on {sizes:?}");
-        let mut rig = Rig::new(seed, shape.code, &sizes, shape.tuning.clone());
+        let mut rig = Rig::with(seed, shape.code, &sizes, shape.tuning.clone(), shape.codecs);
         rig.unmount();
         rig.machine.world().drives.iter_mut().for_each(|drive| drive.cannot_punch = shape.cannot_punch);
         assert!(rig.mount(false));
@@ -96,6 +97,11 @@ impl Chaos {
         }
         if self.shape.has_flags() && self.rng.u8(..20) == 0 {
             return self.use_flags();
+        }
+        if (self.shape.codecs.compresses || self.shape.codecs.cipher.is_some())
+            && self.rng.usize(..self.shape.steps) < 12
+        {
+            return self.use_codecs();
         }
         let choice = self.rng.u8(..100);
         log::debug!("step {choice}: {}", self.oracle);

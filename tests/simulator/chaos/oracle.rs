@@ -266,6 +266,7 @@ impl Oracle {
         let FsError::Store(error) = error else { return false };
         let roster = rig.fs().pool().roster();
         match error {
+            StoreError::BadFrame | StoreError::Meta(MetaError::Key(_)) => false,
             _ if rig.is_halted() => true,
             StoreError::Full => self.is_full(rig),
             StoreError::Meta(MetaError::Malformed(_) | MetaError::ReadOnly) => false,

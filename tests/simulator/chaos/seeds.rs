@@ -10,13 +10,14 @@ use xcodefs::internals::tuning::Bug;
 
 use super::Chaos;
 use super::mounts::Refused;
-use super::shape::{Load, Shape};
+use super::shape::{FIRST_WITH_CODECS, Load, Shape};
 use super::tally::{Count, Tally};
 use crate::rig::Rig;
 use crate::workload::Operation;
 
 /// Those from 80 on use snapshots.
 const USUAL_SEEDS: Range<u64> = 0..112;
+const USUAL_SEEDS_WITH_CODECS: Range<u64> = FIRST_WITH_CODECS + 50..FIRST_WITH_CODECS + 110;
 
 /// `SEEDS=FIRST..END` runs others than the usual ones.
 fn seeds() -> Range<u64> {
@@ -46,18 +47,30 @@ fn run(seed: u64, planted: Option<Bug>) -> Option<Tally> {
 /// `RUST_LOG=debug` tells each step.
 #[test]
 fn random_faults_lose_nothing() {
+    check_seeds(seeds());
+}
+
+#[test]
+fn encrypted_and_compressed_pools_lose_nothing_either() {
+    let total = check_seeds(USUAL_SEEDS_WITH_CODECS);
+    let counts = [Count::CompressionChanged, Count::KeysChanged, Count::CopiesWritten, Count::Forgeries];
+    assert!(counts.into_iter().all(|count| total.get(count) > 5), "{total}");
+}
+
+fn check_seeds(seeds: Range<u64>) -> Tally {
     let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off")).try_init();
     let mut total = Tally::default();
     let mut failed = Vec::new();
-    for seed in seeds() {
+    for seed in seeds.clone() {
         match run(seed, None) {
             Some(tally) => total.add(&tally),
             None => failed.push(seed),
         }
     }
-    println!("seeds {:?}:\n{total}", seeds());
+    println!("seeds {seeds:?}:\n{total}");
     assert_eq!(failed, [0; 0]);
     assert!(total.get(Count::RefusedMounts) <= 1 + total.get(Count::Runs) / 100, "mounts are refused too readily");
+    total
 }
 
 #[test]

@@ -1,13 +1,16 @@
 //! What kind of pool, files and faults a seed gets.
 
 use fastrand::Rng;
+use xcodefs::internals::codec::Algorithm;
 use xcodefs::internals::disk::BLOCK_BYTES;
 use xcodefs::internals::tuning::{Bug, Tuning};
 
-use crate::rig::{DRIVE_BYTES, small_tuning};
+use crate::rig::{Codecs, DRIVE_BYTES, small_tuning};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
+/// From this seed on, pools are compressed, encrypted, or both.
+pub const FIRST_WITH_CODECS: u64 = 1_000_000;
 const NARROW: usize = 6;
 const POOLS: [(&str, usize); 16] = [
     ("xcode", 3),
@@ -64,6 +67,7 @@ pub struct Shape {
     pub has_snapshots: bool,
     /// Whether members are taken offline, spares added and jobs cancelled.
     pub has_upkeep: bool,
+    pub codecs: Codecs,
 }
 
 impl Shape {
@@ -111,6 +115,10 @@ impl Shape {
             has_silent_faults: rng.bool(),
             has_snapshots: seed % 160 >= 80,
             has_upkeep: !seed.is_multiple_of(3),
+            codecs: Codecs {
+                cipher: (seed >= FIRST_WITH_CODECS && seed % 5 < 3).then(|| Algorithm::ALL[seed as usize / 5 % 2]),
+                compresses: seed >= FIRST_WITH_CODECS && seed % 5 > 0,
+            },
         };
         match load {
             Load::FewFiles => shape,

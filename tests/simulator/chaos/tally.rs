@@ -28,6 +28,10 @@ pub enum Count {
     SparesUsed,
     JobsCancelled,
     FlagsChanged,
+    CompressionChanged,
+    KeysChanged,
+    CopiesWritten,
+    Forgeries,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

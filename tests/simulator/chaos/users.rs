@@ -5,7 +5,7 @@ use xcodefs::internals::fs::{FsError, Kind, MAX_NAME_BYTES};
 use super::Chaos;
 use super::tally::Count;
 use crate::model::{split, tree_of};
-use crate::workload::Operation;
+use crate::workload::{COMPRESSIBLE, Operation};
 
 const FILLER: &str = "/filler";
 const FILLER_FILE_BYTES: u64 = 256 << 10;
@@ -65,7 +65,10 @@ impl Chaos {
 
     pub(super) fn random_operation(&mut self) {
         if self.can_operate() {
-            let operation = Operation::random(&mut self.rng, &self.rig.tree, self.shape.most_names);
+            let mut operation = Operation::random(&mut self.rng, &self.rig.tree, self.shape.most_names);
+            if let Operation::Write { seed, .. } = &mut operation {
+                *seed = self.flavoured(*seed);
+            }
             self.operate(&operation);
         }
     }
@@ -113,6 +116,11 @@ impl Chaos {
         }
     }
 
+    /// In a compressed pool, most writes have something to compress.
+    fn flavoured(&self, seed: u64) -> u64 {
+        if self.shape.codecs.compresses && !seed.is_multiple_of(4) { seed | COMPRESSIBLE } else { seed }
+    }
+
     fn new_name(&mut self, prefix: &str) -> String {
         self.next_name += 1;
         format!("{prefix}-{}", self.next_name)
@@ -120,6 +128,7 @@ impl Chaos {
 
     fn write(&mut self, path: &str, offset: u64, len: u64) -> bool {
         let seed = self.rng.u64(..);
+        let seed = self.flavoured(seed);
         self.operate(&Operation::Write { path: path.into(), offset: offset as usize, len: len as usize, seed })
     }
 
