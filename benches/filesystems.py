@@ -110,15 +110,17 @@ class Xcodefs(Plain):
     is_redundant = True
     binary = Path("xcodefs")
     code = "xcode"
+    create_options: Sequence[str | Path] = ()
+    mount_options = "defaults"
 
     def create(self) -> None:
         for store in self.stores:
             store.mkdir()
-        run(self.binary, "create", "--code", self.code, *self.stores)
+        run(self.binary, "create", "--code", self.code, *self.create_options, *self.stores)
         self.mount()
 
     def mount(self, missing: int = 0) -> None:
-        run(self.binary, "mount", *self.stores[missing:], self.at)
+        run(self.binary, "mount", "-o", self.mount_options, *self.stores[missing:], self.at)
 
     def unmount(self) -> None:
         run(self.binary, "unmount", self.at)
@@ -146,6 +148,7 @@ class Btrfs(Plain):
     is_redundant = True
     takes_devices = True
     loops: list[str]
+    mount_options: Sequence[str] = ()
 
     def attach(self, image: Path) -> str:
         self.loops.append(str(image.resolve()) if self.disks else run("losetup", "--find", "--show", image).strip())
@@ -169,7 +172,7 @@ class Btrfs(Plain):
             options.append("ro")
         if self.disks:
             options += ["noatime", "nossd"]
-        run("mount", "-t", "btrfs", "-o", ",".join(options), self.loops[0], self.at)
+        run("mount", "-t", "btrfs", "-o", ",".join([*options, *self.mount_options]), self.loops[0], self.at)
 
     def unmount(self) -> None:
         run("umount", self.at)

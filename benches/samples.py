@@ -31,7 +31,7 @@ def in_turn(peers: list[Peer], rounds: int) -> Iterator[Peer]:
 
 class Samples:
     def __init__(self, units: dict[str, str], names: list[str]) -> None:
-        """`units` has each workload's. In seconds, less is better. The first name is ours."""
+        """`units` has each workload's. In seconds and in MB, less is better. The first name is ours."""
         self.units = units
         self.names = names
         self.values: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -45,7 +45,7 @@ class Samples:
         """The medians, so that more is better, of the workloads that xcodefs has run."""
         return {
             workload: {
-                name: statistics.median(values) ** (-1 if unit == "s" else 1)
+                name: statistics.median(values) ** (-1 if unit in ("s", "MB") else 1)
                 for name, values in self.values[workload].items()
             }
             for workload, unit in self.units.items()

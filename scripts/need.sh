@@ -53,7 +53,7 @@ for purpose; do
             has shellcheck || packages shellcheck
             python_packages 'ruff==0.14.*' 'mypy==1.18.*' 'xxhash==4.*'
             ;;
-        bench) packages bindfs btrfs-progs fio fuse3 libisal2 mergerfs zfs-fuse ;;
+        bench) packages bindfs btrfs-progs fio fuse3 gocryptfs libisal2 mergerfs zfs-fuse ;;
         boot) packages e2fsprogs mmdebstrap qemu-system-x86 ;;
         fuzz) has cargo-fuzz || cargo install --quiet --locked --root "$tools" cargo-fuzz ;;
         *) echo "unknown purpose: $purpose" >&2; exit 2 ;;
