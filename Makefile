@@ -10,6 +10,7 @@ DEB ?= target/xcodefs_$(VERSION)_$(shell dpkg --print-architecture).deb
 SHARE := $(DESTDIR)$(PREFIX)/share
 SYSTEMD := $(DESTDIR)$(PREFIX)/lib/systemd
 SEEDS ?= 0..3000
+CODEC_SEEDS ?= 1000000..1001000
 CUTS ?= 100
 CHECKER_ROUNDS ?= 120
 SEED ?= 0
@@ -57,7 +58,9 @@ soak: $(RELEASE)
 	cargo build --locked --example spindle
 	$(AS_ROOT) CUTS=$(CUTS) CHECKER_ROUNDS=$(CHECKER_ROUNDS) SEED=$(SEED) SPINDLE=target/debug/examples/spindle \
 		pytest -rP integration/test_power.py integration/test_checker.py
-	SEEDS=$(SEEDS) cargo test --locked --test simulator random_faults -- --nocapture
+	failed=; for seeds in $(SEEDS) $(CODEC_SEEDS); do \
+		SEEDS=$$seeds cargo test --locked --test simulator random_faults -- --nocapture || failed=1; \
+	done; [ -z "$$failed" ]
 
 fuzz:
 	scripts/need.sh build fuzz

@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from rig import BINARY, Lab, describe_with_snapshots, noise, put, run, xcodefs
+from rig import BINARY, Lab, describe_with_snapshots, noise, prose, put, run, xcodefs
 
 POOLS = {
     "xcode": ("xcode", 5),
@@ -24,7 +24,13 @@ POOLS = {
     "xicode": ("xicode", 6),
     "xicode-shortened": ("xicode", 10),
     "flags-name-and-spare": ("xcode", 4),
+    "compressed": ("xcode", 4),
+    "encrypted": ("xcode", 4),
+    "encrypted-compressed": ("xcode", 3),
 }
+# As an editor on Windows would save it, and with an accent that is not composed.
+KEY = "\ufeffthe fixture's cle\u0301\r\n".encode()
+CREATE = {"encrypted": ["--cipher", "aes-256-gcm"], "encrypted-compressed": ["--cipher", "chacha20-poly1305"]}
 
 
 def write_streams(pool):
@@ -77,15 +83,47 @@ def add_flags(pool):
     return write_streams(pool)
 
 
+def add_compressed(pool):
+    """Beside the plain stripes: two levels, noise between frames, frames that are cut, shared, saved and padded."""
+    pool.command("set", "compression=zstd")
+    put(pool / "text", prose(300_000) + noise(70_000) + bytes(300_000) + prose(50_000, 1))
+    for n in range(60):
+        (pool / f"directory/small{n}").write_bytes(prose(50 * n, n))
+    pool.remount()
+    pool.command("set", "compression=zstd:7")
+    put(pool / "deeper", prose(250_000, 2))
+    xcodefs("snapshot", "create", pool.at, "packed")
+    run("cp", pool / "text", pool / "text clone")
+    for name in ("text", "deeper"):
+        with open(pool / name, "r+b", buffering=0) as file:
+            os.pwrite(file.fileno(), noise(5000, 3), 100_001)
+    pool.sync()
+
+
+def add_keys(pool):
+    """The key that the archive has has been removed and added again, and is in the second of two slots."""
+    other = pool.lab.key_file(noise(32))
+    xcodefs("key", "add", "--new-key-file", other, pool.at)
+    xcodefs("key", "remove", "--slot", "1", pool.at)
+    xcodefs("key", "add", "--new-key-file", pool.key_file, pool.at)
+    (pool.lab.path / "key").write_bytes(KEY)
+    put(pool / "an entry of several blocks", noise(10_000))
+    put(pool / "and one after it", b"only in the log")
+    return ["key"]
+
+
 def write(name, lab):
     code, width = POOLS[name]
-    pool = lab.pool([lab.directory(f"member{n:02}") for n in range(width)], code)
+    members = [lab.directory(f"member{n:02}") for n in range(width)]
+    pool = lab.pool(members, code, key=KEY if name in CREATE else None, create=CREATE.get(name, ()))
     # The period is prime, so that no two cells are alike and the archive is still small.
-    put(pool / "striped", noise(251) * (3000 if width > 17 else 2000))
+    # Ciphertext does not compress, so there is less of that.
+    periods, run_periods = (800, 10) if pool.key_file else (3000 if width > 17 else 2000, 300)
+    put(pool / "striped", noise(251) * periods)
     (pool / "directory").mkdir()
     with open(pool / "directory/scattered", "wb", buffering=0) as file:
         for n in range(120):
-            os.pwrite(file.fileno(), noise(13, n) * 300, n * 8000)
+            os.pwrite(file.fileno(), noise(13, n) * run_periods, n * 8000)
     run("cp", pool / "striped", pool / "clone")
     os.link(pool / "striped", pool / "directory/hard")
     os.symlink("../striped", pool / "directory/soft")
@@ -98,21 +136,26 @@ def write(name, lab):
     put(pool / "doomed", b"deleted in a later entry of the log")
     (pool / "doomed").unlink()
     put(pool / "last \udcff", b"inline")
-    streams = add_snapshots(pool, is_cut=name.endswith("receive")) if name.startswith("snapshots") else []
-    streams = add_flags(pool) if name.startswith("flags") else streams
+    more = add_snapshots(pool, is_cut=name.endswith("receive")) if name.startswith("snapshots") else []
+    more = add_flags(pool) if name.startswith("flags") else more
+    if name.endswith("compressed"):
+        add_compressed(pool)
+    more = add_keys(pool) if pool.key_file else more
     expected = describe_with_snapshots(pool.at)
-    if name.endswith("with-log") or streams:
+    if name.endswith("with-log") or more:
         pool.kill()
     else:
         pool.unmount()
     (lab.path / "expected.json").write_text(json.dumps(expected, indent=1))
-    return ["expected.json", *streams, *(member.name for member in pool.members)]
+    return ["expected.json", *more, *(member.name for member in pool.members)]
 
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or POOLS:
         lab = Lab(Path(tempfile.mkdtemp()))
         try:
-            run("tar", "-cJf", Path(sys.argv[1], f"{name}.tar.xz").resolve(), "-C", lab.path, *write(name, lab))
+            archive = Path(sys.argv[1], f"{name}.tar.xz").resolve()
+            # The window must reach from one member's copy of the metadata to the next.
+            run("tar", "-I", "xz -9", "-cf", archive, "-C", lab.path, *write(name, lab))
         finally:
             lab.close()

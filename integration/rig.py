@@ -83,6 +83,13 @@ def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
+def prose(size, seed=0):
+    """Text, which compresses about three times."""
+    rng = random.Random(seed)
+    words = [rng.randbytes(3).hex().encode() + rng.choice([b" ", b" the ", b".\n"]) for _ in range(200)]
+    return b"".join(rng.choices(words, k=size // 7 + 1))[:size]
+
+
 def put(path, data):
     """Writes a file, and has it acknowledged."""
     with open(path, "wb") as file:
@@ -217,14 +224,24 @@ class Lab:
         self.processes.append(subprocess.Popen([os.fspath(word) for word in words], **options))
         return self.processes[-1]
 
-    def pool(self, members=5, code="xcode", options="", mountpoint=None, name=None):
-        """`members` is a number, or a list of directories. With a name, it is mounted by that."""
+    def pool(self, members=5, code="xcode", options="", mountpoint=None, name=None, key=None, create=()):
+        """`members` is a number, or a list of directories. With a name, it is mounted by that. With a key, which is
+        bytes, it is encrypted."""
+        key_file = key and self.key_file(key)
+        create = [*create, *(["--key-file", key_file] if key else [])]
         members = [self.directory() for _ in range(members)] if isinstance(members, int) else members
-        xcodefs("create", "--code", code, *(["--name", name] if name else []), *members)
+        xcodefs("create", "--code", code, *(["--name", name] if name else []), *create, *members)
         self.pools.append(Pool(self, members, mountpoint or self.directory(f"pool{len(self.pools)}")))
         self.pools[-1].source = name and [f"pool={name}"]
+        self.pools[-1].key_file = key_file
         self.pools[-1].mount(options)
         return self.pools[-1]
+
+    def key_file(self, key):
+        path = self.directory() / "key"
+        path.touch(0o600)
+        path.write_bytes(key)
+        return path
 
     def close(self):
         with self.devices:
@@ -243,16 +260,22 @@ class Pool:
     def __init__(self, lab, members, mountpoint):
         self.lab, self.members, self.at, self.daemon = lab, list(members), mountpoint, None
         self.source = None
+        self.key_file = None
 
     def __truediv__(self, name):
         return self.at / name
 
     def mount(self, options="", members=None, through=()):
         """`through` is a command that executes the daemon, such as `prlimit`."""
+        options = f"key_file={self.key_file},{options}" if self.key_file else options
         words = ["mount", "-f", "-o", options, *(members or self.source or self.members), self.at]
         self.daemon = self.lab.spawn(*through, BINARY, *words)
         wait_until(lambda: self.daemon.poll() is not None or os.path.ismount(self.at) and self.is_served())
         assert self.daemon.poll() is None
+
+    def key_words(self):
+        """For the commands on a pool that is not mounted."""
+        return ["--key-file", self.key_file] if self.key_file else []
 
     def is_served(self):
         return xcodefs("status", self.at, code=None).returncode != 1

@@ -18,7 +18,8 @@ def test_a_released_pool_opens_whole_and_degraded(lab, archive):
     run("tar", "-xf", archive, "-C", lab.path)
     expected = json.loads((lab.path / "expected.json").read_text())
     pool = Pool(lab, sorted(lab.path.glob("member*")), lab.directory("pool"))
-    tolerance = json.loads(xcodefs("check", "--json", *pool.members).stdout)["losses_tolerated"]
+    pool.key_file = next(lab.path.glob("key"), None)
+    tolerance = json.loads(xcodefs("check", "--json", *pool.key_words(), *pool.members).stdout)["losses_tolerated"]
     for options, members in [("ro", pool.members[tolerance:]), ("ro", pool.members[:-tolerance]), ("rw", pool.members)]:
         pool.mount(options, members)
         assert describe_with_snapshots(pool.at) == expected
