@@ -15,7 +15,7 @@ CUTS ?= 100
 CHECKER_ROUNDS ?= 120
 SEED ?= 0
 FUZZ_SECONDS ?= 60
-TYPED := asynchronous disks mapping model operations outages reader snapshotter workload
+TYPED := asynchronous disks mapping model operations outages reader snapshotter unsealing workload
 
 export PATH := $(CURDIR)/target/tools/bin:$(PATH):/usr/sbin:/sbin
 export PYTHONDONTWRITEBYTECODE := 1

@@ -1,7 +1,7 @@
 """A read-only reader of pools, written from docs/format.md alone. It shares no code with the program.
 
 It shows that the page is enough to get the files back: `Reader(members).walk()` gives every path, and
-`show` chooses a snapshot.
+`show` chooses a snapshot. An encrypted pool also takes `key`, the contents of a key file.
 The metadata, and each file in its turn, are held in memory.
 """
 
@@ -12,19 +12,23 @@ import struct
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, reduce
-from itertools import combinations, count, pairwise, product
+from itertools import combinations, count, islice, pairwise, product
 from operator import xor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 from zlib import crc32
 
+from unsealing import SALT, TAG, Ring, Secret, Slot
 from xxhash import xxh3_64_intdigest
+from zstandard import ZstdDecompressor, ZstdError
 
 T = TypeVar("T")
 PAGE = 4096
 TABLES = "singles inodes names entries xattrs extents inline orphans segments layouts stripes suspects hurt".split()
 TABLES += "snapshots saved_rows saved_keys saved_ranges parents".split()
-KNOWN_FEATURES = 0b111
+KNOWN_FEATURES = 0b11111
+ENCRYPTION = 1 << 4
+RING_KEY = bytes([1, 12])
 KINDS = [stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK]
 NIM_TIMES = [[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]]
 
@@ -81,6 +85,14 @@ class Postcard(io.BytesIO):
 
     def extents(self) -> list[list[int]]:
         return self.many(lambda: self.numbers(6))
+
+    def slot(self) -> Slot:
+        number, time, memory_kib, passes, lanes = self.numbers(5)
+        return Slot(number, time, memory_kib, passes, lanes, self.read(SALT), self.blob())
+
+    def ring(self) -> Ring:
+        pool_id, cipher, serial, slots = self.read(16), self.number(), self.number(), self.many(self.slot)
+        return Ring(pool_id, cipher, serial, slots, self.getvalue()[: self.tell()], self.read(SALT + TAG))
 
 
 class Code(NamedTuple):
@@ -209,18 +221,73 @@ def solve(code: Code, known: dict[int, int], cell_bits: int) -> Iterator[int]:
         yield value
 
 
-def label(member: Path) -> tuple[bytes, int] | None:
-    """The pool's id and the member's."""
+class Frame(NamedTuple):
+    level: int
+    stored_length: int
+    unpacked_length: int
+
+    def unpack(self, stored: bytes) -> bytes:
+        require(self.unpacked_length <= min(131072, 32 * self.stored_length), "a frame is too long")
+        if self.level:
+            try:
+                stored = ZstdDecompressor().decompressobj().decompress(stored)
+            except ZstdError as error:
+                raise Unreadable("a frame does not unpack") from error
+        require(len(stored) == self.unpacked_length, "a frame has the wrong length")
+        return stored
+
+
+class Stripe:
+    def __init__(self, row: Postcard) -> None:
+        self.crcs, marks = row.blob(), row.number()
+        require(marks <= 2, "a stripe has unknown marks")
+        self.distrusted, self.salt, self.frames = marks == 1, b"", list[Frame]()
+        if marks == 2:
+            self.distrusted, self.salt = bool(row.number()), row.maybe(lambda: row.read(SALT)) or b""
+            frames = Postcard(row.blob())
+            while level := frames.read(1):
+                self.frames.append(Frame(level[0], frames.number(), frames.number()))
+
+
+class Label(NamedTuple):
+    pool_id: bytes
+    member_id: int
+    features: int
+
+
+def label(member: Path) -> Label | None:
     for data in (read(member / name, 0, 48) for name in ("label", "meta/label")):
         magic, version, features, pool_id, member_id, crc = struct.unpack("<8sIQ16sQI", data)
         if magic == b"xcodefs\n" and crc == crc32(data[:44]):
             require(version == 1 and not features & ~KNOWN_FEATURES, f"{member} has an unknown version or feature")
-            return pool_id, member_id
+            return Label(pool_id, member_id, features)
     return None
 
 
+opened = cache(Slot.open)
+
+
+def rings(member: Path, pool_id: bytes) -> Iterator[Ring]:
+    for block in (read(member / "meta/keys", n * PAGE, PAGE) for n in (0, 1)):
+        if little(block, 0, 4) == crc32(block[4:]):
+            if (ring := Postcard(block[4:]).ring()).pool_id == pool_id and ring.acceptable():
+                yield ring
+
+
+def unlock(found: list[Ring], given: bytes) -> Secret:
+    """The master key, if a slot that has not been removed gives it."""
+    for ring in found:
+        for secret in filter(None, (opened(slot, ring.pool_id, ring.cipher, given) for slot in ring.slots)):
+            genuine = [other for other in found if other.sealed_by(secret)]
+            if genuine:
+                slots = max(genuine, key=lambda other: other.serial).slots
+                require(any(opened(slot, ring.pool_id, ring.cipher, given) for slot in slots), "the key was removed")
+                return secret
+    raise Unreadable("the key is wrong")
+
+
 class Record:
-    def __init__(self, body: Postcard) -> None:
+    def __init__(self, body: Postcard, encrypted: bool) -> None:
         self.position = body.numbers(2)
         self.lineage, self.writer, _settled = body.numbers(3)
         self.forks = dict(body.many(lambda: (body.number(), body.numbers(2))))
@@ -231,14 +298,17 @@ class Record:
         self.seats = {seat: member_id for seat, member_id, _successor in seats}
         _next_seat, _online = body.number(), body.many(body.number)
         self.log_id, self.holders, self.header = body.number(), body.many(body.number), body.blob()
-        _file_length, _page_count, self.sums_root = body.numbers(3)
+        _file_length, _page_count = body.numbers(2)
+        self.sums_root = b"".join(word.to_bytes(8, "little") for word in body.numbers(4 if encrypted else 1))
 
 
-def records(member: Path, pool_id: bytes) -> Iterator[Record]:
+def records(member: Path, its: Label, secret: Secret | None) -> Iterator[Record]:
     for slot in (read(member / "meta/commit", n * PAGE, PAGE) for n in (0, 1)):
+        if secret:
+            slot = secret.open_box(b"record", slot, struct.pack("<Q", its.member_id)) or b""
         body = slot[8 : 8 + little(slot, 4, 4)]
-        if body and little(slot, 0, 4) == crc32(pool_id + b"\0" + body):
-            yield Record(Postcard(body))
+        if body and little(slot, 0, 4) == crc32(its.pool_id + b"\0" + body):
+            yield Record(Postcard(body), encrypted=bool(secret))
 
 
 def newest(found: list[Record]) -> Record:
@@ -266,13 +336,19 @@ class Entry(NamedTuple):
 
 
 class Reader:
-    def __init__(self, directories: Iterable[Path]) -> None:
+    def __init__(self, directories: Iterable[Path], key: bytes | None = None) -> None:
         labels = {found: directory for directory in directories if (found := label(directory))}
-        require(len({pool_id for pool_id, _ in labels}) == 1, "these are not the members of one pool")
-        self.members = {member_id: directory for (_, member_id), directory in labels.items()}
-        self.record = newest([record for (pool_id, _), at in labels.items() for record in records(at, pool_id)])
+        require(len({its.pool_id for its in labels}) == 1, "these are not the members of one pool")
+        encrypted = any(its.features & ENCRYPTION for its in labels)
+        require(encrypted == (key is not None), "the pool needs a key" if encrypted else "the pool is not encrypted")
+        self.members = {its.member_id: at for its, at in labels.items()}
+        self.rings = [ring for its, at in labels.items() for ring in rings(at, its.pool_id)]
+        self.secret = None if key is None else unlock(self.rings, key)
+        self.record = newest([record for its, at in labels.items() for record in records(at, its, self.secret)])
         self.tables = self.committed_tables()
         self.apply_log()
+        if key is not None and RING_KEY in self.tables["singles"]:
+            unlock([*self.rings, Postcard(self.tables["singles"][RING_KEY]).ring()], key)
         self.live = self.tables
         self.show(None)
 
@@ -280,20 +356,26 @@ class Reader:
         """The seat's directory, if it was given."""
         return [at for member_id, at in self.members.items() if member_id == self.record.seats[seat]]
 
-    def block(self, name: str, number: int, pointer: int) -> bytes:
-        if pointer == 0:
+    def block(self, name: str, purpose: bytes, number: int, pointer: bytes) -> bytes:
+        if not any(pointer):
             return bytes(PAGE)
         for copy in (read(member / name, number * PAGE, PAGE) for member in self.members.values()):
-            if (xxh3_64_intdigest(copy) & ~1 or 2) == pointer & ~1:
+            if self.secret:
+                if plain := self.secret.open(purpose, pointer[:SALT], number, copy + pointer[SALT:]):
+                    return plain
+            elif (xxh3_64_intdigest(copy) & ~1 or 2) == little(pointer, 0, 8) & ~1:
                 return copy
         raise Unreadable(f"no member has block {number} of {name} intact")
 
     def page(self, number: int) -> bytes:
         pointer, position = self.record.sums_root, 0
-        for shift, size in [(27, 262657), (18, 513), (9, 1), (0, 0)]:
-            node, digit = self.block("meta/sums", 2 * position + pointer % 2, pointer), (number >> shift) % 512
-            pointer, position = little(node, 8 * digit, 8), position + 1 + digit * size
-        return self.block("meta/pages", number, pointer)
+        width, sizes = len(pointer), [2113665, 16513, 129, 1, 0] if self.secret else [262657, 513, 1, 0]
+        base = PAGE // width
+        for level, size in enumerate(sizes, 1):
+            node = self.block("meta/sums", b"node", 2 * position + pointer[0] % 2, pointer)
+            digit = number // base ** (len(sizes) - level) % base
+            pointer, position = node[width * digit :][:width], position + 1 + digit * size
+        return self.block("meta/pages", b"page", number, pointer)
 
     def tree(self, address: int) -> Iterator[tuple[bytes, bytes]]:
         header_pages, data_pages = struct.unpack_from("<II", self.record.header, 16)
@@ -318,19 +400,32 @@ class Reader:
         require(set(filled) <= set(TABLES), "there is an unknown table")
         return {name: filled.get(name, {}) for name in TABLES}
 
-    def log_entry(self, offset: int) -> bytes | None:
-        for log in (member / "meta/log" for seat in self.record.holders for member in self.seated(seat)):
-            crc, length, log_id, own_offset = struct.unpack("<IIQQ", read(log, offset, 24))
-            if (log_id, own_offset) == (self.record.log_id, offset) and length < log.stat().st_size:
-                if crc32(rest := read(log, offset + 4, 20 + length)) == crc:
-                    return rest[20:]
+    def log_blocks(self, log: Path, start: int) -> Iterator[bytes]:
+        """What each block holds, up to the first that fails its tag."""
+        for offset in range(start, log.stat().st_size if log.exists() else 0, PAGE):
+            block, place = read(log, offset, PAGE), struct.pack("<QQ", self.record.log_id, offset)
+            if not (held := self.secret.open_box(b"log", block, place) if self.secret else block):
+                return
+            yield held
+
+    def log_entry(self, offset: int) -> tuple[bytes, int] | None:
+        """The body, and the next entry's offset."""
+        for member in (member for seat in self.record.holders for member in self.seated(seat)):
+            blocks = self.log_blocks(member / "meta/log", offset)
+            first = next(blocks, bytes(PAGE))
+            crc, length, log_id, own_offset = struct.unpack_from("<IIQQ", first)
+            if (log_id, own_offset) == (self.record.log_id, offset):
+                more = (23 + length) // len(first)
+                entry = b"".join([first, *islice(blocks, more)])[: 24 + length]
+                if crc32(entry[4:]) == crc:
+                    return entry[24:], offset + (1 + more) * PAGE
         return None
 
     def apply_log(self) -> None:
         require(not self.record.holders or any(map(self.seated, self.record.holders)), "no holder of the log was given")
         offset = 0
         while (entry := self.log_entry(offset)) is not None:
-            body, offset = Postcard(entry), offset + whole_pages(24 + len(entry))
+            body, offset = Postcard(entry[0]), entry[1]
             for _ in range(body.number()):
                 row, value = body.blob(), body.maybe(body.blob)
                 if value is None:
@@ -371,31 +466,56 @@ class Reader:
         start = key(inode)
         return {row[len(start) :]: value for row, value in self.tables[table].items() if row.startswith(start)}
 
-    def stripe(self, epoch: int, counter: int, index: int, code: Code, size: int, seats: list[int]) -> bytes:
-        about = Postcard(self.tables["stripes"][key(epoch, counter, index)])
-        crcs, distrusted, known = about.blob(), about.number(), {}
+    def layout(self, epoch: int, counter: int) -> tuple[Code, int, list[int]]:
+        """The code, `cell_bytes` and the seats."""
+        layout = Postcard(self.tables["segments"][key(epoch, counter)])
+        return code_named(layout.blob().decode()), layout.number(), layout.many(layout.number)
+
+    def stripe(self, epoch: int, counter: int, index: int) -> Stripe:
+        return Stripe(Postcard(self.tables["stripes"][key(epoch, counter, index)]))
+
+    def data_cells(self, epoch: int, counter: int, index: int) -> Iterator[bytes]:
+        (code, size, seats), stripe = self.layout(epoch, counter), self.stripe(epoch, counter, index)
+        size, known = size + TAG if self.secret else size, {}
         name, start = f"data/{epoch:08x}-{counter:08x}", index * whole_pages(code.rows * size)
+        place = struct.pack("<QQQ", epoch, counter, index)
+
+        def verified(cell: int, stored: bytes) -> bytes | None:
+            if crc32(stored) != little(stripe.crcs, 4 * cell, 4):
+                return None
+            if self.secret and cell in code.data:
+                return self.secret.open(b"stripe", stripe.salt, cell, stored, place)
+            return stored
+
         for cell, (seat, row) in enumerate(product(seats, range(code.rows))):
             for copy in (read(member / name, start + row * size, size) for member in self.seated(seat)):
-                if crc32(copy) == little(crcs, 4 * cell, 4):
+                if verified(cell, copy):
                     known[cell] = little(copy, 0, size)
-        require(not distrusted or len(known) == code.columns * code.rows, "a distrusted stripe has lost cells")
-        data = [value.to_bytes(size, "little") for value in solve(code, known, 8 * size)]
-        for cell, copy in zip(code.data, data, strict=True):
-            require(crc32(copy) == little(crcs, 4 * cell, 4), "a decoded cell fails its CRC")
-        return b"".join(data)
+        require(not stripe.distrusted or len(known) == code.columns * code.rows, "a distrusted stripe has lost cells")
+        for cell, value in zip(code.data, solve(code, known, 8 * size), strict=True):
+            data = verified(cell, value.to_bytes(size, "little")) or b""
+            require(data, "a decoded cell fails its CRC or its tag")
+            yield data
 
-    def segment_bytes(self, epoch: int, counter: int, offset: int, length: int) -> bytes:
-        layout = Postcard(self.tables["segments"][key(epoch, counter)])
-        code, size, seats = code_named(layout.blob().decode()), layout.number(), layout.many(layout.number)
+    def plain_bytes(self, epoch: int, counter: int, offset: int, length: int) -> bytes:
+        code, size, _seats = self.layout(epoch, counter)
         span = len(code.data) * size
         indexes = range(offset // span, (offset + length - 1) // span + 1)
-        return b"".join(self.stripe(epoch, counter, n, code, size, seats) for n in indexes)[offset % span :][:length]
+        require(not any(self.stripe(epoch, counter, n).frames for n in indexes), "a plain extent is among frames")
+        return b"".join(cell for n in indexes for cell in self.data_cells(epoch, counter, n))[offset % span :][:length]
+
+    def unpacked_bytes(self, epoch: int, counter: int, offset: int, length: int) -> bytes:
+        index, start = divmod(offset, 1 << 31)
+        frames = self.stripe(epoch, counter, index).frames
+        data = io.BytesIO(b"".join(self.data_cells(epoch, counter, index)))
+        unpacked = b"".join(frame.unpack(data.read(frame.stored_length)) for frame in frames)
+        require(start + length <= len(unpacked), "an extent goes beyond its stripe's frames")
+        return unpacked[start : start + length]
 
     def extent_bytes(self, extent: list[int]) -> tuple[int, bytes]:
         offset, length, encoding, epoch, counter, segment_offset = extent
-        require(encoding == 0, f"unknown encoding {encoding}")
-        return offset, self.segment_bytes(epoch, counter, segment_offset, length)
+        require(encoding in (0, 1), f"unknown encoding {encoding}")
+        return offset, (self.unpacked_bytes if encoding else self.plain_bytes)(epoch, counter, segment_offset, length)
 
     def live_pieces(self, inode: int) -> list[tuple[int, bytes]]:
         if key(inode) not in self.live["inodes"]:

@@ -45,13 +45,13 @@ for purpose; do
             packages acl bindfs btrfs-progs e2fsprogs fuse3 git libacl1-dev man-db openssh-sftp-server prometheus \
                 rsync samba samba-vfs-modules smbclient sqlite3 sshfs stress-ng systemd xfsprogs xz-utils
             has fincore || packages util-linux-extra
-            python_packages 'pytest==8.*' 'pytest-xdist==3.*' 'xxhash==4.*'
+            python_packages 'pytest==8.*' 'pytest-xdist==3.*' 'xxhash==4.*' 'cryptography==51.*' 'zstandard==0.26.*'
             crate pjdfstest 0.2.2
             crate fsx 0.3.2
             ;;
         lint)
             has shellcheck || packages shellcheck
-            python_packages 'ruff==0.14.*' 'mypy==1.18.*' 'xxhash==4.*'
+            python_packages 'ruff==0.14.*' 'mypy==1.18.*' 'xxhash==4.*' 'cryptography==51.*' 'zstandard==0.26.*'
             ;;
         bench) packages bindfs btrfs-progs fio fuse3 gocryptfs libisal2 mergerfs zfs-fuse ;;
         boot) packages e2fsprogs mmdebstrap qemu-system-x86 ;;
