@@ -275,15 +275,12 @@ def rings(member: Path, pool_id: bytes) -> Iterator[Ring]:
 
 
 def unlock(found: list[Ring], given: bytes) -> Secret:
-    """The master key, if a slot that has not been removed gives it."""
+    """The master key, if any slot gives it."""
     for ring in found:
         for secret in filter(None, (opened(slot, ring.pool_id, ring.cipher, given) for slot in ring.slots)):
-            genuine = [other for other in found if other.sealed_by(secret)]
-            if genuine:
-                slots = max(genuine, key=lambda other: other.serial).slots
-                require(any(opened(slot, ring.pool_id, ring.cipher, given) for slot in slots), "the key was removed")
+            if ring.sealed_by(secret):
                 return secret
-    raise Unreadable("the key is wrong")
+    raise Unreadable("the key is wrong, or was removed")
 
 
 class Record:
@@ -342,13 +339,13 @@ class Reader:
         encrypted = any(its.features & ENCRYPTION for its in labels)
         require(encrypted == (key is not None), "the pool needs a key" if encrypted else "the pool is not encrypted")
         self.members = {its.member_id: at for its, at in labels.items()}
-        self.rings = [ring for its, at in labels.items() for ring in rings(at, its.pool_id)]
-        self.secret = None if key is None else unlock(self.rings, key)
+        offered = [ring for its, at in labels.items() for ring in rings(at, its.pool_id)]
+        self.secret = None if key is None else unlock(offered, key)
         self.record = newest([record for its, at in labels.items() for record in records(at, its, self.secret)])
         self.tables = self.committed_tables()
         self.apply_log()
         if key is not None and RING_KEY in self.tables["singles"]:
-            unlock([*self.rings, Postcard(self.tables["singles"][RING_KEY]).ring()], key)
+            unlock([Postcard(self.tables["singles"][RING_KEY]).ring()], key)
         self.live = self.tables
         self.show(None)
 
@@ -400,32 +397,33 @@ class Reader:
         require(set(filled) <= set(TABLES), "there is an unknown table")
         return {name: filled.get(name, {}) for name in TABLES}
 
-    def log_blocks(self, log: Path, start: int) -> Iterator[bytes]:
-        """What each block holds, up to the first that fails its tag."""
+    def log_blocks(self, log: Path, start: int, last_tag: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """What each block holds, and its tag, up to the first that fails that."""
         for offset in range(start, log.stat().st_size if log.exists() else 0, PAGE):
-            block, place = read(log, offset, PAGE), struct.pack("<QQ", self.record.log_id, offset)
+            block, place = read(log, offset, PAGE), struct.pack("<QQ", self.record.log_id, offset) + last_tag
             if not (held := self.secret.open_box(b"log", block, place) if self.secret else block):
                 return
-            yield held
+            last_tag = block[-16:]
+            yield held, last_tag
 
-    def log_entry(self, offset: int) -> tuple[bytes, int] | None:
-        """The body, and the next entry's offset."""
+    def log_entry(self, offset: int, last_tag: bytes) -> tuple[bytes, int, bytes] | None:
+        """The body, the next entry's offset, and the tag before that."""
         for member in (member for seat in self.record.holders for member in self.seated(seat)):
-            blocks = self.log_blocks(member / "meta/log", offset)
-            first = next(blocks, bytes(PAGE))
-            crc, length, log_id, own_offset = struct.unpack_from("<IIQQ", first)
+            blocks = self.log_blocks(member / "meta/log", offset, last_tag)
+            first = next(blocks, (bytes(PAGE), b""))
+            crc, length, log_id, own_offset = struct.unpack_from("<IIQQ", first[0])
             if (log_id, own_offset) == (self.record.log_id, offset):
-                more = (23 + length) // len(first)
-                entry = b"".join([first, *islice(blocks, more)])[: 24 + length]
+                own = [first, *islice(blocks, (23 + length) // len(first[0]))]
+                entry = b"".join(held for held, _ in own)[: 24 + length]
                 if crc32(entry[4:]) == crc:
-                    return entry[24:], offset + (1 + more) * PAGE
+                    return entry[24:], offset + len(own) * PAGE, own[-1][1]
         return None
 
     def apply_log(self) -> None:
         require(not self.record.holders or any(map(self.seated, self.record.holders)), "no holder of the log was given")
-        offset = 0
-        while (entry := self.log_entry(offset)) is not None:
-            body, offset = Postcard(entry[0]), entry[1]
+        offset, last_tag = 0, bytes(16)
+        while (entry := self.log_entry(offset, last_tag)) is not None:
+            body, offset, last_tag = Postcard(entry[0]), entry[1], entry[2]
             for _ in range(body.number()):
                 row, value = body.blob(), body.maybe(body.blob)
                 if value is None:

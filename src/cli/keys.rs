@@ -46,11 +46,13 @@ fn slots_of(ring: &KeyRing, passphrase: &Passphrase) -> Result<Vec<u64>, KeyErro
 }
 
 impl Holder {
-    fn of(opened: Opened, key: &KeySource) -> Result<Holder, Failure> {
+    fn of(opened: Opened, paths: &[PathBuf], key: &KeySource) -> Result<Holder, Failure> {
         let open = |pool: Arc<Pool>| {
             pool.key_rings_on_members()?;
             key.unlock(&pool)?;
-            Ok(Holder::Here(Fs::open(pool, Tuning::default())?))
+            let holder = Holder::Here(Fs::open(pool.clone(), Tuning::default())?);
+            Sources::parse(paths)?.check_is(&pool)?;
+            Ok(holder)
         };
         match opened {
             Opened::Mounted(client) => Ok(Holder::Daemon(client)),
@@ -128,11 +130,9 @@ fn list(pool: &args::KeyedPool, json: bool) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
     let (ring, opened) = match find(&pool.paths, &unmounted::read_only())? {
         // Without a key, the members' word has to be taken for it.
-        Opened::Pool(pool) if !key.has_file() => {
-            (pool.key_rings_on_members()?.into_iter().max_by_key(KeyRing::serial).ok_or(KeyError::NoSlots)?, None)
-        }
+        Opened::Pool(pool) if !key.has_file() => (pool.key_rings_on_members()?.swap_remove(0), None),
         opened => {
-            let holder = Holder::of(opened, &key)?;
+            let holder = Holder::of(opened, &pool.paths, &key)?;
             let ring = holder.ring()?;
             let opened = key.has_file().then(|| holder.slots_of(&ring, &key)).transpose()?;
             (ring, opened)
@@ -161,7 +161,7 @@ fn list(pool: &args::KeyedPool, json: bool) -> Outcome {
 
 fn add(pool: &args::KeyedPool, new_key_file: Option<&Path>) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
-    let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &key)?;
+    let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &pool.paths, &key)?;
     let ring = holder.ring()?;
     holder.check_if_given(&ring, &key)?;
     let passphrase = secrets::new_passphrase(new_key_file, "--new-key-file")?;
@@ -179,7 +179,7 @@ fn add(pool: &args::KeyedPool, new_key_file: Option<&Path>) -> Outcome {
 
 fn remove(pool: &args::KeyedPool, slot: Option<u64>) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
-    let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &key)?;
+    let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &pool.paths, &key)?;
     let ring = holder.ring()?;
     let numbers = match slot {
         Some(number) => holder.check_if_given(&ring, &key).map(|()| vec![number])?,

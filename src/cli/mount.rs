@@ -101,6 +101,7 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
     // The passphrase is wiped here. Only the master key stays.
     KeySource::for_mount(options.key_file.as_deref(), is_helper).unlock(&pool)?;
     let fs = Fs::open(pool, options.tuning.clone())?;
+    sources.check_is(fs.pool()).inspect_err(|_| drop(fs.close()))?;
     daemon::serve(fs, &mountpoint, sources, &options, launch)
 }
 

@@ -12,6 +12,7 @@ use super::Failure;
 use super::search::{self, WantedPool};
 use crate::control::mounts;
 use crate::maintenance::Maintenance;
+use crate::pool::Pool;
 use crate::text;
 
 /// A path that does not answer within this time is taken as it was typed.
@@ -87,6 +88,11 @@ impl Sources {
             }
         }
         Ok(sources)
+    }
+
+    /// For a pool whose metadata has been read.
+    pub fn check_is(&self, pool: &Pool) -> Result<(), Failure> {
+        self.wanted.as_ref().map_or(Ok(()), |wanted| wanted.check_is(pool))
     }
 
     pub fn is_search(&self) -> bool {

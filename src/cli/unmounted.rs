@@ -75,11 +75,15 @@ pub(super) fn open_unmounted(
             "{at} is a mounted pool: unmount it and name its members, or use `xcodefs scrub`"
         )));
     }
-    let paths = Sources::parse(directories)?.expand()?;
+    let sources = Sources::parse(directories)?;
+    let paths = sources.expand()?;
     match open_pool(&paths, &read_only())? {
         Opened::Pool(pool) => {
             KeySource::new(key_file).unlock(&pool)?;
-            Ok((Fs::open(pool, Tuning::default()).inspect(|fs| warn_if_stale(fs))?, paths))
+            let fs = Fs::open(pool, Tuning::default())?;
+            sources.check_is(fs.pool())?;
+            warn_if_stale(&fs);
+            Ok((fs, paths))
         }
         Opened::Mounted(client) => Err(Failure::new(format!(
             "this pool is mounted at {}: unmount it first",

@@ -241,7 +241,8 @@ impl Meta {
         summary.epoch = record.position.epoch;
         summary.time = record.time;
         summary.copies = current_voters.map(|member| member.seat).collect();
-        summary.log_holders = if state.log_offset == Some(0) { Vec::new() } else { record.holders.clone() };
+        summary.log_holders =
+            if state.log_end.is_some_and(|end| end.offset == 0) { Vec::new() } else { record.holders.clone() };
     }
 }
 

@@ -61,7 +61,7 @@ struct Unlocking {
 pub(super) struct Keys {
     cipher: OnceLock<Arc<Cipher>>,
     unlocking: OnceLock<Unlocking>,
-    /// The newest that the master key has vouched for. No other lock is taken under it.
+    /// The one in force. No other lock is taken under it.
     ring: Mutex<Option<KeyRing>>,
 }
 
@@ -133,6 +133,15 @@ impl Pool {
         }
     }
 
+    /// Takes the metadata's ring, also in place of a newer one: that may have been planted, from a copy of the pool. But
+    /// a state from before the key that has opened it must not lock that key out.
+    pub fn adopt_key_ring(&self, ring: KeyRing) {
+        let keys = &self.shared.keys;
+        if keys.unlocking.get().is_some_and(|unlocking| unlocking.opened.number <= ring.serial()) {
+            *keys.ring.lock() = Some(ring);
+        }
+    }
+
     /// The different rings in the members' files. Those that most have come first, so that one member's forged slots
     /// cost no time.
     pub fn key_rings_on_members(&self) -> Result<Vec<KeyRing>, KeyError> {
@@ -192,16 +201,22 @@ impl Pool {
         Ok(())
     }
 
-    /// Fails if the pool is encrypted, and has not been unlocked with a key that is in the newest ring known.
+    pub fn check_unlocked(&self) -> Result<(), KeyError> {
+        if self.has_feature(Feature::Encryption) && self.cipher().is_none() { Err(KeyError::Locked) } else { Ok(()) }
+    }
+
+    /// Fails if the key that has unlocked the pool is not in its ring.
     ///
     /// A removed key does open it if no member that is here offers any other. Nobody could get in otherwise.
     pub fn check_key(&self) -> Result<(), KeyError> {
-        if self.has_feature(Feature::Encryption) && self.cipher().is_none() {
-            return Err(KeyError::Locked);
-        }
         let Some((unlocking, ring)) = self.shared.keys.unlocking.get().zip(self.key_ring()) else { return Ok(()) };
-        let is_opened = |slot: &Slot| slot.stretch == unlocking.opened.stretch;
-        let has_other_way = ring.slots().iter().any(|slot| unlocking.offered.contains(slot));
-        if has_other_way && !ring.slots().iter().any(is_opened) { Err(KeyError::Removed) } else { Ok(()) }
+        if ring.slots().iter().any(|slot| slot.stretch == unlocking.opened.stretch) {
+            return Ok(());
+        }
+        if ring.slots().iter().any(|slot| unlocking.offered.contains(slot)) {
+            return Err(KeyError::Removed);
+        }
+        log::warn!("this key has been removed, and works only because the members have old copies of meta/keys");
+        Ok(())
     }
 }

@@ -36,6 +36,10 @@ impl Feature {
         1 << self as u32
     }
 
+    pub fn bits(features: impl IntoIterator<Item = Feature>) -> u64 {
+        features.into_iter().map(Feature::bit).sum()
+    }
+
     /// As `status` shows it.
     pub fn name(self) -> &'static str {
         match self {
@@ -66,8 +70,7 @@ impl Label {
     }
 
     pub fn is_understood(&self) -> bool {
-        let known: u64 = Feature::ALL.map(Feature::bit).iter().sum();
-        self.version == FORMAT_VERSION && self.features & !known == 0
+        self.version == FORMAT_VERSION && self.features & !Feature::bits(Feature::ALL) == 0
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -158,7 +158,7 @@ impl Frames {
     /// The space that the bytes of `clusters` need.
     ///
     /// What is left of a frame may not compress at all. So it counts in full until its live bytes take less as they are.
-    /// The mover can always achieve that, and so `df` may offer the rest.
+    /// The mover can achieve that but for the frames that it cuts, and so `df` may offer the rest.
     pub fn live_bytes(&self, clusters: &[Cluster]) -> u64 {
         self.needed_bytes(clusters, |_, part| part.len)
     }

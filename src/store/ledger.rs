@@ -27,7 +27,7 @@ pub fn find_segment(rows: &Rows, id: SegmentId) -> Result<Option<Segment>, MetaE
     rows.get(&id.key(Table::Segments))
 }
 
-fn segment(rows: &Rows, id: SegmentId) -> Result<Segment, MetaError> {
+pub fn segment(rows: &Rows, id: SegmentId) -> Result<Segment, MetaError> {
     find_segment(rows, id)?.ok_or(MetaError::Malformed("a segment is missing"))
 }
 

@@ -64,6 +64,7 @@ impl UsageMeter {
         let start = self.space.steady_size().begin_measurement();
         let members_version = self.pool.health().members_version();
         let roster = self.pool.roster();
+        let saved_bytes = self.meta.read(ledger::saved_bytes)?;
 
         // Under one lock, so that a stripe that dies meanwhile is counted either as stored or as queued.
         let rows = self.meta.rows();
@@ -75,7 +76,8 @@ impl UsageMeter {
         self.space.note_totals(&totals);
 
         let garbage_bytes = stored_bytes.saturating_sub(totals.live_bytes);
-        let winnable_bytes = self.winnable_bytes(garbage_bytes, stored_bytes);
+        let winnable_bytes =
+            self.winnable_bytes(garbage_bytes, stored_bytes).saturating_sub(self.growth_bytes(&totals, saved_bytes));
         let members = self.members_once_settled(&roster, &queued_bytes);
         let size_bytes = totals.live_bytes + self.writable_bytes(&roster, &members, &totals, winnable_bytes);
 
@@ -133,6 +135,15 @@ impl UsageMeter {
             (stored_bytes as f64 * LEAST_GARBAGE) as u64 + PADDING_PER_METADATA * self.meta.stored_bytes();
         let has_all = self.pool.is_complete() || !self.meta.is_active();
         if has_all { garbage_bytes.saturating_sub(left_alone_bytes) } else { 0 }
+    }
+
+    /// What compaction may lose again, by cutting frames.
+    fn growth_bytes(&self, totals: &Totals, saved_bytes: u64) -> u64 {
+        if saved_bytes == 0 {
+            return 0;
+        }
+        let stripe_bytes = self.space.expected_geometry().map_or(0, |geometry| geometry.stripe_bytes());
+        self.space.growth_bytes(totals.live_bytes, saved_bytes, stripe_bytes)
     }
 
     /// What can be put in stripes, the buffered data included.

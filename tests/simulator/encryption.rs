@@ -84,6 +84,18 @@ fn forged_cells_on_all_members_are_not_served() {
     assert_eq!(rig.report().damaged_files, ["file"]);
 }
 
+#[test]
+fn a_file_is_named_when_one_cell_is_forged_and_all_its_parity_made_to_match() {
+    let mut rig = encrypted("xcode", 3);
+    // The first row holds the data, and each parity cell is a copy.
+    for (drive, row) in [(0, 0), (1, 1), (2, 2)] {
+        forge(&rig, drive, |cell| cell == row);
+    }
+    assert_eq!(tree_of(rig.fs()).err(), Some(FsError::Store(StoreError::Unreadable)));
+    assert_eq!(rig.scrub().unrepairable, 1);
+    assert_eq!(rig.report().damaged_files, ["file"]);
+}
+
 /// With `lost` away, tries each key by itself.
 fn keys_that_open(rig: &Rig, lost: &[usize]) -> Vec<bool> {
     let opens = |key: &String| {

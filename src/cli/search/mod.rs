@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::Failure;
-use crate::pool::PoolName;
+use crate::pool::{Pool, PoolName};
 use crate::text;
 pub(super) use follow::follow;
 pub(super) use places::{Place, local_places, would_find};
@@ -44,6 +44,18 @@ impl WantedPool {
         };
         PoolName::check(word).map_err(Failure::usage)?;
         Ok(Some(WantedPool { word: word.to_owned(), scanner: Scanner::default(), since: Instant::now() }))
+    }
+
+    /// The search has gone by files that anybody can write. An encrypted pool that has been opened knows its real name.
+    pub fn check_is(&self, pool: &Pool) -> Result<(), Failure> {
+        if pool.cipher().is_none() || pools::is_called(&pool.name(), pool.id(), &self.word) {
+            return Ok(());
+        }
+        Err(Failure::new(format!(
+            "the pool {} is not called {}, although a member's meta/name says so: name the members, or give an id",
+            pool.id(),
+            self.word
+        )))
     }
 
     /// The directories of its members and spares that are there now.

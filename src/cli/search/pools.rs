@@ -34,8 +34,7 @@ impl FoundPool {
     }
 
     fn is_called(&self, word: &str) -> bool {
-        self.name.text() == Some(word)
-            || word.len() >= MIN_ID_DIGITS && self.id.to_string().starts_with(&word.to_lowercase())
+        is_called(&self.name, self.id, word)
     }
 
     /// The one directory with that id. The error names two.
@@ -74,6 +73,10 @@ pub fn pools_in(seen: &[Seen]) -> Vec<FoundPool> {
         pool.directories.push(seen.clone());
     }
     pools.into_values().collect()
+}
+
+pub(super) fn is_called(name: &PoolName, id: PoolId, word: &str) -> bool {
+    name.text() == Some(word) || word.len() >= MIN_ID_DIGITS && id.to_string().starts_with(&word.to_lowercase())
 }
 
 /// The error is for the user.

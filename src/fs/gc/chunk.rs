@@ -106,16 +106,27 @@ fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Res
     // A clone can bring the same bytes twice. Whatever is left out here stays where it is.
     chunks.dedup_by(|next, kept| next.payload.source_offset < kept.payload.in_source().end);
     let source = &chunks[0].payload.source;
-    let first_after = |offset: u64| chunks.partition_point(|chunk| chunk.payload.in_source().end <= offset);
+    // Each frame is a chunk, and a thousand clones would be listed for every one of them.
+    let mut runs: Vec<(Range<u64>, u64)> = Vec::new();
+    for chunk in &chunks {
+        let range = chunk.payload.in_source();
+        match runs.last_mut() {
+            Some((last, at)) if last.end == range.start && *at + frames::len(last) == chunk.stripe_offset => {
+                last.end = range.end;
+            }
+            _ => runs.push((range, chunk.stripe_offset)),
+        }
+    }
+    let first_after = |offset: u64| runs.partition_point(|(range, _)| range.end <= offset);
     let mut listed = Vec::new();
     for owner in ledger::listed_owners(rows, source.id)? {
-        let later = chunks[first_after(owner.stripe_offset)..].iter();
-        listed.extend(later.map_while(|chunk| owner.within_stripe(&chunk.payload.in_source())));
+        let later = runs[first_after(owner.stripe_offset)..].iter();
+        listed.extend(later.map_while(|(range, _)| owner.within_stripe(range)));
     }
     let mut owners = holders(rows, &source.geometry, source.id, &listed)?;
     for Holder { owner, .. } in &mut owners {
-        let chunk = chunks[first_after(owner.stripe_offset)];
-        owner.stripe_offset = chunk.stripe_offset + (owner.stripe_offset - chunk.payload.source_offset);
+        let (range, stripe_offset) = &runs[first_after(owner.stripe_offset)];
+        owner.stripe_offset = stripe_offset + (owner.stripe_offset - range.start);
     }
     Ok(owners)
 }

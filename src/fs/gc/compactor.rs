@@ -181,9 +181,9 @@ impl Compactor {
         self.collector.commit_and_free()?;
         let totals = self.meta.read(ledger::totals)?;
         let taken_bytes = if self.pool.can_punch() { totals.stored_bytes } else { totals.spanned_bytes };
-        Ok(Step::more_if(
-            moving.moved_bytes() > moved_before && self.progress.lock().goes_on(totals.live_bytes, taken_bytes),
-        ))
+        // Unpacked, since a move changes what they take.
+        let live_bytes = totals.live_bytes.saturating_add(self.meta.read(ledger::saved_bytes)?);
+        Ok(Step::more_if(moving.moved_bytes() > moved_before && self.progress.lock().goes_on(live_bytes, taken_bytes)))
     }
 
     /// Tries the ranking that it remembers, and then a fresh one. A round has to win at least one stripe.

@@ -24,7 +24,7 @@ use crate::fs::writeback::{
     Committer, Framer, Load, StripeWriter, WrittenStripe, retry_on_other_members, stored_room_bytes, take_front,
 };
 use crate::meta::{Floor, Meta};
-use crate::pool::{Pool, Priority};
+use crate::pool::{Feature, Pool, Priority};
 use crate::runs;
 use crate::step::Step;
 use crate::store::owners::{Cluster, clusters};
@@ -34,6 +34,9 @@ use crate::store::{Owner, Purpose, RestoredStripe, SegmentId, Store, StripeId, S
 const MAX_QUEUED_PIECES: u64 = 48_000;
 /// What can be read of lost stripes is a second copy of it, and is made only while this part of the pool is free.
 const SALVAGE_WHILE_FREE: u64 = 3;
+
+/// Recompressing can make data larger, so it stops when users have less room than this part of what is stored.
+const RECOMPRESS_WHILE_FREE: u64 = 50;
 
 pub struct Mover {
     pool: Arc<Pool>,
@@ -94,6 +97,11 @@ impl Mover {
         self.written_bytes.load(Ordering::Relaxed)
     }
 
+    pub fn may_recompress(&self) -> Result<bool> {
+        let stored_bytes = self.meta.read(ledger::totals)?.stored_bytes;
+        Ok(self.store.allocator().room_for_users()? > stored_bytes / RECOMPRESS_WHILE_FREE)
+    }
+
     fn may_salvage(&self) -> Result<bool> {
         let stored_bytes = self.meta.read(ledger::totals)?.stored_bytes;
         Ok(self.store.allocator().room_for_users()? * (SALVAGE_WHILE_FREE - 1) >= stored_bytes)
@@ -130,9 +138,12 @@ pub struct Move<'a> {
 }
 
 impl Move<'_> {
-    /// From now on, what it takes is compressed as new data is. That can need more room than it had.
-    pub fn recompress(&mut self) {
-        self.keeping = Keeping::IfLike(self.level);
+    /// From now on, what it takes is compressed as new data is, unless the pool is [too full](Mover::may_recompress).
+    pub fn recompress(&mut self) -> Result<()> {
+        if self.mover.pool.has_feature(Feature::Compression) && self.mover.may_recompress()? {
+            self.keeping = Keeping::IfLike(self.level);
+        }
+        Ok(())
     }
 
     /// The room that the queued bytes need.
@@ -266,7 +277,7 @@ impl Move<'_> {
         sound: &mut BTreeSet<StripeId>,
         carry_on: &dyn Fn() -> bool,
     ) -> Result<u64> {
-        self.recompress();
+        self.recompress()?;
         let meta = &self.mover.meta;
         let extents = meta.read(|rows| match Node::find(rows, inode)? {
             Some(mut node) => FileMap::of(inode, &mut node)?.extents_in(rows, range, MAX_QUEUED_PIECES as usize + 1),

@@ -17,7 +17,7 @@ use crate::store::{Owner, StripeRef};
 /// Which compressed frames are copied as they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Keeping {
-    /// All, unless their live bytes take less room unpacked. The data then needs no more room than it is counted with.
+    /// All, unless their live bytes take less room unpacked. The data then grows only where frames are cut.
     IfSmaller,
     /// Those that are wholly alive, and have this level.
     IfLike(Option<Level>),

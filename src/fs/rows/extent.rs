@@ -92,9 +92,15 @@ impl Extent {
         is_in_order && self.address.segment == next.address.segment && next.offset == self.range().end
     }
 
-    /// Of its segment.
+    /// Of its segment. Fails if it goes past the end of that, since its stripes could then be too many to go through.
     pub fn geometry(&self, rows: &Rows) -> Result<Arc<Geometry>, MetaError> {
-        ledger::geometry(rows, self.address.segment)
+        let segment = ledger::segment(rows, self.address.segment)?;
+        let geometry = Geometry::of(&segment.layout)?;
+        let stripe_bytes = if self.encoding == Encoding::Plain { geometry.stripe_bytes() } else { MAX_UNPACKED_BYTES };
+        if (self.address.offset + self.len).div_ceil(stripe_bytes) > segment.end {
+            return Err(MetaError::Malformed("an extent lies outside its segment"));
+        }
+        Ok(geometry)
     }
 
     /// The stripes that it lies in, each with the entry that it has in that stripe's list of owners.

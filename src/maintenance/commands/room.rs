@@ -86,6 +86,10 @@ impl RoomCheck {
             }
             needed_bytes = needed_bytes.saturating_add(segment.live_bytes);
         }
+        let saved_bytes = self.meta.read(ledger::saved_bytes)?.saturating_sub(more_bytes);
+        let stripe_bytes = self.store.space().next_geometry(roster, &rooms).map_or(0, |first| first.stripe_bytes());
+        needed_bytes =
+            needed_bytes.saturating_add(self.store.space().growth_bytes(needed_bytes, saved_bytes, stripe_bytes));
         let room_bytes = self.store.space().capacity_for_files(roster, &rooms);
         if needed_bytes > room_bytes {
             return Err(Refusal::NoRoom {

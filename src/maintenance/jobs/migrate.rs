@@ -145,7 +145,7 @@ impl Migration {
         }
         let mut moving = self.mover.begin(priority);
         if job == Job::Rebalance {
-            moving.recompress();
+            moving.recompress()?;
         }
         let next = self.take_batch(plan, &mut moving, wanted)?;
         // Tiny pieces may fill no stripe, and would be read again for ever.

@@ -58,7 +58,11 @@ impl BackgroundJob for Rebalance {
         }
         self.progress.advance(Job::Rebalance, 0);
         if phase.try_advance_to(&self.meta, next)? && next.is_none() {
-            self.pool.health().event(EventKind::RebalanceFinished, None, "the rebalance has finished".into());
+            let mut message = String::from("the rebalance has finished");
+            if self.recompression.has_left_some() {
+                message += ", but some data keeps its old level of compression: run it again when there is room";
+            }
+            self.pool.health().event(EventKind::RebalanceFinished, None, message);
             self.collector.commit_and_free()?;
             self.store.allocator().release_unused();
         }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::fs::{CompressionSetting, Fs};
+use crate::codec::Level;
+use crate::fs::{CompressionSetting, Fs, Mover};
 use crate::meta::{Meta, MetaError, Table};
 use crate::pool::{Feature, Pool};
 use crate::store::frames::{self, Frames};
-use crate::store::{SegmentId, StripeHead};
+use crate::store::{SegmentId, Store, StripeHead};
 
 /// Dead bytes in a frame are no garbage to `df`, so compaction leaves them. It is worth it from this part on.
 const WORTHWHILE_DEAD_PART: u64 = 4;
@@ -14,36 +15,67 @@ const WORTHWHILE_DEAD_PART: u64 = 4;
 pub(super) struct Recompression {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
+    store: Arc<Store>,
+    mover: Arc<Mover>,
 }
 
 impl Recompression {
     pub fn new(fs: &Fs) -> Recompression {
-        Recompression { pool: fs.pool().clone(), meta: fs.meta().clone() }
+        Recompression {
+            pool: fs.pool().clone(),
+            meta: fs.meta().clone(),
+            store: fs.store().clone(),
+            mover: fs.mover().clone(),
+        }
     }
 
     /// It may read the row of each of the segment's stripes. What cannot be read is left as it is.
     pub fn is_due(&self, id: SegmentId) -> bool {
-        self.pool.has_feature(Feature::Compression) && self.look_at(id) == Ok(true)
+        if !self.pool.has_feature(Feature::Compression) {
+            return false;
+        }
+        let Ok(setting) = CompressionSetting::load(&self.pool, &self.meta) else { return false };
+        let level = setting.compression.level();
+        // Plain data cannot grow.
+        level.is_some() && id <= setting.untried_until
+            || self.mover.may_recompress() == Ok(true)
+                && self.survey(id, level).is_ok_and(|found| found.has_other_level || found.has_much_dead())
     }
 
-    fn look_at(&self, id: SegmentId) -> Result<bool, MetaError> {
-        let setting = CompressionSetting::load(&self.pool, &self.meta)?;
-        let level = setting.compression.level();
-        if level.is_some() && id <= setting.untried_until {
-            return Ok(true);
-        }
-        let mut has_other_level = false;
-        let mut unpacked_bytes = 0;
-        let mut live_bytes = 0u64;
+    /// Whether any data is compressed otherwise than the setting says.
+    pub fn has_left_some(&self) -> bool {
+        let level = CompressionSetting::level(&self.pool, &self.meta);
+        let is_left = |(id, _): &(SegmentId, _)| self.survey(*id, level).is_ok_and(|found| found.has_other_level);
+        self.pool.has_feature(Feature::Compression)
+            && self.store.segments(|_, _| true).is_ok_and(|segments| segments.iter().any(is_left))
+    }
+
+    fn survey(&self, id: SegmentId, level: Option<Level>) -> Result<Survey, MetaError> {
+        let mut found = Survey::default();
         self.meta.walk(&id.key(Table::Stripes), |_, head: StripeHead| {
             let frames = Frames::decode(&head.checksums.frames)?;
-            has_other_level |= frames.all().iter().any(|frame| frame.level.is_some() && frame.level != level);
+            found.has_other_level |= frames.all().iter().any(|frame| frame.level.is_some() && frame.level != level);
             if !frames.is_empty() {
-                unpacked_bytes += frames.all().iter().map(|frame| frames::len(&frame.unpacked)).sum::<u64>();
-                live_bytes = live_bytes.saturating_add(head.live_bytes).saturating_add(head.checksums.saved_bytes);
+                found.unpacked_bytes += frames.all().iter().map(|frame| frames::len(&frame.unpacked)).sum::<u64>();
+                let live_bytes = head.live_bytes.saturating_add(head.checksums.saved_bytes);
+                found.live_bytes = found.live_bytes.saturating_add(live_bytes);
             }
             Ok::<(), MetaError>(())
         })?;
-        Ok(has_other_level || unpacked_bytes.saturating_sub(live_bytes) > unpacked_bytes / WORTHWHILE_DEAD_PART)
+        Ok(found)
+    }
+}
+
+/// Of the compressed stripes in one segment.
+#[derive(Default)]
+struct Survey {
+    has_other_level: bool,
+    unpacked_bytes: u64,
+    live_bytes: u64,
+}
+
+impl Survey {
+    fn has_much_dead(&self) -> bool {
+        self.unpacked_bytes.saturating_sub(self.live_bytes) > self.unpacked_bytes / WORTHWHILE_DEAD_PART
     }
 }

@@ -21,7 +21,7 @@ impl Meta {
             return Ok(Logged::Durable);
         }
         self.check_writable()?;
-        let Some(offset) = state.log_offset else { return Ok(Logged::NeedsCommit) };
+        let Some(place) = state.log_end else { return Ok(Logged::NeedsCommit) };
         assert!(state.staged.is_none(), "only a published commit has an open log");
         if self.members_changed(&state) {
             return Ok(Logged::NeedsCommit);
@@ -29,26 +29,25 @@ impl Meta {
 
         let mut rows = self.rows.lock();
         let format = LogFormat::of(&self.pool, &state.record);
-        let room_bytes = format.room_bytes(self.tuning.log_bytes.saturating_sub(offset + BLOCK_BYTES as u64));
+        let room_bytes = format.room_bytes(self.tuning.log_bytes.saturating_sub(place.offset + BLOCK_BYTES as u64));
         let Some(entry) = rows.take_for_log(room_bytes) else { return Ok(Logged::NeedsCommit) };
         let logged_operations = rows.operations();
         drop(rows);
         after_taking();
 
         // The rows now count as logged. Unless this append succeeds, a later one would leave them out.
-        state.log_offset = None;
+        state.log_end = None;
         let holders: Option<Vec<_>> =
             state.record.holders.iter().map(|&seat| self.pool.readable_handle(seat)).collect();
         let Some(holders) = holders else { return Ok(Logged::NeedsCommit) };
-        let bytes = format.encode(offset, &entry);
-        let end = offset + bytes.len() as u64;
+        let (bytes, end) = format.encode(place, &entry);
         let sync = !self.tuning.has_planted(Bug::DroppedLogSync);
-        if log::append(&holders, offset, bytes, sync) == Logged::NeedsCommit {
+        if log::append(&holders, place.offset, bytes, sync) == Logged::NeedsCommit {
             return Ok(Logged::NeedsCommit);
         }
-        state.log_offset = Some(end);
+        state.log_end = Some(end);
         self.durable_operations.fetch_max(logged_operations, Ordering::AcqRel);
-        if offset == 0 {
+        if place.offset == 0 {
             self.update_summary(&state);
         }
         Ok(Logged::Durable)

@@ -5,8 +5,25 @@ use std::sync::atomic::Ordering;
 
 use crate::codec::KeyRing;
 use crate::meta::error::MetaError;
-use crate::meta::{Meta, members, reserve_file};
-use crate::pool::{Feature, MemberHandle, PoolName, Priority, wait_all};
+use crate::meta::{Meta, Rows, Single, members, reserve_file};
+use crate::pool::{Feature, MemberHandle, Pool, PoolName, Priority, wait_all};
+
+pub(super) fn record_features(rows: &mut Rows, pool: &Pool) -> Result<(), MetaError> {
+    if pool.cipher().is_some() {
+        rows.put(Single::Features.key(), &Feature::bits(pool.features()));
+    }
+    Ok(())
+}
+
+/// Gives an encrypted pool the features that somebody has taken out of its labels.
+pub(super) fn take_features_from(rows: &Rows, pool: &Pool) -> Result<(), MetaError> {
+    let Some(bits) = pool.cipher().and_then(|_| rows.get::<u64>(&Single::Features.key()).ok()?) else { return Ok(()) };
+    if bits & !Feature::bits(Feature::ALL) != 0 {
+        return Err(MetaError::Newer("a feature"));
+    }
+    Feature::ALL.into_iter().filter(|feature| bits & feature.bit() != 0).for_each(|feature| pool.add_feature(feature));
+    Ok(())
+}
 
 impl Meta {
     /// Comes before any row that depends on `feature`. Afterwards every member in service has its bit durably, and the
@@ -22,6 +39,7 @@ impl Meta {
         }
         self.pool.add_feature(feature);
         self.restore_all_labels()?;
+        self.change(|rows| record_features(rows, &self.pool))?;
         self.labelled_features.fetch_or(feature.bit(), Ordering::AcqRel);
         Ok(())
     }

@@ -57,6 +57,7 @@ pub fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<Loaded, MetaError> {
         }
         Ok::<(), MetaError>(())
     })?;
+    super::labels::take_features_from(&rows, pool)?;
 
     let quorum = record.roster.quorum(|id| members.contains_key(&id));
     let obstacle = if record.position != newest.position {
@@ -71,7 +72,7 @@ pub fn load(pool: &Arc<Pool>, tuning: &Tuning) -> Result<Loaded, MetaError> {
     let state = CommitState {
         disturbances_seen,
         shortages_before_load,
-        log_offset: is_log_empty.then_some(0),
+        log_end: is_log_empty.then(log::LogPlace::default),
         ..CommitState::new(record, mirror, members)
     };
     Ok(Loaded { rows, state, obstacle })

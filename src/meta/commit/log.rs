@@ -3,8 +3,9 @@
 //! Each entry starts on a block boundary, so a torn append cannot harm an earlier one. An entry carries the
 //! random id of its commit's log and its own offset, so leftovers of earlier logs are never taken for it.
 //!
-//! In an encrypted pool each block is a box by itself, bound to that id and to its own offset. So nothing shows where an
-//! entry ends, which would tell the size of a file.
+//! In an encrypted pool each block is a box by itself, so nothing shows where an entry ends, which would tell the size of a
+//! file. It is bound to that id, to its own offset, and to the block before it. So the logs of two copies of a running
+//! machine cannot be mixed.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::record::CommitRecord;
-use crate::codec::{BOX_BYTES, Cipher, Purpose};
+use crate::codec::{BOX_BYTES, Cipher, Purpose, TAG_BYTES};
 use crate::disk::{Access, BLOCK_BYTES, Buffer, Route};
 use crate::meta::reserve_file;
 use crate::meta::tables::{Key, Row};
@@ -39,6 +40,24 @@ impl Row for Entry {
     const WHAT: &'static str = "an entry of the log";
 }
 
+/// Where a block goes in the log. The default is the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogPlace {
+    pub offset: u64,
+    /// Of the box before, in an encrypted pool.
+    last_tag: [u8; TAG_BYTES],
+}
+
+impl LogPlace {
+    fn after_box(self, block: &[u8]) -> LogPlace {
+        LogPlace { offset: self.offset + BLOCK_BYTES as u64, last_tag: *block.last_chunk().expect("it is a block") }
+    }
+
+    fn after_plain(self, entry_bytes: usize) -> LogPlace {
+        LogPlace { offset: self.offset + entry_bytes.next_multiple_of(BLOCK_BYTES) as u64, ..self }
+    }
+}
+
 /// One commit's log: its id, and the pool's cipher if there is one.
 #[derive(Clone, Copy)]
 pub struct LogFormat<'a> {
@@ -60,59 +79,62 @@ impl LogFormat<'_> {
         [self.id, offset].map(u64::to_le_bytes)
     }
 
-    /// CRC-32 of the rest, length of the body, log id, offset, body.
-    pub fn encode(&self, offset: u64, entry: &Entry) -> Buffer {
+    fn box_context(&self, place: LogPlace) -> Vec<u8> {
+        [self.context(place.offset).as_flattened(), &place.last_tag].concat()
+    }
+
+    /// CRC-32 of the rest, length of the body, log id, offset, body. Returns the place of the next entry too.
+    pub fn encode(&self, mut place: LogPlace, entry: &Entry) -> (Buffer, LogPlace) {
         let body = entry.encode();
         let in_block_bytes = self.room_bytes(BLOCK_BYTES as u64) as usize;
         let blocks = (HEADER_BYTES + body.len()).div_ceil(in_block_bytes);
         let mut bytes = Buffer::zeroed(blocks * in_block_bytes);
         bytes[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
-        bytes[8..HEADER_BYTES].copy_from_slice(self.context(offset).as_flattened());
+        bytes[8..HEADER_BYTES].copy_from_slice(self.context(place.offset).as_flattened());
         bytes[HEADER_BYTES..][..body.len()].copy_from_slice(&body);
         let crc = crc32fast::hash(&bytes[4..HEADER_BYTES + body.len()]);
         bytes[..4].copy_from_slice(&crc.to_le_bytes());
-        let Some(cipher) = self.cipher else { return bytes };
+        let Some(cipher) = self.cipher else { return (bytes, place.after_plain(HEADER_BYTES + body.len())) };
         let mut boxes = Buffer::dirty(blocks * BLOCK_BYTES);
-        let parts = bytes.chunks(BOXED_BYTES).zip(boxes.chunks_mut(BLOCK_BYTES));
-        for ((plain, block), at) in parts.zip((offset..).step_by(BLOCK_BYTES)) {
-            cipher.seal_box(Purpose::Log, self.context(at).as_flattened(), plain, block);
+        for (plain, block) in bytes.chunks(BOXED_BYTES).zip(boxes.chunks_mut(BLOCK_BYTES)) {
+            cipher.seal_box(Purpose::Log, &self.box_context(place), plain, block);
+            place = place.after_box(block);
         }
-        boxes
+        (boxes, place)
     }
 
-    /// The entry at `offset` of one holder's log, and the offset of the next. `None` unless it is intact.
-    pub fn decode(&self, offset: usize, log: &[u8]) -> Option<(Entry, usize)> {
+    /// The entry at `place` of one holder's log, and the place of the next. `None` unless it is intact.
+    pub fn decode(&self, place: LogPlace, log: &[u8]) -> Option<(Entry, LogPlace)> {
         let opened;
-        let bytes = match self.cipher {
+        let (bytes, next) = match self.cipher {
             Some(cipher) => {
-                opened = self.open_boxes(cipher, offset, log)?;
-                &opened
+                opened = self.open_boxes(cipher, place, log)?;
+                (&opened.0[..], opened.1)
             }
-            None => log.get(offset..)?,
+            None => {
+                let bytes = log.get(place.offset as usize..)?;
+                (bytes, place.after_plain(entry_bytes(bytes)?))
+            }
         };
         let (crc, rest) = bytes.get(..entry_bytes(bytes)?)?.split_first_chunk()?;
-        let body = rest[4..].strip_prefix(self.context(offset as u64).as_flattened())?;
+        let body = rest[4..].strip_prefix(self.context(place.offset).as_flattened())?;
         if crc32fast::hash(rest) != u32::from_le_bytes(*crc) {
             return None;
         }
-        let blocks = (HEADER_BYTES + body.len()).div_ceil(self.room_bytes(BLOCK_BYTES as u64) as usize);
-        Some((Entry::decode(body).ok()?, offset + blocks * BLOCK_BYTES))
+        Some((Entry::decode(body).ok()?, next))
     }
 
-    /// Opens blocks from `offset` on, until they hold as much as the first one says.
-    fn open_boxes(&self, cipher: &Cipher, offset: usize, log: &[u8]) -> Option<Vec<u8>> {
+    /// Opens blocks from `place` on, until they hold as much as the first one says.
+    fn open_boxes(&self, cipher: &Cipher, mut place: LogPlace, log: &[u8]) -> Option<(Vec<u8>, LogPlace)> {
         let mut opened = Vec::new();
-        let mut at = offset;
         while entry_bytes(&opened).is_none_or(|len| opened.len() < len) {
             let mut plain = [0; BOXED_BYTES];
-            let block = log.get(at..at + BLOCK_BYTES)?;
-            cipher
-                .try_open_box(Purpose::Log, self.context(at as u64).as_flattened(), block, &mut plain)
-                .then_some(())?;
+            let block = log.get(place.offset as usize..)?.get(..BLOCK_BYTES)?;
+            cipher.try_open_box(Purpose::Log, &self.box_context(place), block, &mut plain).then_some(())?;
             opened.extend_from_slice(&plain);
-            at += BLOCK_BYTES;
+            place = place.after_box(block);
         }
-        Some(opened)
+        Some((opened, place))
     }
 }
 
@@ -153,10 +175,10 @@ pub fn replay(pool: &Pool, record: &CommitRecord) -> Option<Vec<Entry>> {
         return None;
     }
     let mut entries = Vec::new();
-    let mut offset = 0;
-    while let Some((entry, next)) = logs.iter().find_map(|log| LogFormat::of(pool, record).decode(offset, log)) {
+    let mut place = LogPlace::default();
+    while let Some((entry, next)) = logs.iter().find_map(|log| LogFormat::of(pool, record).decode(place, log)) {
         entries.push(entry);
-        offset = next;
+        place = next;
     }
     Some(entries)
 }
@@ -196,6 +218,7 @@ mod tests {
     use crate::meta::tables::Table;
 
     const LOG_ID: u64 = 7;
+    const START: LogPlace = LogPlace { offset: 0, last_tag: [0; TAG_BYTES] };
 
     fn random_entry(rng: &mut Rng) -> Entry {
         let mut entry = Entry::new();
@@ -222,47 +245,63 @@ mod tests {
             let mut rng = Rng::with_seed(1);
             let entries: Vec<Entry> = (0..100).map(|_| random_entry(&mut rng)).collect();
             let mut log = Vec::new();
+            let mut end = START;
             for entry in &entries {
-                log.extend_from_slice(&format.encode(log.len() as u64, entry));
-                assert!(log.len().is_multiple_of(BLOCK_BYTES));
+                let (bytes, next) = format.encode(end, entry);
+                log.extend_from_slice(&bytes);
+                assert!(log.len().is_multiple_of(BLOCK_BYTES) && log.len() as u64 == next.offset);
+                end = next;
             }
             log.extend([0; BLOCK_BYTES]);
 
-            let mut offset = 0;
+            let mut place = START;
             for entry in entries {
-                let (decoded, next) = format.decode(offset, &log).unwrap();
+                let (decoded, next) = format.decode(place, &log).unwrap();
                 assert_eq!(decoded, entry);
-                offset = next;
+                place = next;
             }
-            assert_eq!(offset, log.len() - BLOCK_BYTES);
-            assert_eq!(format.decode(offset, &log), None);
+            assert_eq!(place, end);
+            assert_eq!(format.decode(place, &log), None);
         });
     }
 
     #[test]
     fn an_entry_of_another_log_or_another_place_is_not_taken() {
         in_each_format(|format| {
-            let bytes = format.encode(0, &small_entry());
-            assert_eq!(LogFormat { id: LOG_ID + 1, ..format }.decode(0, &bytes), None);
-            assert_eq!(format.decode(BLOCK_BYTES, &bytes.repeat(2)), None);
-            assert_eq!(format.decode(2 * BLOCK_BYTES, &bytes), None);
+            let (bytes, next) = format.encode(START, &small_entry());
+            assert_eq!(LogFormat { id: LOG_ID + 1, ..format }.decode(START, &bytes), None);
+            assert_eq!(format.decode(next, &bytes.repeat(2)), None);
+            assert_eq!(format.decode(next.after_plain(1), &bytes), None);
             if format.cipher.is_some() {
-                assert_eq!(format.decode(0, &LogFormat { cipher: None, ..format }.encode(0, &small_entry())), None);
+                assert_eq!(
+                    format.decode(START, &LogFormat { cipher: None, ..format }.encode(START, &small_entry()).0),
+                    None
+                );
             }
         });
     }
 
     #[test]
+    fn two_encrypted_logs_with_one_id_cannot_be_mixed() {
+        let cipher = Cipher::for_tests(crate::codec::Algorithm::Aes256Gcm);
+        let format = LogFormat { id: LOG_ID, cipher: Some(&cipher) };
+        let [(first, next), (other_first, other_next)] = [(); 2].map(|()| format.encode(START, &small_entry()));
+        let other_second = format.encode(other_next, &small_entry()).0;
+        assert!(format.decode(other_next, &[&other_first[..], &other_second].concat()).is_some());
+        assert_eq!(format.decode(next, &[&first[..], &other_second].concat()), None);
+    }
+
+    #[test]
     fn a_torn_or_corrupt_entry_is_not_taken() {
         in_each_format(|format| {
-            let bytes = format.encode(0, &small_entry());
+            let (bytes, _) = format.encode(START, &small_entry());
             let covered_bytes = format.cipher.map_or(HEADER_BYTES + small_entry().encode().len(), |_| BLOCK_BYTES);
             for at in 0..covered_bytes {
-                assert_eq!(format.decode(0, &bytes[..at]), None, "it ends at {at}");
+                assert_eq!(format.decode(START, &bytes[..at]), None, "it ends at {at}");
                 for bit in 0..8 {
                     let mut corrupt = bytes.to_vec();
                     corrupt[at] ^= 1 << bit;
-                    assert_eq!(format.decode(0, &corrupt), None, "bit {bit} of byte {at}");
+                    assert_eq!(format.decode(START, &corrupt), None, "bit {bit} of byte {at}");
                 }
             }
         });

@@ -164,7 +164,7 @@ impl Meta {
     fn mark_published(&self, state: &mut CommitState, options: CommitOptions<'_>, have_record: &[Arc<MemberHandle>]) {
         state.published = state.record.position;
         state.mirror.mark_published();
-        state.log_offset = (options.log == NextLog::New).then_some(0);
+        state.log_end = (options.log == NextLog::New).then(log::LogPlace::default);
         if options.roster.is_some() {
             self.pool.set_roster(state.record.roster.clone());
         }

@@ -10,6 +10,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::labels::record_features;
 use super::load::{Loaded, load};
 use super::member_state::MemberStates;
 use super::publish::{CommitOptions, NextLog};
@@ -40,7 +41,7 @@ impl Meta {
                 rows.put(Single::Name.key(), &pool.name());
             }
             pool.key_ring().iter().for_each(|ring| rows.put(Single::Keys.key(), ring));
-            Ok::<(), MetaError>(())
+            record_features(rows, &pool)
         })?;
         meta.join(&pool.readable_handles());
         meta.check_all_online()?;
@@ -61,8 +62,7 @@ impl Meta {
 
     /// Opens the metadata, and makes the mount active if it can be.
     pub fn open(pool: Arc<Pool>, tuning: Tuning) -> Result<Arc<Meta>, MetaError> {
-        // The first time, it knows only the rings in the members' files.
-        pool.check_key()?;
+        pool.check_unlocked()?;
         let Loaded { rows, mut state, obstacle } = load(&pool, &tuning)?;
         take_labels_from(&rows, &pool);
         pool.check_key()?;
@@ -199,7 +199,7 @@ fn take_labels_from(rows: &Rows, pool: &Pool) {
     if pool.cipher().is_some()
         && let Ok(Some(ring)) = rows.get(&Single::Keys.key())
     {
-        pool.offer_key_ring(ring);
+        pool.adopt_key_ring(ring);
     }
 }
 

@@ -85,7 +85,7 @@ impl Meta {
         mut rows: MutexGuard<'_, Rows>,
         after_freeze: impl FnOnce(),
     ) -> Result<(), MetaError> {
-        state.log_offset = None;
+        state.log_end = None;
         // redb would reuse the pages that the staged commit has freed, and the last published record still needs them.
         assert!(state.staged.is_none(), "one commit is published before the next is staged");
         let health = self.pool.health().record();

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::log::LogPlace;
 use super::member_state::{MemberCommitState, MemberStates};
 use super::record::{self, CommitRecord, Position};
 use super::retry::RetryTimers;
@@ -29,7 +30,7 @@ pub struct CommitState {
     pub(super) staged: Option<StagedCommit>,
     /// Where the log's next entry goes. `None` while the log is closed: once an append has failed or a commit has
     /// begun, and until a commit is published.
-    pub log_offset: Option<u64>,
+    pub log_end: Option<LogPlace>,
     pub(super) members: MemberStates,
     /// The epoch that this mount holds on a majority, or 0.
     pub(super) epoch: u64,
@@ -53,7 +54,7 @@ impl CommitState {
             record,
             mirror,
             staged: None,
-            log_offset: None,
+            log_end: None,
             members,
             epoch: 0,
             retries: RetryTimers::default(),

@@ -116,6 +116,8 @@ pub enum Single {
     Compression = 13,
     /// How many bytes compression saves.
     Savings = 14,
+    /// The labels' feature bits once more, in an encrypted pool, where nobody can change them.
+    Features = 15,
 }
 
 impl Single {

@@ -34,7 +34,7 @@ pub(super) fn restore_sealed(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8
     let mut corrupt = checker.mismatches(array, absent.zeroes());
     let lost = &corrupt | absent;
     if lost.is_clear() && code.is_consistent(array, &lost) {
-        return Verdict { corrupt, unknown: lost, distrusted: false };
+        return Verdict { corrupt, unknown: lost, useless: code.no_cells(), distrusted: false };
     }
     let data = geometry.data_cells();
     let mut parity = data.clone();
@@ -51,12 +51,14 @@ pub(super) fn restore_sealed(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8
     let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
     lost_columns.dedup();
     let mut unknown = &lost & &data;
+    let mut misdecoded = code.no_cells();
     for suspects in [Vec::new()].into_iter().chain(suspects(lost_columns, code.columns(), code.tolerance())) {
         let spared = &(&code.cells_of(suspects.iter().copied()) | &lost) & &parity;
         let plan = code.plan(&(&unknown | &spared), &unknown);
         code.run(&plan, array);
         let forged = checker.mismatches(array, unknown.difference(plan.unsolved()));
         put_back(array, &spared);
+        misdecoded.union_with(&forged);
         unknown = &(&unknown & plan.unsolved()) | &forged;
         if unknown.is_clear() || suspects.is_empty() && forged.is_clear() {
             break;
@@ -69,8 +71,9 @@ pub(super) fn restore_sealed(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8
     underivable.union_with(&(&parity & plan.unsolved()));
     put_back(array, &underivable);
     corrupt.extend(read.iter().filter(|(cell, bytes)| geometry.cell(array, *cell) != bytes).map(|(cell, _)| *cell));
+    let useless = if unknown.is_disjoint(&misdecoded) { code.no_cells() } else { underivable.clone() };
     unknown.union_with(&(&underivable & &lost));
-    Verdict { corrupt, unknown, distrusted: false }
+    Verdict { corrupt, unknown, useless, distrusted: false }
 }
 
 #[cfg(test)]

@@ -158,6 +158,7 @@ impl Repairer {
             findings.corrupt += verdict.corrupt.count_ones(..) as u64;
             findings.repaired += verdict.corrupt.difference_count(&still_bad) as u64;
             findings.unrepairable += u64::from(!verdict.unknown.is_clear());
+            still_bad.union_with(&verdict.useless);
             let recorded =
                 self.meta.change(|rows| bad_cells::record(rows, stripe, &absent, &still_bad, verdict.distrusted))?;
             if recorded == Recorded::NoChange {

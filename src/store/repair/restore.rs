@@ -9,6 +9,8 @@ pub(super) struct Verdict {
     pub corrupt: CellSet,
     /// Cells whose contents could not be worked out.
     pub unknown: CellSet,
+    /// Parity that is known not to give the unknown data. Which of it is forged cannot be told.
+    pub useless: CellSet,
     /// The equations fail though the checksums hold, and the column at fault cannot be told.
     pub distrusted: bool,
 }
@@ -32,26 +34,26 @@ fn decode_and_correct(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8]>, abs
     let code = &geometry.code;
     let mut corrupt = checker.mismatches(array, absent.zeroes());
     let lost = &corrupt | absent;
-    let mut unknown = code.no_cells();
+    let (mut unknown, useless) = (code.no_cells(), code.no_cells());
     if !lost.is_clear() {
         let plan = code.plan(&lost, &lost);
         code.run(&plan, array);
         unknown = plan.unsolved().clone();
     }
     if checker.mismatches(array, lost.difference(&unknown)).is_clear() && code.is_consistent(array, &unknown) {
-        return Verdict { corrupt, unknown, distrusted: false };
+        return Verdict { corrupt, unknown, useless, distrusted: false };
     }
     // Some cell is wrong and still has its checksum.
     let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
     lost_columns.dedup();
     let before: Vec<Vec<u8>> = array.iter().map(|column| column.to_vec()).collect();
     if code.correct(array, &lost_columns).is_err() || !checker.mismatches(array, 0..code.cells()).is_clear() {
-        return Verdict { corrupt, unknown: code.cells_of(0..code.columns()), distrusted: true };
+        return Verdict { corrupt, unknown: code.cells_of(0..code.columns()), useless, distrusted: true };
     }
     let has_changed = |&cell: &usize| {
         let (column, bytes) = geometry.place(cell);
         before[column][bytes.clone()] != array[column][bytes]
     };
     corrupt.extend(absent.zeroes().filter(has_changed));
-    Verdict { corrupt, unknown: code.no_cells(), distrusted: false }
+    Verdict { corrupt, unknown: code.no_cells(), useless, distrusted: false }
 }

@@ -19,8 +19,12 @@ const SEGMENTS_IN_POOL: u64 = 64;
 /// A stripe's row, but for its checksums, with its key and one owner.
 const STRIPE_ROW_BYTES: u64 = 48;
 const SALT_ROW_BYTES: u64 = 20;
-/// A stripe's frames at a usual ratio, and its own extent.
-const FRAMES_ROW_BYTES: u64 = 128;
+/// A compressed stripe has an extent of its own, and an entry for each frame.
+const EXTENT_ROW_BYTES: u64 = 32;
+const FRAME_ROW_BYTES: u64 = 7;
+/// A cut costs text about a fortieth of a frame, and noise that repeats itself an eighth.
+const CUT_PART_OF_FRAME: u64 = 4;
+const USUAL_RATIO: u64 = 4;
 /// The unfinished stripe is kept in the metadata, in pages that are rounded up, beside the one of the commit before.
 const COPIES_OF_UNFINISHED_STRIPE: u64 = 3;
 
@@ -141,9 +145,6 @@ impl FreeSpace {
         let total_bytes = self.capacity(roster, &rooms);
         let stripe_bytes = self.next_geometry(roster, &rooms).map_or(0, |geometry| geometry.stripe_bytes());
         let unfinished_bytes = (COPIES_OF_UNFINISHED_STRIPE * stripe_bytes).saturating_sub(self.meta.stored_bytes());
-        let stripe_row_bytes = STRIPE_ROW_BYTES
-            + if self.pool.cipher().is_some() { SALT_ROW_BYTES } else { 0 }
-            + if self.pool.has_feature(Feature::Compression) { FRAMES_ROW_BYTES } else { 0 };
         let mut data_bytes = 0;
         let mut row_bytes = 0;
         // Each layer of stripes is as high as its smallest member allows, and the next one goes without that.
@@ -153,11 +154,30 @@ impl FreeSpace {
             let stripes = height_bytes / geometry.stride_bytes() as u64;
             data_bytes += stripes * geometry.stripe_bytes();
             // The tree's pages are about two thirds full.
-            row_bytes += stripes * (stripe_row_bytes + 4 * geometry.code.cells() as u64) * 3 / 2;
+            row_bytes += stripes * self.stripe_rows_bytes(&geometry) * 3 / 2;
             rooms.iter_mut().filter(|room| is_used(room)).for_each(|room| room.bytes -= height_bytes);
         }
         let row_bytes = (u128::from(row_bytes) * u128::from(total_bytes)).checked_div(data_bytes.into()).unwrap_or(0);
         unfinished_bytes + row_bytes as u64
+    }
+
+    fn stripe_rows_bytes(&self, geometry: &Geometry) -> u64 {
+        let mut bytes = STRIPE_ROW_BYTES + 4 * geometry.code.cells() as u64;
+        if self.pool.cipher().is_some() {
+            bytes += SALT_ROW_BYTES;
+        }
+        if self.pool.has_feature(Feature::Compression) {
+            let frames = (USUAL_RATIO * geometry.stripe_bytes()).div_ceil(self.meta.tuning().frame_bytes);
+            bytes += EXTENT_ROW_BYTES + frames * FRAME_ROW_BYTES;
+        }
+        bytes
+    }
+
+    /// How much more room `bytes` of live data may need once they are moved into stripes of `stripe_bytes`, if
+    /// compression saves `saved_bytes` of them. A frame is cut at the end of each, and its halves compress worse.
+    pub fn growth_bytes(&self, bytes: u64, saved_bytes: u64, stripe_bytes: u64) -> u64 {
+        let cut_bytes = self.meta.tuning().frame_bytes / CUT_PART_OF_FRAME;
+        bytes.div_ceil(stripe_bytes.max(1)).saturating_mul(cut_bytes).min(saved_bytes)
     }
 
     /// The members that have less than half of what they should keep free for the metadata.
@@ -192,7 +212,7 @@ impl FreeSpace {
     }
 
     /// The geometry that a segment would get in `rooms`.
-    pub(in crate::store) fn next_geometry(&self, roster: &Roster, rooms: &[Room]) -> Result<Geometry, StoreError> {
+    pub fn next_geometry(&self, roster: &Roster, rooms: &[Room]) -> Result<Geometry, StoreError> {
         let choose = |code: Arc<Code>, seats| {
             Geometry::choose(code, seats, self.meta.tuning().cell_bytes, self.pool.cipher().is_some())
         };
