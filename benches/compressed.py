@@ -1,4 +1,4 @@
-"""Compression: the space and the speed of three kinds of files beside btrfs, what noise loses, and text on spinning disks."""
+"""Compression: three kinds of files beside btrfs, what noise loses, and text on spinning disks."""
 
 import argparse
 import os
@@ -47,7 +47,9 @@ def log(size: int) -> bytes:
         clock = f"{second // 3600 % 24:02}:{second // 60 % 60:02}:{second % 60:02}"
         request = f"GET /{'/'.join(rng.choices(vocabulary, k=rng.randint(1, 3)))} HTTP/1.1"
         answer = f"{rng.choice([200] * 8 + [304, 404])} {int(rng.expovariate(1e-4))}"
-        text += f'{rng.choice(clients)} - - [02/Jan/2027:{clock}] "{request}" {answer} "{rng.choice(agents)}"\n'.encode()
+        text += (
+            f'{rng.choice(clients)} - - [02/Jan/2027:{clock}] "{request}" {answer} "{rng.choice(agents)}"\n'.encode()
+        )
     return bytes(text[: 32 * MIB]) * (size // (32 * MIB))
 
 
@@ -60,7 +62,14 @@ def dump(size: int) -> bytes:
     for n in range(300_000):
         note = " ".join(rng.choices(vocabulary, k=rng.randint(3, 12)))
         state = rng.choice(["open", "paid", "shipped"])
-        row = (n, f"{rng.choice(vocabulary)}@example.org", 1_700_000_000 + 7 * n, rng.randrange(99999) / 100, state, note)
+        row = (
+            n,
+            f"{rng.choice(vocabulary)}@example.org",
+            1_700_000_000 + 7 * n,
+            rng.randrange(99999) / 100,
+            state,
+            note,
+        )
         database.execute("insert into orders values (?, ?, ?, ?, ?, ?)", row)
     return "\n".join(database.iterdump()).encode()[: 32 * MIB] * (size // (32 * MIB))
 

@@ -59,7 +59,7 @@ fn report(what: &str, rounds: &[(f64, f64)]) {
 
 /// As a pool would choose it.
 fn cell_bytes(code: &Arc<Code>) -> usize {
-    Geometry::choose(code.clone(), Vec::new(), Tuning::default().cell_bytes).cell_bytes
+    Geometry::choose(code.clone(), Vec::new(), Tuning::default().cell_bytes, false).cell_bytes
 }
 
 fn main() {

@@ -51,6 +51,12 @@ def opened(path: Path, flags: int) -> Iterator[int]:
         os.close(descriptor)
 
 
+def noise_or_digits(rng: random.Random, size: int) -> bytes:
+    """Two times in three it compresses to about half."""
+    data = rng.randbytes(size)
+    return data.hex().encode()[:size] if rng.randrange(3) else data
+
+
 def read(path: Path, offset: int, length: int, flags: int = os.O_DIRECT) -> bytes:
     """A short read may only mean that the next one fails."""
     data = b""
@@ -142,7 +148,7 @@ class Chooser:
         if not flags:
             offset -= offset % mmap.PAGESIZE
             length += -length % mmap.PAGESIZE
-        data = self.random.randbytes(length)
+        data = noise_or_digits(self.random, length)
 
         def perform() -> None:
             with opened(self.top / name, os.O_WRONLY | flags) as descriptor:

@@ -79,6 +79,10 @@ def until_full():
             raise
 
 
+# For `Lab.pool`.
+CODECS = {"key": b"a passphrase for the tests", "create": ["--compression", "zstd"]}
+
+
 def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
@@ -267,11 +271,13 @@ class Pool:
 
     def mount(self, options="", members=None, through=()):
         """`through` is a command that executes the daemon, such as `prlimit`."""
-        options = f"key_file={self.key_file},{options}" if self.key_file else options
-        words = ["mount", "-f", "-o", options, *(members or self.source or self.members), self.at]
+        words = ["mount", "-f", "-o", self.with_key(options), *(members or self.source or self.members), self.at]
         self.daemon = self.lab.spawn(*through, BINARY, *words)
         wait_until(lambda: self.daemon.poll() is not None or os.path.ismount(self.at) and self.is_served())
         assert self.daemon.poll() is None
+
+    def with_key(self, options):
+        return f"key_file={self.key_file},{options}" if self.key_file else options
 
     def key_words(self):
         """For the commands on a pool that is not mounted."""

@@ -20,7 +20,7 @@ from pathlib import Path
 import pytest
 from model import Clock, Violation
 from outages import Outages
-from rig import BINARY, xcodefs
+from rig import BINARY, CODECS, xcodefs
 from snapshotter import Snapshotter
 from workload import Workload
 
@@ -88,12 +88,12 @@ class Job:
 
 
 class Checker:
-    def __init__(self, lab, threads=8, archive_mib=64):
+    def __init__(self, lab, threads=8, archive_mib=64, **codecs):
         self.lab = lab
         self.random = random.Random(SEED)
         self.clock = Clock()
         self.outages = Outages(self.clock, TOLERANCE)
-        self.pool = lab.pool(MEMBERS, options=OPTIONS)
+        self.pool = lab.pool(MEMBERS, options=OPTIONS, **codecs)
         self.load = Workload(
             self.pool.at, self.clock, self.outages, threads=threads, archive_mib=archive_mib, seed=SEED
         )
@@ -275,7 +275,7 @@ class Checker:
     def verify_at_rest(self):
         """Each member is left out once, with another, so none can be standing in for what a second one lacks."""
         self.pool.unmount()
-        report = json.loads(xcodefs("check", "--json", *self.pool.members).stdout)
+        report = json.loads(xcodefs("check", "--json", *self.pool.key_words(), *self.pool.members).stdout)
         assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0)
         members = self.pool.members
         for n in range(0, len(members), TOLERANCE):
@@ -284,15 +284,16 @@ class Checker:
             self.pool.unmount()
 
 
-def test_every_error_has_a_reason_and_nothing_is_lost_under_unplugs_jobs_and_kills(lab):
-    checker = Checker(lab)
+@pytest.mark.parametrize(("rounds", "codecs"), [(ROUNDS, {}), (ROUNDS // 2, CODECS)], ids=["plain", "codecs"])
+def test_every_error_has_a_reason_and_nothing_is_lost_under_unplugs_jobs_and_kills(lab, rounds, codecs):
+    checker = Checker(lab, **codecs)
     deck = list(itertools.product(JOBS, STRIKES))
     decks = (checker.random.sample(deck, len(deck)) for _ in itertools.count())
     with checker.load, checker.snapshotter:
-        for kind, strikes in itertools.islice(itertools.chain.from_iterable(decks), ROUNDS):
+        for kind, strikes in itertools.islice(itertools.chain.from_iterable(decks), rounds):
             checker.play_round(kind, strikes)
         checker.verify_at_rest()
-    print(f"{ROUNDS} rounds, {dict(checker.counts)}, {dict(checker.load.counts())}, {dict(checker.snapshotter.counts)}")
+    print(f"{rounds} rounds, {dict(checker.counts)}, {dict(checker.load.counts())}, {dict(checker.snapshotter.counts)}")
     assert checker.snapshotter.counts["compared"] > 0
 
 

@@ -7,7 +7,21 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from rig import DEADLINE, MIB, available, disk_usage, fill_until_full, noise, prose, put, run, sha, snapshot, wait_until, xcodefs
+from rig import (
+    DEADLINE,
+    MIB,
+    available,
+    disk_usage,
+    fill_until_full,
+    noise,
+    prose,
+    put,
+    run,
+    sha,
+    snapshot,
+    wait_until,
+    xcodefs,
+)
 
 ZSTD = ["--compression", "zstd"]
 

@@ -118,7 +118,9 @@ def test_a_unit_asks_through_systemd(lab):
     put(pool / "file", b"at boot")
     pool.unmount()
     questions = lab.directory()
-    script = 'mount -t tmpfs tmpfs /run; mkdir -p /run/systemd/ask-password; mount --bind "$0" /run/systemd/ask-password'
+    script = (
+        'mount -t tmpfs tmpfs /run; mkdir -p /run/systemd/ask-password; mount --bind "$0" /run/systemd/ask-password'
+    )
     script += '; "$@"; cat "$MOUNTPOINT/file"; "$1" unmount "$MOUNTPOINT"'
     environment = {**NO_TERMINAL["env"], "INVOCATION_ID": "1", "MOUNTPOINT": str(pool.at)}
     unit = lab.spawn(

@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 from disks import Costs, Spindles
 from model import Clock, Violation
-from rig import BINARY, run, xcodefs
+from rig import BINARY, CODECS, run, xcodefs
 from workload import Workload
 
 CUTS = int(os.environ.get("CUTS", "5"))
@@ -33,7 +33,7 @@ CHANGES = ["add", "remove", "replace", "replace a dead one", "remove --force", "
 class Machine:
     """A pool on disks that share one power supply, and a workload on it."""
 
-    def __init__(self, lab, disks):
+    def __init__(self, lab, disks, **codecs):
         self.lab = lab
         self.disks = disks
         self.random = random.Random(f"{SEED} {disks.filesystem}")
@@ -42,7 +42,7 @@ class Machine:
         for directory in self.directories:
             directory.mkdir()
         run("sync", *disks.paths)
-        self.pool = lab.pool(self.directories[:MEMBERS], options=OPTIONS)
+        self.pool = lab.pool(self.directories[:MEMBERS], options=OPTIONS, **codecs)
         self.load = Workload(self.pool.at, Clock(), self, threads=4, archive_mib=8, seed=SEED)
 
     def has_crashed(self):
@@ -76,7 +76,9 @@ class Machine:
 
     def cut_during_recovery(self):
         self.disks.cut_after(self.random.randrange(40))
-        daemon = self.lab.spawn(BINARY, "mount", "-f", "-o", OPTIONS, *self.pool.members, self.pool.at)
+        daemon = self.lab.spawn(
+            BINARY, "mount", "-f", "-o", self.pool.with_key(OPTIONS), *self.pool.members, self.pool.at
+        )
         self.load.wait_until("the mount", lambda: self.has_crashed() or self.pool.is_served())
         self.disks.cut()
         daemon.kill()
@@ -167,7 +169,7 @@ class Machine:
         self.pool.mount(OPTIONS)
 
     def check(self):
-        done = xcodefs("check", "--json", *self.pool.members, code=None)
+        done = xcodefs("check", "--json", *self.pool.key_words(), *self.pool.members, code=None)
         assert done.returncode in (0, 3), done
         report = json.loads(done.stdout)
         assert (report["problems"], report["corrupt"], report["unrepairable"]) == ([], 0, 0), report["members"]
@@ -176,9 +178,9 @@ class Machine:
 
 
 @contextlib.contextmanager
-def machine_on(lab, filesystem, spares=0):
+def machine_on(lab, filesystem, spares=0, **codecs):
     with Spindles([1024] * (MEMBERS + spares), filesystem, costs=COSTS, volatile=True) as disks:
-        machine = Machine(lab, disks)
+        machine = Machine(lab, disks, **codecs)
         try:
             with machine.load:
                 yield machine
@@ -186,9 +188,11 @@ def machine_on(lab, filesystem, spares=0):
             machine.pool.kill()
 
 
-@pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
-def test_what_was_acknowledged_outlives_power_cuts_and_the_loss_of_two_members(lab, filesystem):
-    with machine_on(lab, filesystem) as machine:
+@pytest.mark.parametrize(
+    ("filesystem", "codecs"), [("ext4", {}), ("xfs", {}), ("ext4", CODECS)], ids=["ext4", "xfs", "codecs"]
+)
+def test_what_was_acknowledged_outlives_power_cuts_and_the_loss_of_two_members(lab, filesystem, codecs):
+    with machine_on(lab, filesystem, **codecs) as machine:
         for cut in range(CUTS):
             machine.work_until_cut()
             machine.boot()

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Protocol, Self
 
 from model import Clock, History, Tree, Violation, judge_crash, summarise
-from operations import DIRECTORIES, Chooser, Kind, Operation, compare, opened, read, read_tree
+from operations import DIRECTORIES, Chooser, Kind, Operation, compare, noise_or_digits, opened, read, read_tree
 
 ARCHIVE_FILE_BYTES = 4 << 20
 DISCONNECTED = (errno.ENOTCONN, errno.ECONNABORTED)
@@ -91,7 +91,7 @@ class Workload:
         self.clock = clock
         noise = random.Random(seed)
         files = range((archive_mib << 20) // ARCHIVE_FILE_BYTES)
-        self.archive = {top / f"archive{n}": noise.randbytes(ARCHIVE_FILE_BYTES) for n in files}
+        self.archive = {top / f"archive{n}": noise_or_digits(noise, ARCHIVE_FILE_BYTES) for n in files}
         choosers = [Chooser(top / f"thread{n}", self.archive, f"{seed}/{n}") for n in range(threads)]
         self.workers = [Worker(chooser, clock, faults) for chooser in choosers]
         self._threads: list[threading.Thread] = []

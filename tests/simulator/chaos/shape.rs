@@ -117,7 +117,7 @@ impl Shape {
             has_upkeep: !seed.is_multiple_of(3),
             codecs: Codecs {
                 cipher: (seed >= FIRST_WITH_CODECS && seed % 5 < 3).then(|| Algorithm::ALL[seed as usize / 5 % 2]),
-                compresses: seed >= FIRST_WITH_CODECS && seed % 5 > 0,
+                compresses: seed >= FIRST_WITH_CODECS && !seed.is_multiple_of(5),
             },
         };
         match load {
