@@ -180,6 +180,8 @@ def test_a_rebalance_does_not_fill_the_pool_by_recompressing(lab):
     gate.open()
     assert setting.wait(DEADLINE) == 0
     assert outcome(pool, command) == 0 and "keeps its old level" in pool.describe()
+    put(pool / "more", noise(MIB // 2))
+    (pool / "more").unlink()
     pool.check(expected)
 
 

@@ -10,6 +10,7 @@ import signal
 import socket
 import subprocess
 import termios
+import zlib
 from pathlib import Path
 
 import pytest
@@ -62,6 +63,7 @@ def test_a_typed_passphrase_is_the_same_as_one_in_a_file(lab):
         assert code == 1 and why in shown
     assert typing(lab, ["create", "--encrypt", *members], ["half\x03"])[0] == -signal.SIGINT
     assert "--key-file" in xcodefs("create", "--encrypt", *members, code=1, **NO_TERMINAL).stderr
+    assert typing(lab, ["create", "--encrypt", *members[:2]], [])[0] == 2
     assert not any(members[0].iterdir())
 
     code, shown = typing(lab, ["create", "--encrypt", *members], [f"{PHRASE}\n"] * 2)
@@ -104,6 +106,7 @@ def test_a_wrong_key_or_none_changes_nothing(lab):
         assert "wrong key" in xcodefs(*words, "--key-file", wrong, *pool.members, code=1).stderr
         assert "--key-file" in xcodefs(*words, *pool.members, code=1, **NO_TERMINAL).stderr
     assert "wrong key" in xcodefs("mount", "-o", f"key_file={wrong}", *pool.members, pool.at, code=1).stderr
+    assert "wrong key" in xcodefs("mount", "--key-file", wrong, *pool.members, pool.at, code=1).stderr
     assert "key_file=" in xcodefs("mount", *pool.members, pool.at, code=1, **NO_TERMINAL).stderr
     assert [snapshot(member, attributes=True) for member in pool.members] == before
 
@@ -187,9 +190,40 @@ def test_the_slots_of_a_copy_of_the_pool_do_not_displace_its_own(lab):
     assert opens(lab, pool.members[:1], own) and not any(opens(lab, pool.members, key) for key in others)
 
 
+def test_a_key_from_after_the_metadata_joins_the_others_and_a_renumbered_one_does_not(lab):
+    pool = lab.pool(3, key=KEY)
+    pool.unmount()
+    first = (pool.members[0] / "meta/keys").read_bytes()
+    copy = [shutil.copytree(member, lab.directory() / "copy") for member in pool.members]
+    own, *_, later = keys = [noise(32, n) for n in range(4)]
+    for members, key in zip([pool.members, copy, copy, copy], keys, strict=True):
+        xcodefs("key", "add", *pool.key_words(), "--new-key-file", lab.key_file(key), *members)
+    xcodefs("key", "remove", *pool.key_words(), *pool.members)
+
+    # The CRC, the pool's id, the cipher, the serial and the count come before the first slot's number.
+    ring = first[4:23] + b"\x63" + first[24:4096]
+    for member, contents in zip(
+        pool.members, [first, *[2 * (zlib.crc32(ring).to_bytes(4, "little") + ring)] * 2], strict=True
+    ):
+        (member / "meta/keys").write_bytes(contents)
+    assert slots(*pool.members) == [99]
+    pool.mount()
+    pool.unmount()
+    assert slots(*pool.members) == [2] and not opens(lab, pool.members, KEY)
+
+    shutil.copy(copy[0] / "meta/keys", pool.members[0] / "meta/keys")
+    for key in (later, own):
+        pool.key_file = lab.key_file(key)
+        pool.mount()
+        pool.unmount()
+        assert slots(*pool.members) == [2, 4]
+
+
 def test_a_forgotten_key_can_be_replaced_while_the_pool_is_mounted(lab):
     pool = lab.pool(3, key=KEY)
     pool.key_file = lab.key_file(b"one that is remembered")
+    inside = shutil.copy(pool.key_file, pool.at)
+    assert "inside the pool" in xcodefs("key", "add", "--new-key-file", inside, pool.at, code=1).stderr
     xcodefs("key", "add", "--new-key-file", pool.key_file, pool.at, **NO_TERMINAL)
     xcodefs("key", "remove", "--slot", "1", pool.at, **NO_TERMINAL)
     pool.remount("ro")

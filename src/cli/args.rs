@@ -359,6 +359,9 @@ pub(super) struct Mount {
     /// Options, separated by commas
     #[arg(short, value_name = "OPTS")]
     pub options: Vec<OsString>,
+    /// The same as -o key_file=FILE
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     /// `pool=` and the pool's name or id, to have its members found on the local mounts. Or the members in any
     /// order, which can be joined with colons, or named by a quoted pattern that is watched for more. Then the
     /// mountpoint
@@ -490,6 +493,7 @@ pub(super) fn parse(arguments: Vec<OsString>) -> Command {
     }
     let HelperCall { source, mountpoint, options, sloppy, fake, namespace, .. } = HelperCall::parse_from(arguments);
     Command::Mount(Mount {
+        key_file: None,
         foreground: false,
         options,
         paths: vec![source, mountpoint],

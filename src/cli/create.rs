@@ -1,11 +1,12 @@
 //! `create`.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::paths::{self, Sources};
 use super::{Exit, Failure, Outcome, args, say, search, secrets};
 use crate::codec::{Algorithm, Compression, Cost, NewSlot, SystemEntropy};
-use crate::disk::RealHost;
+use crate::disk::{Host, RealHost};
 use crate::fs::{Caller, Fs};
 use crate::pool::{Feature, Pool, PoolError, PoolName};
 use crate::text;
@@ -15,10 +16,25 @@ pub(super) fn new_code_warning(code: &str) -> String {
     format!("releases that do not know {code} will refuse this pool")
 }
 
+fn failure(error: PoolError) -> Failure {
+    match error {
+        PoolError::MemberCount(_) | PoolError::Code(crate::code::CodeError::Unknown(_)) => {
+            Failure::usage(error.to_string())
+        }
+        other => other.into(),
+    }
+}
+
 /// `None` for a pool that is not to be encrypted. It comes before anything is written, since the user may give up.
-fn first_slot(arguments: &args::Create) -> Result<Option<NewSlot>, Failure> {
+fn first_slot(arguments: &args::Create, paths: &[PathBuf]) -> Result<Option<NewSlot>, Failure> {
     if !arguments.encrypt && arguments.key_file.is_none() {
         return Ok(None);
+    }
+    Pool::check_creatable(&(Arc::new(RealHost) as Arc<dyn Host>), paths, &arguments.code).map_err(failure)?;
+    if let Some(file) = &arguments.key_file
+        && let Some(member) = paths.iter().find(|member| secrets::is_on_filesystem_of(file, member))
+    {
+        log::warn!("the key file is on the disk of {}, and would be stolen or lost with it", text::path(member));
     }
     let passphrase = secrets::new_passphrase(arguments.key_file.as_deref(), "--key-file")?;
     Ok(Some(NewSlot::new(&passphrase, Cost::USUAL, &SystemEntropy)?))
@@ -29,13 +45,8 @@ pub(super) fn run(arguments: &args::Create) -> Outcome {
     let name = name.as_deref();
     name.map_or(Ok(()), PoolName::check).map_err(Failure::usage)?;
     let paths = Sources::parse(directories)?.expand()?;
-    let slot = first_slot(arguments)?;
-    let pool = Pool::create(Arc::new(RealHost), &paths, code).map_err(|error| match error {
-        PoolError::MemberCount(_) | PoolError::Code(crate::code::CodeError::Unknown(_)) => {
-            Failure::usage(error.to_string())
-        }
-        other => other.into(),
-    })?;
+    let slot = first_slot(arguments, &paths)?;
+    let pool = Pool::create(Arc::new(RealHost), &paths, code).map_err(failure)?;
     name.into_iter().for_each(|name| pool.set_name(PoolName::default().changed_to(name)));
     slot.into_iter().for_each(|slot| pool.encrypt(arguments.cipher.unwrap_or_else(Algorithm::fastest_here), slot));
     let owner = Caller { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() };

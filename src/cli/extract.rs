@@ -55,6 +55,12 @@ impl Level {
     }
 }
 
+/// About what there is to copy.
+fn unpacked_bytes(fs: &Fs) -> u64 {
+    let saved_bytes = fs.meta().read(crate::store::ledger::saved_bytes).unwrap_or(0);
+    fs.usage().unwrap_or_default().used_bytes.saturating_add(saved_bytes)
+}
+
 struct Extraction<'a> {
     fs: &'a Fs,
     bar: ProgressBar,
@@ -89,7 +95,7 @@ pub(super) fn run(
     let staging = make_directory(&root, staging_name.as_ref()).map_err(failure)?;
     let mut extraction = Extraction {
         fs: &fs,
-        bar: progress::progress_bar("extract", fs.usage().unwrap_or_default().used_bytes),
+        bar: progress::progress_bar("extract", unpacked_bytes(&fs)),
         staging: &staging,
         staged_count: 0,
         linked: BTreeMap::new(),
@@ -326,7 +332,8 @@ impl Extraction<'_> {
                     }
                 }
                 file.write_all_at(chunk, at)?;
-                self.bar.inc(chunk.len() as u64);
+                let done_bytes = self.bar.position() + chunk.len() as u64;
+                progress::set_progress(&self.bar, done_bytes, self.bar.length().unwrap_or(0).max(done_bytes));
             }
         }
     }

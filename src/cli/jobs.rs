@@ -11,7 +11,7 @@ use super::progress::{progress_bar, set_progress, spinning};
 use super::waiting;
 use super::{Exit, Failure, Outcome, args, display, paths, say, say_json, unexpected_answer};
 use crate::control::{Client, MemberState, Report, Request, Response, State};
-use crate::maintenance::{Activity, AddOutcome, Cancellable, Job, ScrubAction, WaitReason};
+use crate::maintenance::{Activity, AddOutcome, Cancellable, Job, LEVEL_KEPT, ScrubAction, WaitReason};
 use crate::pool::{EventKind, Feature};
 use crate::text;
 
@@ -257,11 +257,13 @@ pub(super) fn rebalance(mountpoint: &Path, code: Option<String>) -> Outcome {
         return Err(Failure::new(halted(&activity)));
     }
     let report = client.status()?;
-    let mut ends = report.events.iter().filter(|event| event.member.is_none()).map(|event| event.event);
-    if ends.rfind(|kind| matches!(kind, EventKind::RebalanceFinished | EventKind::JobCancelled))
-        == Some(EventKind::JobCancelled)
-    {
-        return Err(Failure::new("another command has cancelled the rebalance"));
+    let mut ends = report.events.iter().filter(|event| event.member.is_none());
+    match ends.rfind(|end| matches!(end.event, EventKind::RebalanceFinished | EventKind::JobCancelled)) {
+        Some(end) if end.event == EventKind::JobCancelled => {
+            return Err(Failure::new("another command has cancelled the rebalance"));
+        }
+        Some(end) if end.message.ends_with(LEVEL_KEPT) => log::warn!("{}", end.message),
+        _ => {}
     }
     say(format!(
         "Rebalanced: moved {}. {} is available.",

@@ -163,7 +163,17 @@ fn add(pool: &args::KeyedPool, new_key_file: Option<&Path>) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
     let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &pool.paths, &key)?;
     let ring = holder.ring()?;
-    holder.check_if_given(&ring, &key)?;
+    if let (Holder::Daemon(_), Some(file), [mountpoint]) = (&holder, new_key_file, &pool.paths[..])
+        && mounts::find(mountpoint).is_some()
+        && secrets::is_on_filesystem_of(file, mountpoint)
+    {
+        return Err(Failure::new("the new key file is inside the pool, where it could never open it: move it out"));
+    }
+    holder.check_if_given(&ring, &key).inspect_err(|_| {
+        if new_key_file.is_none() {
+            log::warn!("--key-file is for a key that the pool has, and --new-key-file for the one to add");
+        }
+    })?;
     let passphrase = secrets::new_passphrase(new_key_file, "--new-key-file")?;
     if let Some(number) = slots_of(&ring, &passphrase)?.first() {
         say(format!("That key is in slot {number} already."))?;
@@ -183,7 +193,12 @@ fn remove(pool: &args::KeyedPool, slot: Option<u64>) -> Outcome {
     let ring = holder.ring()?;
     let numbers = match slot {
         Some(number) => holder.check_if_given(&ring, &key).map(|()| vec![number])?,
-        None => holder.slots_of(&ring, &key)?,
+        None => {
+            if !key.has_file() && matches!(holder, Holder::Daemon(_)) {
+                log::warn!("the passphrase that you type will be removed");
+            }
+            holder.slots_of(&ring, &key)?
+        }
     };
     let removed: Vec<String> = numbers.iter().map(u64::to_string).collect();
     let (ring, report) = holder.change(KeyChange::Remove(numbers))?;

@@ -36,7 +36,11 @@ fn parse_options(arguments: &args::Mount, mountpoint: &Path) -> Result<Options, 
         implied.extend(MountCall::of_parent().iter().flat_map(|call| call.options_as_typed(mountpoint)));
         implied = options::privileges_in(&implied);
     }
-    parse(&[&implied[..], &arguments.options].concat())
+    let mut options = parse(&[&implied[..], &arguments.options].concat())?;
+    if let Some(file) = &arguments.key_file {
+        options.key_file = Some(paths::absolute(file)?);
+    }
+    Ok(options)
 }
 
 pub(super) fn run(arguments: args::Mount) -> Outcome {

@@ -109,6 +109,11 @@ pub(super) fn new_passphrase(file: Option<&Path>, option: &str) -> Result<Passph
     Ok(passphrase)
 }
 
+pub(super) fn is_on_filesystem_of(file: &Path, directory: &Path) -> bool {
+    let device = |path: &Path| path.metadata().ok().map(|found| std::os::unix::fs::MetadataExt::dev(&found));
+    device(file).is_some_and(|own| device(directory) == Some(own))
+}
+
 fn ask_twice() -> Result<Passphrase, Failure> {
     let first = ask_on_terminal("New passphrase:")?.ok_or_else(|| Failure::new("the passphrase is empty"))?;
     if !first.is_text() {

@@ -16,7 +16,7 @@ const MAX_SERIAL: u64 = 1 << 60;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
-    #[error("wrong key: it opens none of this pool's slots")]
+    #[error("wrong key: it opens none of this pool's slots. In a key file, spaces and further lines count too")]
     Wrong,
     #[error("wrong key: it has been removed from this pool")]
     Removed,
@@ -204,6 +204,14 @@ impl KeyRing {
         cipher.with_key(new.key).seal_box(Purpose::Slot, &[], cipher.key(), &mut sealed);
         let slot = Slot { number: self.serial + 1, time, stretch: new.stretch, sealed };
         Ok(self.changed_to([&self.slots[..], &[slot]].concat(), cipher))
+    }
+
+    /// With a slot of another ring for the same master key. `None` if there is no room, or this ring is not from before
+    /// that slot, and so may have had it removed.
+    pub fn with_later(&self, slot: &Slot, cipher: &Cipher) -> Option<KeyRing> {
+        let slots = [&self.slots[..], std::slice::from_ref(slot)].concat();
+        (slot.number > self.serial && slots.len() <= MAX_SLOTS)
+            .then(|| KeyRing { serial: slot.number - 1, ..self.clone() }.changed_to(slots, cipher))
     }
 
     pub fn without(&self, numbers: &[u64], cipher: &Cipher) -> Result<KeyRing, KeyError> {

@@ -26,7 +26,7 @@ mod watcher;
 
 pub use background::Maintenance;
 pub use commands::{AddOutcome, Cancellable, KeyChange, Refusal};
-pub use jobs::{DEFAULT_SCRUB_INTERVAL, Pass, ScrubAction};
+pub use jobs::{DEFAULT_SCRUB_INTERVAL, LEVEL_KEPT, Pass, ScrubAction};
 pub use progress::{Activity, Job, WaitReason};
 pub use settings::Settings;
 pub use spares::Spare;

@@ -45,7 +45,7 @@ impl Settings {
                 "code" => return Err(format!("{shown}: `xcodefs rebalance --code` converts a pool")),
                 "encryption" | "encrypt" => {
                     return Err(format!(
-                        "{shown}: only `xcodefs create --encrypt` encrypts. `xcodefs send` can fill such a pool"
+                        "{shown}: encryption is chosen at `xcodefs create`, for good. `xcodefs send` can fill a new pool"
                     ));
                 }
                 _ => {

@@ -14,7 +14,7 @@ use super::handle::wait_all;
 use super::io::Priority;
 use super::label::{Feature, Label};
 use super::roster::PoolId;
-use crate::codec::{Algorithm, Cipher, KeyError, KeyRing, NewSlot, Passphrase, Slot};
+use crate::codec::{Algorithm, Cipher, KeyError, KeyRing, NewSlot, Passphrase, Slot, Stretch};
 use crate::disk::{self, Access, Area, BLOCK_BYTES, Buffer, Disk, Route};
 
 pub(super) const FILE: &str = "keys";
@@ -51,8 +51,9 @@ fn read_copies(disk: &dyn Disk, pool: PoolId) -> io::Result<Vec<Option<KeyRing>>
 
 /// How the master key was come by.
 struct Unlocking {
-    opened: Slot,
-    /// The slots in the members' files.
+    /// It tells the slot. The rest of that may be forged.
+    opened: Stretch,
+    /// The slots of the authentic rings in the members' files.
     offered: Vec<Slot>,
 }
 
@@ -133,13 +134,17 @@ impl Pool {
         }
     }
 
-    /// Takes the metadata's ring, also in place of a newer one: that may have been planted, from a copy of the pool. But
-    /// a state from before the key that has opened it must not lock that key out.
-    pub fn adopt_key_ring(&self, ring: KeyRing) {
+    /// Takes the metadata's ring, also in place of a newer one: that may have been planted, from a copy of the pool.
+    ///
+    /// But a state from before the key that has opened it must not lock that key out. The ring then gets its slot, and
+    /// is returned for the metadata to keep.
+    pub fn adopt_key_ring(&self, ring: KeyRing) -> Option<KeyRing> {
         let keys = &self.shared.keys;
-        if keys.unlocking.get().is_some_and(|unlocking| unlocking.opened.number <= ring.serial()) {
-            *keys.ring.lock() = Some(ring);
-        }
+        let (unlocking, cipher) = keys.unlocking.get().zip(keys.cipher())?;
+        let own_slots = unlocking.offered.iter().filter(|slot| slot.stretch == unlocking.opened);
+        let extended = own_slots.filter_map(|slot| ring.with_later(slot, cipher)).next();
+        *keys.ring.lock() = Some(extended.clone().unwrap_or(ring));
+        extended
     }
 
     /// The different rings in the members' files. Those that most have come first, so that one member's forged slots
@@ -195,7 +200,7 @@ impl Pool {
         let authentic = rings.iter().filter(|ring| ring.is_authentic(&cipher));
         let offered = authentic.flat_map(KeyRing::slots).cloned().collect();
         let keys = &self.shared.keys;
-        let _ = keys.unlocking.set(Unlocking { opened: opened.clone(), offered });
+        let _ = keys.unlocking.set(Unlocking { opened: opened.stretch, offered });
         let _ = keys.cipher.set(Arc::new(cipher));
         rings.into_iter().for_each(|ring| self.offer_key_ring(ring));
         Ok(())
@@ -210,7 +215,7 @@ impl Pool {
     /// A removed key does open it if no member that is here offers any other. Nobody could get in otherwise.
     pub fn check_key(&self) -> Result<(), KeyError> {
         let Some((unlocking, ring)) = self.shared.keys.unlocking.get().zip(self.key_ring()) else { return Ok(()) };
-        if ring.slots().iter().any(|slot| slot.stretch == unlocking.opened.stretch) {
+        if ring.slots().iter().any(|slot| slot.stretch == unlocking.opened) {
             return Ok(());
         }
         if ring.slots().iter().any(|slot| unlocking.offered.contains(slot)) {

@@ -15,21 +15,33 @@ use super::{Pool, PoolOptions};
 use crate::disk::Host;
 use crate::text;
 
+/// Returns the code's name for the roster, and the directories, which are all empty.
+fn probe_for_creation(host: &Arc<dyn Host>, paths: &[PathBuf], code: &str) -> Result<(String, Vec<Found>), PoolError> {
+    let names: Vec<String> = paths.iter().map(|path| text::path(path)).collect();
+    let code = choose_code(code, &names)?;
+    check_descriptor_limit(&**host, paths.len())?;
+    let mut empty = Vec::new();
+    for (path, found) in names.into_iter().zip(probe::probe_all(host, paths, PoolOptions::default().io_timeout)?) {
+        let found = found.map_err(|cause| PoolError::Unusable { path, cause })?;
+        found.check_empty()?;
+        empty.push(found);
+    }
+    Ok((code, empty))
+}
+
 impl Pool {
+    /// Whether [`Pool::create`] would begin. Nothing is written.
+    pub fn check_creatable(host: &Arc<dyn Host>, paths: &[PathBuf], code: &str) -> Result<(), PoolError> {
+        probe_for_creation(host, paths, code).map(drop)
+    }
+
     /// Labels empty directories as a new pool. The caller writes its first commit, or calls [`Pool::undo_create`].
     pub fn create(host: Arc<dyn Host>, paths: &[PathBuf], code: &str) -> Result<Arc<Pool>, PoolError> {
-        let names: Vec<String> = paths.iter().map(|path| text::path(path)).collect();
-        let mut roster = Roster { code: choose_code(code, &names)?, ..Roster::default() };
-        check_descriptor_limit(&*host, paths.len())?;
+        let (code, empty) = probe_for_creation(&host, paths, code)?;
+        let mut roster = Roster { code, ..Roster::default() };
         let id = PoolId(u128::from(host.random()) << 64 | u128::from(host.random()));
         let pool = Pool::new(host, id, PoolOptions::default());
         Feature::of_code(&roster.code).into_iter().for_each(|feature| pool.add_feature(feature));
-        let mut empty = Vec::new();
-        for (path, found) in names.into_iter().zip(probe::probe_all(&pool.host, paths, pool.options.io_timeout)?) {
-            let found = found.map_err(|cause| PoolError::Unusable { path, cause })?;
-            found.check_empty()?;
-            empty.push(found);
-        }
         for found in empty {
             let handle = pool.label(found).inspect_err(|_| pool.undo_create())?;
             roster.insert(roster.members.len(), handle.id());

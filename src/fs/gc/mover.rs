@@ -79,6 +79,7 @@ impl Mover {
             stripe_bytes: self.store.space().expected_geometry().map_or(0, |geometry| geometry.stripe_bytes()),
             level: CompressionSetting::level(&self.pool, &self.meta),
             keeping: Keeping::IfSmaller,
+            most_bytes: u64::MAX,
             queue: VecDeque::new(),
             queued_bytes: 0,
             queued_pieces: 0,
@@ -128,6 +129,7 @@ pub struct Move<'a> {
     /// For what it finds plain, or has unpacked.
     level: Option<Level>,
     keeping: Keeping,
+    most_bytes: u64,
     queue: VecDeque<Load<Chunk>>,
     queued_bytes: u64,
     /// The owners of what has been queued since the last flush.
@@ -142,8 +144,14 @@ impl Move<'_> {
     pub fn recompress(&mut self) -> Result<()> {
         if self.mover.pool.has_feature(Feature::Compression) && self.mover.may_recompress()? {
             self.keeping = Keeping::IfLike(self.level);
+            self.most_bytes = self.mover.store.allocator().room_for_users()?.div_ceil(4).max(1);
         }
         Ok(())
+    }
+
+    /// How much it should queue at most, so that what it unpacks leaves the users some room.
+    pub fn most_bytes(&self) -> u64 {
+        self.most_bytes
     }
 
     /// The room that the queued bytes need.
@@ -188,7 +196,7 @@ impl Move<'_> {
         let mut unpacked_bytes = 0;
         let _pin = store.pin(&meta.rows());
         for &id in ids {
-            if pieces >= MAX_QUEUED_PIECES || unpacked_bytes >= meta.tuning().batch_bytes / 2 {
+            if pieces >= MAX_QUEUED_PIECES || unpacked_bytes >= self.most_bytes.min(meta.tuning().batch_bytes / 2) {
                 break;
             }
             let with_owners = meta.read(|rows| {

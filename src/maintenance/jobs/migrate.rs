@@ -192,8 +192,8 @@ impl Migration {
     /// Returns where the next batch starts, unless this is the last.
     fn take_batch(&self, plan: &Plan, moving: &mut Move<'_>, wanted: Wanted<'_>) -> Result<Option<Cursor>> {
         let least_bytes = 2 * self.store.space().current_geometry()?.stripe_bytes();
-        let batch_bytes =
-            self.meta.tuning().batch_bytes.min(self.store.allocator().room_for_mover() / 2).max(least_bytes);
+        let most_bytes = moving.most_bytes().min(self.store.allocator().room_for_mover() / 2);
+        let batch_bytes = self.meta.tuning().batch_bytes.min(most_bytes).max(least_bytes);
         let mut at = plan.next;
         let mut read_bytes = 0;
         while let Some(&id) = plan.segments.get(at.segment) {

@@ -42,6 +42,7 @@ pub(super) use job::BackgroundJob;
 pub(super) use obstacles::Obstacles;
 pub(super) use phase::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 pub(super) use rebalance::Rebalance;
+pub use recompress::LEVEL_KEPT;
 pub(super) use relieve::Relief;
 pub(super) use repair::DamageRepair;
 pub(super) use restore::{CodeRestoration, is_restoration_due};

@@ -8,7 +8,7 @@ use super::job::BackgroundJob;
 use super::migrate::Migration;
 use super::obstacles::Obstacles;
 use super::phase::Phase;
-use super::recompress::Recompression;
+use super::recompress::{LEVEL_KEPT, Recompression};
 use crate::fs::{Collector, Committer, CompactionOptions, Compactor, Fs, Inode, Result};
 use crate::maintenance::progress::{Job, JobProgress, Wait};
 use crate::maintenance::stopping::Stopping;
@@ -60,7 +60,7 @@ impl BackgroundJob for Rebalance {
         if phase.try_advance_to(&self.meta, next)? && next.is_none() {
             let mut message = String::from("the rebalance has finished");
             if self.recompression.has_left_some() {
-                message += ", but some data keeps its old level of compression: run it again when there is room";
+                message = format!("{message}, but {LEVEL_KEPT}");
             }
             self.pool.health().event(EventKind::RebalanceFinished, None, message);
             self.collector.commit_and_free()?;

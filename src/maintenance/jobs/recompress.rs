@@ -9,6 +9,8 @@ use crate::pool::{Feature, Pool};
 use crate::store::frames::{self, Frames};
 use crate::store::{SegmentId, Store, StripeHead};
 
+/// In the event at the end of a rebalance.
+pub const LEVEL_KEPT: &str = "some data keeps its old level of compression: run it again when there is room";
 /// Dead bytes in a frame are no garbage to `df`, so compaction leaves them. It is worth it from this part on.
 const WORTHWHILE_DEAD_PART: u64 = 4;
 

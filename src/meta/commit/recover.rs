@@ -63,8 +63,8 @@ impl Meta {
     /// Opens the metadata, and makes the mount active if it can be.
     pub fn open(pool: Arc<Pool>, tuning: Tuning) -> Result<Arc<Meta>, MetaError> {
         pool.check_unlocked()?;
-        let Loaded { rows, mut state, obstacle } = load(&pool, &tuning)?;
-        take_labels_from(&rows, &pool);
+        let Loaded { mut rows, mut state, obstacle } = load(&pool, &tuning)?;
+        take_labels_from(&mut rows, &pool);
         pool.check_key()?;
         state.saved_health = rows.get_or_default::<HealthRecord>(&Single::Health.key()).unwrap_or_default();
         pool.health().restore(state.saved_health.clone());
@@ -117,7 +117,7 @@ impl Meta {
     }
 
     /// Shows another state in place of the provisional one.
-    fn replace_state(&self, state: &mut CommitState, rows: Rows, mut loaded: CommitState) {
+    fn replace_state(&self, state: &mut CommitState, mut rows: Rows, mut loaded: CommitState) {
         if let Ok(saved_health) = rows.get_or_default::<HealthRecord>(&Single::Health.key()) {
             // An unchanged row may be from this mount's own attempt to commit, and then has its counts in it already.
             if saved_health != state.saved_health {
@@ -125,7 +125,7 @@ impl Meta {
             }
             loaded.saved_health = saved_health;
         }
-        take_labels_from(&rows, &self.pool);
+        take_labels_from(&mut rows, &self.pool);
         *state = CommitState { retries: std::mem::take(&mut state.retries), ..loaded };
         self.is_being_replaced.store(true, Ordering::Release);
         *self.rows.lock() = rows;
@@ -194,12 +194,17 @@ impl Meta {
 }
 
 /// What each member has a copy of beside its label.
-fn take_labels_from(rows: &Rows, pool: &Pool) {
+fn take_labels_from(rows: &mut Rows, pool: &Pool) {
     pool.set_name(rows.get_or_default(&Single::Name.key()).unwrap_or_default());
     if pool.cipher().is_some()
         && let Ok(Some(ring)) = rows.get(&Single::Keys.key())
+        && let Some(extended) = pool.adopt_key_ring(ring)
     {
-        pool.adopt_key_ring(ring);
+        ::log::warn!("this key was added after the state that the members have, and is added to that");
+        let _ = rows.atomically(|rows| {
+            rows.put(Single::Keys.key(), &extended);
+            Ok::<(), MetaError>(())
+        });
     }
 }
 

@@ -22,7 +22,7 @@ const SALT_ROW_BYTES: u64 = 20;
 /// A compressed stripe has an extent of its own, and an entry for each frame.
 const EXTENT_ROW_BYTES: u64 = 32;
 const FRAME_ROW_BYTES: u64 = 7;
-/// A cut costs text about a fortieth of a frame, and noise that repeats itself an eighth.
+/// A cut costs text about a fortieth of a frame. This is no bound: noise that repeats itself can lose a half.
 const CUT_PART_OF_FRAME: u64 = 4;
 const USUAL_RATIO: u64 = 4;
 /// The unfinished stripe is kept in the metadata, in pages that are rounded up, beside the one of the commit before.
