@@ -158,7 +158,10 @@ impl Repairer {
             findings.corrupt += verdict.corrupt.count_ones(..) as u64;
             findings.repaired += verdict.corrupt.difference_count(&still_bad) as u64;
             findings.unrepairable += u64::from(!verdict.unknown.is_clear());
-            still_bad.union_with(&verdict.useless);
+            // With a member that comes back, the innocent part of that parity may yet give a bad data cell.
+            if !awaits_member || still_bad.is_disjoint(&geometry.data_cells()) {
+                still_bad.extend(verdict.useless.difference(&absent));
+            }
             let recorded =
                 self.meta.change(|rows| bad_cells::record(rows, stripe, &absent, &still_bad, verdict.distrusted))?;
             if recorded == Recorded::NoChange {
