@@ -20,7 +20,7 @@ use crate::codec::{KEY_BYTES, KeyError, NewSlot, Secret};
 use crate::fs::{CompressionSetting, Fs};
 use crate::fuse::Connection;
 use crate::maintenance::{KeyChange, Maintenance, Refusal, Settings};
-use crate::pool::{Pool, SpareDepth};
+use crate::pool::{Feature, Pool, SpareDepth};
 use crate::text;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -164,7 +164,8 @@ impl Server {
             Request::Get => {
                 let settings = Settings::load(self.fs.meta()).map_err(|error| error.to_string())?;
                 let row = CompressionSetting::load(&self.pool, self.fs.meta()).map_err(|error| error.to_string())?;
-                return Ok(Response::Settings(settings.with_defaults(&self.pool.name(), row.compression)));
+                let compression = self.pool.has_feature(Feature::Compression).then_some(row.compression);
+                return Ok(Response::Settings(settings.with_defaults(&self.pool.name(), compression)));
             }
             Request::Key(KeyRequest::List) => {
                 self.pool.key_ring().map(Response::Keys).ok_or(KeyError::NotEncrypted.into())

@@ -93,9 +93,9 @@ impl Settings {
         self.0.get(SNAPSHOTS).and_then(|value| value.parse().ok()).unwrap_or_default()
     }
 
-    /// Every setting, with its default if it has not been set.
-    pub fn with_defaults(mut self, name: &PoolName, compression: Compression) -> BTreeMap<String, String> {
-        self.0.insert(COMPRESSION.into(), compression.to_string());
+    /// Every setting, with its default if it has not been set. A pool that has never compressed has no `compression`.
+    pub fn with_defaults(mut self, name: &PoolName, compression: Option<Compression>) -> BTreeMap<String, String> {
+        self.0.extend(compression.map(|compression| (COMPRESSION.into(), compression.to_string())));
         self.0.insert(NAME.into(), name.text().unwrap_or_default().into());
         self.0.entry(SNAPSHOTS.into()).or_insert_with(|| Retention::default().to_string());
         let printable = |text: String| text::bytes(text.as_bytes());
