@@ -241,6 +241,18 @@ class Lab:
         self.pools[-1].mount(options)
         return self.pools[-1]
 
+    def run_with_a_user(self, script):
+        """In the home of an ordinary user, with ./xcodefs. `user` runs a command as them, and $1 can name a pool."""
+        home = self.directory(size_mib=1000)
+        shutil.copy(BINARY, home)
+        os.chown(home, 65534, 65534)
+        # Many machines keep /dev/fuse to root, so this makes one of its own in a private namespace.
+        start = """
+            mkdir dev && mount -t tmpfs tmpfs dev && mknod -m 666 dev/fuse c 10 229 && mount --bind dev/fuse /dev/fuse
+            user() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
+        """
+        run("unshare", "-m", "sh", "-exc", start + script, "-", self.name, cwd=home)
+
     def key_file(self, key):
         path = self.directory() / "key"
         path.touch(0o600)

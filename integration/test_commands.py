@@ -81,13 +81,7 @@ def test_mistakes_get_a_clear_error_and_change_nothing(lab):
 
 
 def test_an_ordinary_user_does_the_main_job_and_nobody_else_gets_in(lab):
-    home = lab.directory(size_mib=1000)
-    shutil.copy(BINARY, home)
-    os.chown(home, 65534, 65534)
-    # Many machines keep /dev/fuse to root, so this makes one of its own in a private namespace.
     script = """
-        mkdir dev && mount -t tmpfs tmpfs dev && mknod -m 666 dev/fuse c 10 229 && mount --bind dev/fuse /dev/fuse
-        user() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
         other() { setpriv --reuid 1234 --regid 1234 --clear-groups "$@"; }
         user mkdir a b c d pool
         user ./xcodefs create --name "$1" a b c d
@@ -104,7 +98,7 @@ def test_an_ordinary_user_does_the_main_job_and_nobody_else_gets_in(lab):
         user cmp xcodefs pool/copy
         user ./xcodefs unmount pool
     """
-    run("unshare", "-m", "sh", "-exc", script, "-", lab.name, cwd=home)
+    lab.run_with_a_user(script)
 
 
 def test_the_daemon_itself_refuses_other_users_and_nonsense(lab):

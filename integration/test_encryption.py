@@ -264,12 +264,7 @@ def test_the_daemon_keeps_no_passphrase_and_dumps_no_core(lab, pool, capfd):
 
 def test_an_ordinary_user_can_have_one(lab):
     """The daemon cannot be dumped, which gives its /proc/self to root."""
-    home = lab.directory(size_mib=1000)
-    shutil.copy(BINARY, home)
-    os.chown(home, 65534, 65534)
     script = """
-        mkdir dev && mount -t tmpfs tmpfs dev && mknod -m 666 dev/fuse c 10 229 && mount --bind dev/fuse /dev/fuse
-        user() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
         user mkdir a b c d e pool
         user sh -c 'umask 77; echo the first passphrase > one; echo the second passphrase > two'
         user ./xcodefs create --name "$1" --encrypt --key-file one a b c d
@@ -285,4 +280,4 @@ def test_an_ordinary_user_can_have_one(lab):
         user cmp xcodefs pool/copy
         user ./xcodefs unmount pool
     """
-    run("unshare", "-m", "sh", "-exc", script, "-", lab.name, cwd=home)
+    lab.run_with_a_user(script)

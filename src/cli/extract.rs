@@ -332,8 +332,7 @@ impl Extraction<'_> {
                     }
                 }
                 file.write_all_at(chunk, at)?;
-                let done_bytes = self.bar.position() + chunk.len() as u64;
-                progress::set_progress(&self.bar, done_bytes, self.bar.length().unwrap_or(0).max(done_bytes));
+                progress::advance(&self.bar, chunk.len() as u64);
             }
         }
     }

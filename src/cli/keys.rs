@@ -48,8 +48,7 @@ fn slots_of(ring: &KeyRing, passphrase: &Passphrase) -> Result<Vec<u64>, KeyErro
 impl Holder {
     fn of(opened: Opened, paths: &[PathBuf], key: &KeySource) -> Result<Holder, Failure> {
         let open = |pool: Arc<Pool>| {
-            pool.key_rings_on_members()?;
-            key.unlock(&pool)?;
+            key.unlock_encrypted(&pool)?;
             let holder = Holder::Here(Fs::open(pool.clone(), Tuning::default())?);
             Sources::parse(paths)?.check_is(&pool)?;
             Ok(holder)

@@ -99,11 +99,9 @@ pub(super) fn run(arguments: args::Mount) -> Outcome {
         options.pool.listener = Some(Hook { program, mountpoint: text::path(&mountpoint) }.start()?);
     }
     let pool = open_members(&sources, &options)?;
-    if options.must_be_encrypted {
-        pool.key_rings_on_members()?;
-    }
+    let unlock = if options.must_be_encrypted { KeySource::unlock_encrypted } else { KeySource::unlock };
     // The passphrase is wiped here. Only the master key stays.
-    KeySource::for_mount(options.key_file.as_deref(), is_helper).unlock(&pool)?;
+    unlock(&KeySource::for_mount(options.key_file.as_deref(), is_helper), &pool)?;
     let fs = Fs::open(pool, options.tuning.clone())?;
     sources.check_is(fs.pool()).inspect_err(|_| drop(fs.close()))?;
     daemon::serve(fs, &mountpoint, sources, &options, launch)

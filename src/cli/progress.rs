@@ -26,6 +26,16 @@ pub(super) fn set_progress(bar: &ProgressBar, done_bytes: u64, total_bytes: u64)
     bar.set_position(done_bytes);
 }
 
+/// For a total that is only an estimate. It grows if it is passed.
+pub(super) fn advance(bar: &ProgressBar, bytes: u64) {
+    let (done_bytes, total_bytes) = (bar.position() + bytes, bar.length().unwrap_or(0));
+    if bar.position() == 0 || done_bytes > total_bytes {
+        set_progress(bar, done_bytes, total_bytes.max(done_bytes));
+    } else {
+        bar.inc(bytes);
+    }
+}
+
 /// Shows a spinner during `work`, whose length is not known.
 pub(super) fn spinning<T>(what: &'static str, work: impl FnOnce() -> T) -> T {
     let spinner = ProgressBar::new_spinner().with_message(what);

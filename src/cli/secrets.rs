@@ -52,9 +52,11 @@ impl KeySource {
 
     /// Does nothing for a pool that is not encrypted, unless it was given a key: that may be an impostor.
     pub fn unlock(&self, pool: &Pool) -> Result<(), Failure> {
-        if !self.has_file() && !pool.has_feature(Feature::Encryption) {
-            return Ok(());
-        }
+        if self.has_file() || pool.has_feature(Feature::Encryption) { self.unlock_encrypted(pool) } else { Ok(()) }
+    }
+
+    /// Refuses a pool that is not encrypted, or has no slots, before it asks for anything.
+    pub fn unlock_encrypted(&self, pool: &Pool) -> Result<(), Failure> {
         pool.key_rings_on_members()?;
         self.try_with(&pool.id().to_string(), |passphrase| pool.unlock(passphrase))
     }

@@ -46,6 +46,7 @@ fn single_rows_keep_their_keys() {
     assert_eq!(later.map(|single| single.key().fields()[1]), [7, 8, 9, 10, 11]);
     let codecs = [Single::Keys, Single::Compression, Single::Savings];
     assert_eq!(codecs.map(|single| single.key().fields()[1]), [12, 13, 14]);
+    assert_eq!(Single::Features.key().fields()[1], 15);
     assert_stored_as(&Epoch { writer: 1, sequence: 2 }, &[1, 2]);
 }
 

@@ -45,7 +45,7 @@ pub fn len(range: &Range<u64>) -> u64 {
     range.end - range.start
 }
 
-fn common(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+pub(super) fn common(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     let start = a.start.max(b.start);
     start..a.end.min(b.end).max(start)
 }

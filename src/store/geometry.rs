@@ -147,6 +147,13 @@ impl Geometry {
         cells
     }
 
+    /// The columns that have any of `cells`, in order.
+    pub(super) fn columns_with(&self, cells: &CellSet) -> Vec<usize> {
+        let mut columns: Vec<usize> = cells.ones().map(|cell| self.place(cell).0).collect();
+        columns.dedup();
+        columns
+    }
+
     pub(super) fn data_cells(&self) -> CellSet {
         self.cells_in(&(0..self.stripe_bytes()))
     }

@@ -14,7 +14,8 @@ const MAX_MOVED_OWNERS: u64 = 20_480;
 /// A range of a file that was stored at a range of a stripe. The file may have moved on since. Owners overlap in the
 /// stripe where a clone shares bytes.
 ///
-/// The two ranges have one length, since in a compressed stripe the offsets are those of its unpacked bytes. Whatever relies on that is a method here.
+/// The two ranges have one length, since in a compressed stripe the offsets are those of its unpacked bytes.
+/// Whatever relies on that is a method here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     pub inode: u64,

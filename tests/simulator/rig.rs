@@ -8,7 +8,7 @@ use std::time::Duration;
 use xcodefs::internals::codec::{Algorithm, Compression, Cost, KeyError, NewSlot, Passphrase, Secret};
 use xcodefs::internals::control::{Report, State};
 use xcodefs::internals::disk::Area;
-use xcodefs::internals::disk::sim::{Machine, World};
+use xcodefs::internals::disk::sim::{Faults, Machine, World};
 use xcodefs::internals::fs::{Caller, Fs, FsError, Inode, Kind, Privileges, Source, Template};
 use xcodefs::internals::maintenance::{KeyChange, Maintenance, Refusal};
 use xcodefs::internals::pool::{Pool, PoolOptions};
@@ -101,6 +101,18 @@ impl Rig {
             tree: self.tree.clone(),
             history: self.history.clone(),
         }
+    }
+
+    /// A copy after a power cut, on a machine that has no more faults in store.
+    pub fn calm_copy(&self) -> Rig {
+        let mut copy = self.copy();
+        copy.cut_power();
+        let mut world = copy.machine.world();
+        world.clear_schedule();
+        world.shortage = 0.0;
+        world.drives.iter_mut().for_each(|drive| drive.faults = Faults::default());
+        drop(world);
+        copy
     }
 
     pub fn maintenance(&self) -> &Maintenance {

@@ -12,6 +12,7 @@ use crate::fs::error::Result;
 use crate::fs::map::{Holder, holders};
 use crate::fs::writeback::{Payload, Placed, Split};
 use crate::meta::Rows;
+use crate::runs;
 use crate::store::{Owner, StripeId, StripeRef, frames, ledger};
 
 pub(super) struct Chunk {
@@ -107,16 +108,10 @@ fn owners_of_one_source(rows: &Rows, mut chunks: Vec<&Placed<'_, Chunk>>) -> Res
     chunks.dedup_by(|next, kept| next.payload.source_offset < kept.payload.in_source().end);
     let source = &chunks[0].payload.source;
     // Each frame is a chunk, and a thousand clones would be listed for every one of them.
-    let mut runs: Vec<(Range<u64>, u64)> = Vec::new();
-    for chunk in &chunks {
-        let range = chunk.payload.in_source();
-        match runs.last_mut() {
-            Some((last, at)) if last.end == range.start && *at + frames::len(last) == chunk.stripe_offset => {
-                last.end = range.end;
-            }
-            _ => runs.push((range, chunk.stripe_offset)),
-        }
-    }
+    let mut runs: Vec<_> = chunks.iter().map(|chunk| (chunk.payload.in_source(), chunk.stripe_offset)).collect();
+    runs::join(&mut runs, |(first, at), (next, next_at)| {
+        (first.end == next.start && at + frames::len(first) == *next_at).then_some((first.start..next.end, *at))
+    });
     let first_after = |offset: u64| runs.partition_point(|(range, _)| range.end <= offset);
     let mut listed = Vec::new();
     for owner in ledger::listed_owners(rows, source.id)? {

@@ -98,9 +98,11 @@ impl Mover {
         self.written_bytes.load(Ordering::Relaxed)
     }
 
-    pub fn may_recompress(&self) -> Result<bool> {
+    /// The users' room, unless that is too little for data to grow into.
+    pub fn room_to_recompress(&self) -> Result<Option<u64>> {
         let stored_bytes = self.meta.read(ledger::totals)?.stored_bytes;
-        Ok(self.store.allocator().room_for_users()? > stored_bytes / RECOMPRESS_WHILE_FREE)
+        let room_bytes = self.store.allocator().room_for_users()?;
+        Ok((room_bytes > stored_bytes / RECOMPRESS_WHILE_FREE).then_some(room_bytes))
     }
 
     fn may_salvage(&self) -> Result<bool> {
@@ -140,11 +142,13 @@ pub struct Move<'a> {
 }
 
 impl Move<'_> {
-    /// From now on, what it takes is compressed as new data is, unless the pool is [too full](Mover::may_recompress).
+    /// From now on, what it takes is compressed as new data is, unless the pool is [too full](Mover::room_to_recompress).
     pub fn recompress(&mut self) -> Result<()> {
-        if self.mover.pool.has_feature(Feature::Compression) && self.mover.may_recompress()? {
+        if self.mover.pool.has_feature(Feature::Compression)
+            && let Some(room_bytes) = self.mover.room_to_recompress()?
+        {
             self.keeping = Keeping::IfLike(self.level);
-            self.most_bytes = self.mover.store.allocator().room_for_users()?.div_ceil(4).max(1);
+            self.most_bytes = room_bytes.div_ceil(4);
         }
         Ok(())
     }

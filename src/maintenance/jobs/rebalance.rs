@@ -1,4 +1,5 @@
-//! Takes a rebalance through its phases: it spreads, re-encodes and recompresses segments, puts scattered files in order, and compacts.
+//! Takes a rebalance through its phases: it spreads, re-encodes and recompresses segments, puts scattered files in
+//! order, and compacts.
 
 use std::sync::Arc;
 use std::time::Duration;

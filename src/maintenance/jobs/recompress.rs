@@ -40,7 +40,7 @@ impl Recompression {
         let level = setting.compression.level();
         // Plain data cannot grow.
         level.is_some() && id <= setting.untried_until
-            || self.mover.may_recompress() == Ok(true)
+            || matches!(self.mover.room_to_recompress(), Ok(Some(_)))
                 && self.survey(id, level).is_ok_and(|found| found.has_other_level || found.has_much_dead())
     }
 

@@ -1,5 +1,5 @@
-//! Changes the members' labels: for the pool's name, for its keys, and for a feature's bit. Only that bit makes an earlier release
-//! refuse the pool cleanly.
+//! Changes the members' labels: for the pool's name, for its keys, and for a feature's bit. Only that bit makes an
+//! earlier release refuse the pool cleanly.
 
 use std::sync::atomic::Ordering;
 

@@ -205,7 +205,8 @@ impl ReadAhead {
         Contents { fetch: Some(fetch), columns: Arc::default() }
     }
 
-    /// The runs of bytes that make up the read, or none if its buffer has been filled instead. `None` if no window has the stripe, or if what it has fails a checksum.
+    /// The runs of bytes that make up the read, or none if its buffer has been filled instead. `None` if no window has
+    /// the stripe, or if what it has fails a checksum.
     pub(super) fn try_read(&self, read: &mut VerifiedRead<'_>) -> Option<Vec<Bytes>> {
         let stripe = read.stripe;
         let geometry = &stripe.geometry;

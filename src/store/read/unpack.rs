@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::codec::decompress;
 use crate::disk::Buffer;
 use crate::store::error::StoreError;
-use crate::store::frames::{Frame, len};
+use crate::store::frames::{Frame, common, len};
 use crate::store::geometry::StripeRef;
 use crate::store::rows::StripeId;
 
@@ -41,7 +41,7 @@ impl Unpacker {
         read_stored: impl FnOnce(Range<u64>, &mut [u8]) -> Result<(), StoreError>,
     ) -> Result<(), StoreError> {
         let key = |frame: &Frame| (stripe.id, frame.unpacked.start);
-        let part_of = |frame: &Frame| frame.unpacked.start.max(range.start)..frame.unpacked.end.min(range.end);
+        let part_of = |frame: &Frame| common(&frame.unpacked, &range);
         let mut lacking = Vec::new();
         for frame in stripe.frames.overlapping(&range) {
             let part = part_of(frame);

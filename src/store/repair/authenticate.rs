@@ -48,8 +48,7 @@ pub(super) fn restore_sealed(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8
         }
     };
 
-    let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
-    lost_columns.dedup();
+    let lost_columns = geometry.columns_with(&lost);
     let mut unknown = &lost & &data;
     let mut misdecoded = code.no_cells();
     for suspects in [Vec::new()].into_iter().chain(suspects(lost_columns, code.columns(), code.tolerance())) {

@@ -44,8 +44,7 @@ fn decode_and_correct(checker: &CellChecker<'_>, array: &mut Vec<&mut [u8]>, abs
         return Verdict { corrupt, unknown, useless, distrusted: false };
     }
     // Some cell is wrong and still has its checksum.
-    let mut lost_columns: Vec<usize> = lost.ones().map(|cell| geometry.place(cell).0).collect();
-    lost_columns.dedup();
+    let lost_columns = geometry.columns_with(&lost);
     let before: Vec<Vec<u8>> = array.iter().map(|column| column.to_vec()).collect();
     if code.correct(array, &lost_columns).is_err() || !checker.mismatches(array, 0..code.cells()).is_clear() {
         return Verdict { corrupt, unknown: code.cells_of(0..code.columns()), useless, distrusted: true };

@@ -2,7 +2,6 @@
 
 use xcodefs::internals::control::{MemberState, Report, State};
 use xcodefs::internals::disk::Area;
-use xcodefs::internals::disk::sim::Faults;
 use xcodefs::internals::fs::Fs;
 use xcodefs::internals::store::{Findings, Geometry};
 
@@ -31,12 +30,8 @@ impl Chaos {
     /// Cuts the power of a copy of the machine, takes `lost` away, and reads all that was acknowledged.
     fn check_survives(&mut self, lost: &Drives) {
         log::debug!("a copy loses {lost:?}");
-        let mut copy = self.rig.copy();
-        copy.cut_power();
+        let mut copy = self.rig.calm_copy();
         let mut world = copy.machine.world();
-        world.clear_schedule();
-        world.shortage = 0.0;
-        world.drives.iter_mut().for_each(|drive| drive.faults = Faults::default());
         lost.iter().for_each(|&drive| world.unplug(drive));
         let changes = world.changes;
         drop(world);

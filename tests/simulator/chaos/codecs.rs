@@ -1,7 +1,6 @@
 //! What only encrypted and compressed pools go through.
 
 use xcodefs::internals::disk::Area;
-use xcodefs::internals::disk::sim::Faults;
 use xcodefs::internals::maintenance::{Refusal, Settings};
 
 use super::Chaos;
@@ -44,13 +43,7 @@ impl Chaos {
 
     /// The copy and the original then use the same addresses for other bytes.
     fn write_to_a_copy(&mut self) {
-        let mut copy = self.rig.copy();
-        copy.cut_power();
-        let mut world = copy.machine.world();
-        world.clear_schedule();
-        world.shortage = 0.0;
-        world.drives.iter_mut().for_each(|drive| drive.faults = Faults::default());
-        drop(world);
+        let mut copy = self.rig.calm_copy();
         if copy.open(false).is_ok() && copy.write_unchecked(b"in the copy", 60_000).is_ok() {
             self.tally.count(Count::CopiesWritten);
         }
