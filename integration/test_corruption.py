@@ -6,7 +6,23 @@ import shutil
 import signal
 
 import pytest
-from rig import BINARY, CELL, KEEPS_THE_CRC, MIB, flip, linger, noise, put, run, sha, snapshot, wait_until, xcodefs
+from rig import (
+    BINARY,
+    CELL,
+    DEADLINE,
+    KEEPS_THE_CRC,
+    MIB,
+    flip,
+    linger,
+    noise,
+    put,
+    run,
+    sha,
+    snapshot,
+    through_bindfs,
+    wait_until,
+    xcodefs,
+)
 
 
 def zero(path):
@@ -20,21 +36,77 @@ HARMS = {
     "truncated": lambda path: os.truncate(path, 70_000),
     "deleted": os.unlink,
 }
+# Seconds after which the daemon has dropped what it read ahead, and asks the members again.
+READ_AHEAD_LASTS = 3
 
 
 @pytest.mark.parametrize("harm", HARMS)
 def test_a_damaged_column_is_repaired_on_read_and_by_scrub(pool, harm):
     expected = pool.fill()
+    pool.command("scrub", "--pause")
     pool.remount()
     first, second = pool.columns(0)[0], pool.columns(3)[0]
     whole = sha(first), sha(second)
     HARMS[harm](first)
-    pool.check(expected)
-    wait_until(lambda: pool.status()["members"][0]["errors"]["repaired"] > 0)
+
+    def is_repaired_by_reading():
+        pool.check(expected)
+        return pool.status()["members"][0]["errors"]["repaired"] > 0
+
+    # Reads go around a member that answers late, and then do not meet its damage.
+    wait_until(is_repaired_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
     HARMS[harm](second)
     result = pool.scrub()
     assert result["repaired"] > 0 and result["bytes_checked"] > 20 * MIB
     assert (result["unrepairable"], result["damaged_files"], (sha(first), sha(second))) == (0, [], whole)
+
+
+def assert_a_scrub_fills_in(pool, column, whole):
+    assert pool.status(code=3)["losses_tolerated"] == 1
+    pool.scrub()
+    assert (sha(column), pool.status(code=0)["losses_tolerated"]) == (whole, 2)
+
+
+@pytest.mark.parametrize("harm", ["truncated", "deleted"])
+def test_a_member_does_not_count_once_a_read_has_found_part_of_a_column_gone(pool, harm):
+    put(pool / "read", noise(2 * MIB))
+    put(pool / "unread", noise(30 * MIB))
+    pool.command("scrub", "--pause")
+    pool.remount()
+    column = pool.columns(0)[0]
+    whole = sha(column)
+    HARMS[harm](column)
+
+    def is_degraded_by_reading():
+        with open(pool / "read", "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            assert file.read() == noise(2 * MIB)
+        return pool.status()["state"] == "degraded"
+
+    wait_until(is_degraded_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
+    assert_a_scrub_fills_in(pool, column, whole)
+
+
+def test_a_deleted_column_is_noticed_when_its_member_answers_after_the_read(lab):
+    view, bindfs = through_bindfs(lab, lab.directory())
+    pool = lab.pool([view] + [lab.directory() for _ in range(4)])
+    expected = pool.fill()
+    pool.command("scrub", "--pause")
+    pool.remount(f"io_timeout={2 * DEADLINE}")
+    column = pool.columns(0)[0]
+    whole = sha(column)
+    column.unlink()
+
+    def is_degraded_by_reading():
+        bindfs.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, bindfs.pid, os.WSTOPPED)
+        pool.check(expected)
+        bindfs.send_signal(signal.SIGCONT)
+        return pool.status()["state"] == "degraded"
+
+    wait_until(is_degraded_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
+    assert pool.states() == ["online"] * 5 and not column.exists()
+    assert_a_scrub_fills_in(pool, column, whole)
 
 
 @pytest.mark.parametrize("name", ["label", "meta/label", "meta/pages", "meta/sums", "meta/commit", "meta/log"])

@@ -124,9 +124,14 @@ impl Fetch {
             for span in spans {
                 let offset = base + span.start as u64;
                 let out = &mut buffer[span];
-                match &file {
+                let len = match &file {
                     Some(file) => read_span(handle, &**file, out, offset, options.route, cell_bytes)?,
-                    None => out.fill(FILLER),
+                    None => 0,
+                };
+                if len < out.len() {
+                    out[len..].fill(FILLER);
+                    // The reader may have stopped waiting, and at best repairs the stripes that it wants.
+                    handle.note_short_read(name);
                 }
             }
             Ok(buffer)
@@ -248,7 +253,7 @@ fn open(handle: &MemberHandle, name: FileName, reopen: bool) -> io::Result<Optio
     }
 }
 
-/// After an error it goes cell by cell, so that one bad sector costs one cell.
+/// Returns how much of `out` it has filled. After an error it goes cell by cell, so that one bad sector costs one cell.
 fn read_span(
     handle: &MemberHandle,
     file: &dyn DiskFile,
@@ -256,12 +261,9 @@ fn read_span(
     offset: u64,
     route: Route,
     cell_bytes: usize,
-) -> io::Result<()> {
+) -> io::Result<usize> {
     let error = match file.read(out, offset, route) {
-        Ok(len) => {
-            out[len..].fill(FILLER);
-            return Ok(());
-        }
+        Ok(len) => return Ok(len),
         Err(error) => error,
     };
     if disk::is_shortage(&error) {
@@ -284,7 +286,11 @@ fn read_span(
         cell[len..].fill(FILLER);
     }
     // Only a disk that is still there has bad cells.
-    if has_failed_again { handle.confirm_present().and_then(|()| handle.check_device()) } else { Ok(()) }
+    if has_failed_again {
+        handle.confirm_present()?;
+        handle.check_device()?;
+    }
+    Ok(out.len())
 }
 
 /// Cuts stripes of one segment into runs of consecutive ones, of about `transfer_bytes` on each member.

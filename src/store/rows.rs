@@ -36,6 +36,13 @@ impl SegmentId {
         StripeId { segment: self, index }
     }
 
+    pub(super) fn of_file(name: FileName) -> Option<SegmentId> {
+        match name {
+            FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),
+            FileName::Meta(_) => None,
+        }
+    }
+
     pub(super) fn file(self) -> FileName {
         FileName::Column { epoch: self.epoch, counter: self.counter }
     }

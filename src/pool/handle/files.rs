@@ -1,6 +1,7 @@
-//! A member's files. All but [`MemberHandle::read_now`] can block, even in closing a file, and so run only inside
+//! A member's files. Unless it says otherwise, each call can block, even in closing a file, and so runs only inside
 //! tasks.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -13,9 +14,11 @@ use crate::pool::io::FileName;
 /// Descriptors that have run out mostly come back as other tasks end.
 const SHORTAGE_RETRIES: usize = 4;
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(25);
+/// One file that is really short is enough to have the member scrubbed.
+const MAX_SHORT_READS: usize = 64;
 
 impl MemberHandle {
-    /// Reads from the page cache without leaving the calling thread, if the bytes are there.
+    /// Reads from the page cache without leaving the calling thread, if the bytes are there. It does not block.
     pub fn read_now(&self, name: FileName, out: &mut [u8], offset: u64) -> bool {
         self.open_files.read_now(name, out, offset)
     }
@@ -40,6 +43,19 @@ impl MemberHandle {
     /// For reading. `None` if there is no such file.
     pub fn file_if_present(&self, name: FileName) -> io::Result<Option<Arc<dyn DiskFile>>> {
         disk::except(ErrorKind::NotFound, self.file(name, Access::Read))
+    }
+
+    /// That is no proof of damage: read-ahead also reads what has just been freed. It does not block.
+    pub fn note_short_read(&self, name: FileName) {
+        let mut short_reads = self.short_reads.lock();
+        if short_reads.len() < MAX_SHORT_READS {
+            short_reads.insert(name);
+        }
+    }
+
+    /// It does not block.
+    pub fn take_short_reads(&self) -> BTreeSet<FileName> {
+        std::mem::take(&mut self.short_reads.lock())
     }
 
     /// Makes the next use open the file by name again, and so notice if it was deleted or swapped.

@@ -19,6 +19,7 @@ mod space;
 mod task;
 mod timing;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -28,7 +29,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::health::{EventKind, Health};
-use super::io::{OpenFiles, Turns, Workers};
+use super::io::{FileName, OpenFiles, Turns, Workers};
 use super::keys::Keys;
 use super::label::Label;
 use super::name::PoolName;
@@ -84,6 +85,8 @@ pub struct MemberHandle {
     reserve_bytes: Mutex<Option<u64>>,
     device_checks: Mutex<DeviceChecks>,
     pub(super) open_files: OpenFiles,
+    /// The files in which a read has come to the end, or that it has not found, since the sweep last asked.
+    short_reads: Mutex<BTreeSet<FileName>>,
     /// See [`Shared::cannot_punch`].
     cannot_punch: Arc<AtomicBool>,
     /// As last measured, less what was `refused`.
@@ -119,6 +122,7 @@ impl MemberHandle {
             reserve_bytes: Mutex::new(None),
             device_checks: Mutex::new(DeviceChecks::new(options.probe_interval, shared.health.uptime())),
             open_files: OpenFiles::default(),
+            short_reads: Mutex::default(),
             cannot_punch: shared.cannot_punch.clone(),
             space: Mutex::new(found.space),
             refused: Mutex::default(),
