@@ -223,7 +223,8 @@ def test_a_forgotten_key_can_be_replaced_while_the_pool_is_mounted(lab):
     pool = lab.pool(3, key=KEY)
     pool.key_file = lab.key_file(b"one that is remembered")
     inside = shutil.copy(pool.key_file, pool.at)
-    assert "inside the pool" in xcodefs("key", "add", "--new-key-file", inside, pool.at, code=1).stderr
+    for source in ([pool.at], pool.members):
+        assert "inside the pool" in xcodefs("key", "add", "--new-key-file", inside, *source, code=1).stderr
     xcodefs("key", "add", "--new-key-file", pool.key_file, pool.at, **NO_TERMINAL)
     xcodefs("key", "remove", "--slot", "1", pool.at, **NO_TERMINAL)
     pool.remount("ro")

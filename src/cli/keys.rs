@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::fs::{major, minor, stat};
 use serde_json::json;
 
 use super::format::table;
@@ -158,13 +159,17 @@ fn list(pool: &args::KeyedPool, json: bool) -> Outcome {
     Ok(Exit::Done)
 }
 
+/// `device` is as in the table of mounts.
+fn is_on_device(file: &Path, device: &str) -> bool {
+    stat(file).is_ok_and(|found| format!("{}:{}", major(found.st_dev), minor(found.st_dev)) == device)
+}
+
 fn add(pool: &args::KeyedPool, new_key_file: Option<&Path>) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
     let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &pool.paths, &key)?;
     let ring = holder.ring()?;
-    if let (Holder::Daemon(_), Some(file), [mountpoint]) = (&holder, new_key_file, &pool.paths[..])
-        && mounts::find(mountpoint).is_some()
-        && secrets::is_on_filesystem_of(file, mountpoint)
+    if let (Holder::Daemon(client), Some(file)) = (&holder, new_key_file)
+        && is_on_device(file, &client.identity.device)
     {
         return Err(Failure::new("the new key file is inside the pool, where it could never open it: move it out"));
     }
