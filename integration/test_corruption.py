@@ -40,6 +40,12 @@ HARMS = {
 READ_AHEAD_LASTS = 3
 
 
+def read_afresh(path):
+    with open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return file.read()
+
+
 @pytest.mark.parametrize("harm", HARMS)
 def test_a_damaged_column_is_repaired_on_read_and_by_scrub(pool, harm):
     expected = pool.fill()
@@ -55,39 +61,57 @@ def test_a_damaged_column_is_repaired_on_read_and_by_scrub(pool, harm):
 
     # Reads go around a member that answers late, and then do not meet its damage.
     wait_until(is_repaired_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
+    # Otherwise what is still being done about the first could repair the second.
+    pool.remount()
     HARMS[harm](second)
     result = pool.scrub()
     assert result["repaired"] > 0 and result["bytes_checked"] > 20 * MIB
     assert (result["unrepairable"], result["damaged_files"], (sha(first), sha(second))) == (0, [], whole)
 
 
-def assert_a_scrub_fills_in(pool, column, whole):
-    assert pool.status(code=3)["losses_tolerated"] == 1
-    pool.scrub()
-    assert (sha(column), pool.status(code=0)["losses_tolerated"]) == (whole, 2)
+def is_whole(column, whole):
+    return column.exists() and sha(column) == whole
 
 
+@pytest.mark.parametrize("name", ["first", "last"])
 @pytest.mark.parametrize("harm", ["truncated", "deleted"])
-def test_a_member_does_not_count_once_a_read_has_found_part_of_a_column_gone(pool, harm):
-    put(pool / "read", noise(2 * MIB))
-    put(pool / "unread", noise(30 * MIB))
+def test_all_of_a_short_column_is_filled_in_once_a_read_has_met_the_gap(pool, harm, name):
+    for each, size in [("first", MIB), ("unread", 30 * MIB), ("last", MIB)]:
+        put(pool / each, noise(size, each))
     pool.command("scrub", "--pause")
     pool.remount()
     column = pool.columns(0)[0]
     whole = sha(column)
     HARMS[harm](column)
 
-    def is_degraded_by_reading():
-        with open(pool / "read", "rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            assert file.read() == noise(2 * MIB)
-        return pool.status()["state"] == "degraded"
+    def is_filled_in_after_reading():
+        assert read_afresh(pool / name) == noise(MIB, name)
+        return is_whole(column, whole)
 
-    wait_until(is_degraded_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
-    assert_a_scrub_fills_in(pool, column, whole)
+    wait_until(is_filled_in_after_reading, pool.describe, pause=READ_AHEAD_LASTS)
+    pool.wait_for("healthy")
 
 
-def test_a_deleted_column_is_noticed_when_its_member_answers_after_the_read(lab):
+def test_a_member_does_not_count_once_a_read_has_missed_one_of_its_several_deleted_columns(pool):
+    pool.command("scrub", "--pause")
+    # Each mount begins a new segment. Read-ahead can go on to the next file, so the last is the one to read.
+    for name in ("unread", "read"):
+        put(pool / name, noise(2 * MIB, name))
+        pool.remount()
+    columns = {column: sha(column) for column in pool.columns(0)}
+    for column in columns:
+        column.unlink()
+
+    def is_degraded_after_reading():
+        assert read_afresh(pool / "read") == noise(2 * MIB, "read")
+        return pool.status()["losses_tolerated"] == 1
+
+    wait_until(is_degraded_after_reading, pool.describe, pause=READ_AHEAD_LASTS)
+    pool.scrub()
+    assert {column: sha(column) for column in pool.columns(0)} == columns
+
+
+def test_a_deleted_column_is_filled_in_when_its_member_answers_after_the_read(lab):
     view, bindfs = through_bindfs(lab, lab.directory())
     pool = lab.pool([view] + [lab.directory() for _ in range(4)])
     expected = pool.fill()
@@ -97,16 +121,24 @@ def test_a_deleted_column_is_noticed_when_its_member_answers_after_the_read(lab)
     whole = sha(column)
     column.unlink()
 
-    def is_degraded_by_reading():
+    def is_filled_in_after_reading():
         bindfs.send_signal(signal.SIGSTOP)
         os.waitid(os.P_PID, bindfs.pid, os.WSTOPPED)
         pool.check(expected)
         bindfs.send_signal(signal.SIGCONT)
-        return pool.status()["state"] == "degraded"
+        return is_whole(column, whole)
 
-    wait_until(is_degraded_by_reading, pool.describe, pause=READ_AHEAD_LASTS)
-    assert pool.states() == ["online"] * 5 and not column.exists()
-    assert_a_scrub_fills_in(pool, column, whole)
+    wait_until(is_filled_in_after_reading, pool.describe, pause=READ_AHEAD_LASTS)
+
+
+def test_a_scrub_fills_in_a_deleted_column_whatever_byte_it_was_full_of(pool):
+    # Each has more than a stripe.
+    put(pool / "file", b"".join(bytes([byte]) * (256 << 10) for byte in range(256)))
+    pool.remount()
+    column = pool.columns(0)[0]
+    whole, cells = sha(column), column.stat().st_size // CELL
+    column.unlink()
+    assert (pool.scrub()["repaired"], sha(column)) == (cells, whole)
 
 
 @pytest.mark.parametrize("name", ["label", "meta/label", "meta/pages", "meta/sums", "meta/commit", "meta/log"])

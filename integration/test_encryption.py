@@ -92,6 +92,8 @@ def test_a_forgery_with_matching_parity_is_not_served(lab, key):
     with pytest.raises(OSError, match="Input/output"):
         (pool / "file").read_bytes()
     assert pool.scrub(code=4)["damaged_files"] == ["file"]
+    pool.lose(1)
+    assert pool.scrub(code=4)["damaged_files"] == ["file"]
 
 
 @pytest.mark.parametrize("columns", [[0], [0, 3], [0, 2], [3, 2]], ids=str)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::jobs::{
-    BackgroundJob, CodeRestoration, Compaction, DamageRepair, Evacuation, Obstacles, Rebalance, Relief, Scrub,
+    BackgroundJob, CodeRestoration, Compaction, DamageRepair, Evacuation, Obstacles, Rebalance, Refill, Relief, Scrub,
     ScrubSchedule, SnapshotUpkeep, Sweep, SweepQueue, Tidying, has_retired_members,
 };
 use super::progress::JobProgress;
@@ -46,6 +46,7 @@ impl Scheduler {
             jobs: vec![
                 Box::new(Sweep::new(fs, sweeps, scrubs)),
                 Box::new(DamageRepair::new(fs)),
+                Box::new(Refill::new(fs, sweeps)),
                 Box::new(CodeRestoration::new(fs, progress)),
                 Box::new(Relief::new(fs)),
                 Box::new(Rebalance::new(fs, progress, stopping)),

@@ -14,9 +14,6 @@ use crate::disk::{self, Access, Buffer, DiskFile, FileSize, Route};
 use crate::meta::MetaError;
 use crate::pool::{FileName, FileRange, MemberHandle, Pool, Priority, ReadSize, Seat, Task};
 
-/// Stands in for bytes that a member could not supply, so that their checksum fails like any other's.
-const FILLER: u8 = 0xdb;
-
 /// A column that is this late, or twice as late as a large read usually takes, is decoded from those that have come.
 const LEAST_PATIENCE: Duration = Duration::from_millis(4);
 
@@ -35,6 +32,8 @@ pub(super) struct FetchOptions {
     pub route: Route,
     /// Opens the files by name again, so that one that was moved or swapped is noticed too.
     pub reopen: bool,
+    /// Reports a file that is absent or too short. Those who go through all its stripes anyway need not.
+    pub reports_gaps: bool,
 }
 
 pub(super) struct Fetch {
@@ -105,6 +104,8 @@ impl Fetch {
         let base = self.geometry.file_offset(self.first.index);
         let cell_bytes = self.geometry.cell_bytes;
         let buffer_bytes = self.stripes * self.geometry.stride_bytes();
+        // A file may end before the padding of its last stripe.
+        let cells_end = buffer_bytes - (self.geometry.stride_bytes() - self.geometry.column_bytes());
         let len = spans.iter().map(Range::len).sum();
         self.asked_bytes += len as u64;
         if options.route == Route::Cached {
@@ -123,14 +124,13 @@ impl Fetch {
             let mut buffer = Buffer::dirty(buffer_bytes);
             for span in spans {
                 let offset = base + span.start as u64;
-                let out = &mut buffer[span];
+                let out = &mut buffer[span.clone()];
                 let len = match &file {
                     Some(file) => read_span(handle, &**file, out, offset, options.route, cell_bytes)?,
                     None => 0,
                 };
-                if len < out.len() {
-                    out[len..].fill(FILLER);
-                    // The reader may have stopped waiting, and at best repairs the stripes that it wants.
+                spoil(&mut out[len..]);
+                if options.reports_gaps && span.start + len < span.end.min(cells_end) {
                     handle.note_short_read(name);
                 }
             }
@@ -242,6 +242,12 @@ impl Fetch {
     }
 }
 
+/// Stands in for bytes that a member could not supply, so that their checksum fails like any other's. A fixed pattern
+/// could be just what was written there, and the cell would never be repaired.
+fn spoil(bytes: &mut [u8]) {
+    fastrand::fill(bytes);
+}
+
 /// `None` if the member is there and the file is not.
 fn open(handle: &MemberHandle, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn DiskFile>>> {
     if reopen || handle.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
@@ -283,7 +289,7 @@ fn read_span(
             }
             Ok(len) => len,
         };
-        cell[len..].fill(FILLER);
+        spoil(&mut cell[len..]);
     }
     // Only a disk that is still there has bad cells.
     if has_failed_again {

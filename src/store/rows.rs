@@ -36,7 +36,7 @@ impl SegmentId {
         StripeId { segment: self, index }
     }
 
-    pub(super) fn of_file(name: FileName) -> Option<SegmentId> {
+    pub fn of_file(name: FileName) -> Option<SegmentId> {
         match name {
             FileName::Column { epoch, counter } => Some(SegmentId { epoch, counter }),
             FileName::Meta(_) => None,

@@ -2,8 +2,7 @@
 //!
 //! A crash leaves stripes that never got a row, and a member that was away has missed what was freed meanwhile. The
 //! sweep queues those to be freed. It also notices files that are too short, as on a member that was restored from an
-//! old copy, and measures those that a read has found so. Such a member does not count as protection until a scrub has
-//! filled it in.
+//! old copy. Such a member does not count as protection until a scrub has filled it in.
 
 use std::ffi::OsString;
 use std::sync::Arc;
@@ -137,7 +136,9 @@ impl ColumnSweeper {
     fn is_short(&self, seat: Seat, id: SegmentId, segment: &Segment, size: FileSize) -> Result<bool, MetaError> {
         let geometry = Geometry::of(&segment.layout)?;
         let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
-        let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
+        // It may have been measured through a descriptor from before.
+        let len = if size.is_deleted { 0 } else { size.len };
+        let first_absent = id.stripe(len.saturating_add(padding_bytes) / geometry.file_offset(1));
         let mut later =
             self.meta.read(|rows| rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1))?;
         let Some((key, ())) = later.pop() else { return Ok(false) };
@@ -148,28 +149,14 @@ impl ColumnSweeper {
             && self.meta.read(|rows| rows.get_bytes(&stripe.key(Table::BadCells)))?.is_none())
     }
 
-    fn is_short_now(&self, seat: Seat, id: SegmentId) -> Result<bool, MetaError> {
-        let Some(segment) = self.meta.read(|rows| ledger::find_segment(rows, id))? else { return Ok(false) };
-        column_size(&self.pool, seat, id)?.map_or(Ok(false), |size| self.is_short(seat, id, &segment, size))
-    }
-
-    /// Finds out which of the files that reads have found absent or short should have had more. It frees nothing.
-    pub fn measure_short_reads(&self) -> Result<(), MetaError> {
-        for member in self.pool.roster().voters() {
-            let Some(handle) = self.pool.readable_handle(member.seat) else { continue };
-            for id in handle.take_short_reads().into_iter().filter_map(SegmentId::of_file) {
-                if self.is_short_now(member.seat, id)? {
-                    self.redundancy.note_short_column(member.seat, id);
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// Whether some column file that was found short still is. Those that have been filled in are forgotten.
     pub fn has_short_columns(&self) -> Result<bool, MetaError> {
         while let Some((seat, id)) = self.redundancy.first_short_column() {
-            if self.is_short_now(seat, id)? {
+            let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
+            let size = column_size(&self.pool, seat, id)?;
+            if let (Some(segment), Some(size)) = (segment, size)
+                && self.is_short(seat, id, &segment, size)?
+            {
                 return Ok(true);
             }
             self.redundancy.forget_short_column(seat, id);

@@ -6,6 +6,7 @@
 //! | [`Evacuation`] | gets the columns off members that were replaced or removed |
 //! | [`Sweep`] | frees what a crash or an absence has left on a member |
 //! | [`DamageRepair`] | tries again to repair damaged stripes |
+//! | [`Refill`] | repairs a column file that a read has found absent or too short |
 //! | [`CodeRestoration`] | gives the configured code to data that was written while too few members were online |
 //! | [`Relief`] | moves columns off a member that lacks room for the metadata |
 //! | [`Rebalance`] | carries out `xcodefs rebalance` |
@@ -25,6 +26,7 @@ mod phase;
 mod rebalance;
 mod rebuild;
 mod recompress;
+mod refill;
 mod relieve;
 mod repair;
 mod restore;
@@ -43,6 +45,7 @@ pub(super) use obstacles::Obstacles;
 pub(super) use phase::{CodeChange, end_rebalance, is_rebalancing, restart_rebalance};
 pub(super) use rebalance::Rebalance;
 pub use recompress::LEVEL_KEPT;
+pub(super) use refill::Refill;
 pub(super) use relieve::Relief;
 pub(super) use repair::DamageRepair;
 pub(super) use restore::{CodeRestoration, is_restoration_due};

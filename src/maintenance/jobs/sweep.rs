@@ -141,7 +141,6 @@ impl BackgroundJob for Sweep {
     fn step(&mut self, _: &mut Obstacles) -> Result<Step> {
         let listed = self.list_next_member();
         let step = self.sweep_files()?;
-        self.store.sweeper().measure_short_reads()?;
         self.scrub_if_columns_stay_short()?;
         if step == Step::Done {
             listed?;

@@ -14,7 +14,7 @@ use crate::pool::io::FileName;
 /// Descriptors that have run out mostly come back as other tasks end.
 const SHORTAGE_RETRIES: usize = 4;
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(25);
-/// One file that is really short is enough to have the member scrubbed.
+/// The sweep finds any others.
 const MAX_SHORT_READS: usize = 64;
 
 impl MemberHandle {

@@ -85,7 +85,7 @@ pub struct MemberHandle {
     reserve_bytes: Mutex<Option<u64>>,
     device_checks: Mutex<DeviceChecks>,
     pub(super) open_files: OpenFiles,
-    /// The files in which a read has come to the end, or that it has not found, since the sweep last asked.
+    /// The files in which a read has come to the end, or that it has not found, since this was last taken.
     short_reads: Mutex<BTreeSet<FileName>>,
     /// See [`Shared::cannot_punch`].
     cannot_punch: Arc<AtomicBool>,

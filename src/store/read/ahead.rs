@@ -19,7 +19,8 @@ use crate::store::geometry::Geometry;
 use crate::store::rows::{Address, StripeId};
 use crate::tuning::Tuning;
 
-const STREAMING: FetchOptions = FetchOptions { priority: Priority::Stream, route: Route::Device, reopen: false };
+const STREAMING: FetchOptions =
+    FetchOptions { priority: Priority::Stream, route: Route::Device, reopen: false, reports_gaps: true };
 /// A window that nobody has used for this long makes way.
 const STALE_AFTER: Duration = Duration::from_secs(2);
 /// So does one whose last bytes have been read, and that nobody has used for this long. The kernel's own read-ahead

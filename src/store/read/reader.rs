@@ -18,7 +18,8 @@ use crate::store::geometry::StripeRef;
 use crate::store::repair::Repairer;
 use crate::tuning::Tuning;
 
-const FOREGROUND: FetchOptions = FetchOptions { priority: Priority::Foreground, route: Route::Cached, reopen: false };
+const FOREGROUND: FetchOptions =
+    FetchOptions { priority: Priority::Foreground, route: Route::Cached, reopen: false, reports_gaps: true };
 
 /// A loan keeps a whole transfer in memory, so a read must not take one for each of thousands of tiny pieces.
 const LEAST_LENT_BYTES: usize = 64 << 10;

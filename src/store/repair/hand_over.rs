@@ -13,7 +13,7 @@ use crate::store::ledger;
 use crate::store::rows::{SegmentId, StripeId};
 
 pub(super) const REBUILDING: FetchOptions =
-    FetchOptions { priority: Priority::Rebuild, route: Route::Device, reopen: false };
+    FetchOptions { priority: Priority::Rebuild, route: Route::Device, reopen: false, reports_gaps: false };
 
 /// A member that is to have a column.
 pub(super) struct Target {

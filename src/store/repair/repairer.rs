@@ -102,7 +102,7 @@ impl Repairer {
         priority: Priority,
         mut visit: impl FnMut(&RestoredStripe<'_>),
     ) -> Result<RepairOutcome, StoreError> {
-        let options = FetchOptions { priority, route: Route::Device, reopen: true };
+        let options = FetchOptions { priority, route: Route::Device, reopen: true, reports_gaps: false };
         let fetches = fetch::runs(stripes, self.meta.tuning().transfer_bytes).map(|run| {
             let geometry = &run[0].geometry;
             let every_cell = geometry.cells_on(|_| true);
@@ -159,11 +159,15 @@ impl Repairer {
             findings.repaired += verdict.corrupt.difference_count(&still_bad) as u64;
             findings.unrepairable += u64::from(!verdict.unknown.is_clear());
             // With a member that comes back, the innocent part of that parity may yet give a bad data cell.
+            // What was found of it with all members here still holds.
+            let mut unjudged = absent.clone();
             if !awaits_member || still_bad.is_disjoint(&geometry.data_cells()) {
                 still_bad.extend(verdict.useless.difference(&absent));
+            } else {
+                unjudged.union_with(&verdict.useless);
             }
             let recorded =
-                self.meta.change(|rows| bad_cells::record(rows, stripe, &absent, &still_bad, verdict.distrusted))?;
+                self.meta.change(|rows| bad_cells::record(rows, stripe, &unjudged, &still_bad, verdict.distrusted))?;
             if recorded == Recorded::NoChange {
                 continue;
             }

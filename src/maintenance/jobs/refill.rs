@@ -1,0 +1,99 @@
+//! Repairs the whole of a column file that a read has found absent or too short.
+//!
+//! The read itself repairs only the stripes that it wants, and none if it has gone around the member. It can also give
+//! the file its full length again, and so hide the rest of the gap from the sweep.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::job::BackgroundJob;
+use super::obstacles::Obstacles;
+use super::sweep::SweepQueue;
+use crate::fs::{Fs, Result};
+use crate::meta::Meta;
+use crate::pool::{Member, Pool, Priority, Seat};
+use crate::step::Step;
+use crate::store::{SegmentId, Store, ledger};
+
+/// A file that cannot be filled in stays short, and each read reports it again.
+const REST: Duration = Duration::from_secs(600);
+
+type ColumnFile = (Seat, SegmentId);
+
+pub struct Refill {
+    pool: Arc<Pool>,
+    meta: Arc<Meta>,
+    store: Arc<Store>,
+    sweeps: Arc<SweepQueue>,
+    /// Each with the index of the stripe at which it goes on.
+    unfilled: BTreeMap<ColumnFile, u64>,
+    rests_until: BTreeMap<ColumnFile, Duration>,
+}
+
+impl Refill {
+    pub fn new(fs: &Fs, sweeps: &Arc<SweepQueue>) -> Refill {
+        Refill {
+            pool: fs.pool().clone(),
+            meta: fs.meta().clone(),
+            store: fs.store().clone(),
+            sweeps: sweeps.clone(),
+            unfilled: BTreeMap::new(),
+            rests_until: BTreeMap::new(),
+        }
+    }
+
+    fn take_reports(&mut self) -> Result<()> {
+        for member in self.pool.roster().voters() {
+            let Some(handle) = self.pool.readable_handle(member.seat) else { continue };
+            for id in handle.take_short_reads().into_iter().filter_map(SegmentId::of_file) {
+                let file = (member.seat, id);
+                if !self.unfilled.contains_key(&file) && self.should_exist(file)? {
+                    self.unfilled.insert(file, 0);
+                    // It may lack other files too.
+                    self.sweeps.add([member.id]);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn should_exist(&self, (seat, id): ColumnFile) -> Result<bool> {
+        let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
+        Ok(segment.is_some_and(|segment| segment.stripes > 0 && segment.layout.seats.contains(&seat)))
+    }
+
+    fn is_online(&self, seat: Seat) -> bool {
+        self.pool.readable_handle(seat).is_some_and(|handle| handle.is_online())
+    }
+}
+
+impl BackgroundJob for Refill {
+    fn step(&mut self, _: &mut Obstacles) -> Result<Step> {
+        self.take_reports()?;
+        let now = self.pool.uptime();
+        self.rests_until.retain(|_, &mut until| now < until);
+        let is_due = |file: &ColumnFile| self.is_online(file.0) && !self.rests_until.contains_key(file);
+        let Some((&file, &index)) = self.unfilled.iter().find(|(file, _)| is_due(file)) else { return Ok(Step::Done) };
+        let (seat, id) = file;
+        let _pin = self.store.pin(&self.meta.rows());
+        let stripes =
+            self.meta.read(|rows| ledger::stripes_from(rows, id.stripe(index), self.meta.tuning().batch_bytes))?;
+        let Some(last) = stripes.last() else {
+            self.unfilled.remove(&file);
+            self.rests_until.insert(file, now + REST);
+            return Ok(Step::More);
+        };
+        self.store.repairer().check_and_repair(&stripes, Priority::Background, |_| ())?;
+        if self.is_online(seat) {
+            self.unfilled.insert(file, last.id.next().index);
+        }
+        Ok(Step::More)
+    }
+
+    fn forget_plans(&mut self) {
+        let roster = self.pool.roster();
+        self.unfilled.retain(|&(seat, _), _| roster.by_seat(seat).is_some_and(Member::votes));
+        self.rests_until.clear();
+    }
+}
