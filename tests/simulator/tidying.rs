@@ -1,5 +1,6 @@
 //! Scattered files are put in order by themselves, and that work is bounded.
 
+use xcodefs::internals::pool::EventKind;
 use xcodefs::internals::step::Step;
 
 use crate::model::resolve;
@@ -168,4 +169,23 @@ fn a_file_stays_as_it_is_while_a_member_is_away() {
     rig.settle();
     assert!(!is_scattered(&rig, "/film"));
     rig.check_healthy();
+}
+
+#[test]
+fn a_rebalance_ends_though_a_writer_makes_garbage_before_each_of_its_steps() {
+    for syncs in [false, true] {
+        let mut rig = Rig::xcode(5);
+        let mut rng = fastrand::Rng::with_seed(1);
+        rig.write("/file", 0, 150_000).unwrap();
+        assert!(rig.sync());
+        rig.maintenance().start_rebalance(None).unwrap();
+        let has_ended = (0..200).any(|_| {
+            (0..20).for_each(|_| rig.write("/file", rng.usize(..145_000), 5000).unwrap());
+            assert!(!syncs || rig.sync());
+            rig.maintenance().run_next_job().unwrap();
+            rig.report().events.iter().any(|event| event.event == EventKind::RebalanceFinished)
+        });
+        assert!(has_ended, "syncs: {syncs}");
+        rig.check_current();
+    }
 }

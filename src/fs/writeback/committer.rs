@@ -112,12 +112,17 @@ impl Committer {
 
     /// Whether users have changed something that a crash would undo.
     pub fn has_unsynced_changes(&self) -> bool {
-        !self.meta.is_durable(self.last_user_operation.load(Ordering::Acquire))
+        !self.meta.is_durable(self.last_user_operation())
+    }
+
+    /// It rises whenever users change something.
+    pub fn last_user_operation(&self) -> u64 {
+        self.last_user_operation.load(Ordering::Acquire)
     }
 
     /// Makes every operation so far durable.
     pub fn sync(&self) -> Result<()> {
-        let operations = self.last_user_operation.load(Ordering::Acquire);
+        let operations = self.last_user_operation();
         let is_durable = || self.meta.is_durable(operations);
         if is_durable() {
             return Ok(());

@@ -21,6 +21,31 @@ use crate::store::{Geometry, Segment, Store};
 /// How long it waits for a member that has just left. Without that one it would spread the data over fewer.
 const WAITS_FOR_A_MEMBER: Duration = Duration::from_secs(10);
 
+const MAX_LOST_ROUNDS: u32 = 8;
+
+/// Notices when writers make garbage as fast as compaction wins it back. They can do that for ever.
+struct Race {
+    least_garbage_bytes: u64,
+    last_user_operation: u64,
+    /// Since the garbage was least: those in which users have changed something.
+    lost_rounds: u32,
+}
+
+impl Race {
+    const START: Race = Race { least_garbage_bytes: u64::MAX, last_user_operation: 0, lost_rounds: 0 };
+
+    fn is_lost(&mut self, garbage_bytes: u64, last_user_operation: u64) -> bool {
+        if garbage_bytes < self.least_garbage_bytes {
+            self.least_garbage_bytes = garbage_bytes;
+            self.lost_rounds = 0;
+        } else if last_user_operation != self.last_user_operation {
+            self.lost_rounds += 1;
+        }
+        self.last_user_operation = last_user_operation;
+        self.lost_rounds >= MAX_LOST_ROUNDS
+    }
+}
+
 pub struct Rebalance {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
@@ -32,6 +57,7 @@ pub struct Rebalance {
     migration: Migration,
     recompression: Recompression,
     defragmenter: Defragmenter,
+    race: Race,
 }
 
 impl BackgroundJob for Rebalance {
@@ -88,6 +114,7 @@ impl Rebalance {
             migration: Migration::new(fs, progress),
             recompression: Recompression::new(fs),
             defragmenter: Defragmenter::new(fs, progress, stopping),
+            race: Race::START,
         }
     }
 
@@ -123,20 +150,26 @@ impl Rebalance {
             }
             Phase::Order { from } => match self.defragmenter.step(from)? {
                 Some(from) => Ok(Some(Phase::Order { from })),
-                None => Ok(Some(Phase::Compact)),
+                None => {
+                    self.race = Race::START;
+                    Ok(Some(Phase::Compact))
+                }
             },
             Phase::Compact => Ok((self.compact()? == Step::More).then_some(phase)),
         }
     }
 
-    fn compact(&self) -> Result<Step> {
-        // Writers can make garbage for ever, and that is not this command's business.
+    /// The garbage that writers make meanwhile is not this command's business.
+    fn compact(&mut self) -> Result<Step> {
         let options = if self.committer.has_unsynced_changes() {
             CompactionOptions::for_usage(&self.store.usage()?)
         } else {
             CompactionOptions::THOROUGH
         };
         self.collector.collect_all()?;
+        if self.race.is_lost(self.store.usage()?.garbage_bytes, self.committer.last_user_operation()) {
+            return Ok(Step::Done);
+        }
         self.compactor.compact(options)
     }
 }
