@@ -111,6 +111,22 @@ def test_a_member_does_not_count_once_a_read_has_missed_one_of_its_several_delet
     assert {column: sha(column) for column in pool.columns(0)} == columns
 
 
+def test_a_column_that_was_swapped_for_its_copy_is_not_taken_for_deleted(lab, pool):
+    pool.command("scrub", "--pause")
+    for name, size in [("unread", 4 * MIB), ("read", 2 * MIB)]:
+        put(pool / name, noise(size, name))
+        pool.remount()
+    swapped, deleted = pool.columns(0)
+    whole = sha(deleted)
+    # Then the daemon has it open.
+    assert read_afresh(pool / "unread") == noise(4 * MIB, "unread")
+    os.rename(shutil.copy(swapped, lab.path), swapped)
+    deleted.unlink()
+    wait_until(lambda: read_afresh(pool / "read") and is_whole(deleted, whole), pause=READ_AHEAD_LASTS)
+    linger(2, lambda: pool.status()["state"] != "healthy")
+    pool.wait_for("healthy")
+
+
 def test_a_deleted_column_is_filled_in_when_its_member_answers_after_the_read(lab):
     view, bindfs = through_bindfs(lab, lab.directory())
     pool = lab.pool([view] + [lab.directory() for _ in range(4)])

@@ -83,14 +83,30 @@ impl ColumnSweeper {
         if !self.pool.can_punch() {
             self.measure_unpunched(seat, id, size)?;
         }
-        if let Some(segment) = segment
-            && self.is_short(seat, id, &segment, size)?
-        {
+        self.note_if_short(seat, id, segment, size).map(drop)
+    }
+
+    /// Notes whether a file is too short, and returns that. It frees nothing, so the segment may be open.
+    pub fn measure(&self, seat: Seat, id: SegmentId) -> Result<bool, MetaError> {
+        let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
+        let size = column_size(&self.pool, seat, id)?;
+        self.note_if_short(seat, id, segment.filter(|_| size.is_some()), size.unwrap_or_default())
+    }
+
+    fn note_if_short(
+        &self,
+        seat: Seat,
+        id: SegmentId,
+        segment: Option<Segment>,
+        size: FileSize,
+    ) -> Result<bool, MetaError> {
+        let is_short = segment.map_or(Ok(false), |segment| self.is_short(seat, id, &segment, size))?;
+        if is_short {
             self.redundancy.note_short_column(seat, id);
         } else {
             self.redundancy.forget_short_column(seat, id);
         }
-        Ok(())
+        Ok(is_short)
     }
 
     /// Only the first column is looked at. Its rows are read afresh, since stripes can have died meanwhile.
@@ -135,32 +151,42 @@ impl ColumnSweeper {
     /// Whether a column file ends before one of its live stripes.
     fn is_short(&self, seat: Seat, id: SegmentId, segment: &Segment, size: FileSize) -> Result<bool, MetaError> {
         let geometry = Geometry::of(&segment.layout)?;
+        if !geometry.seats.contains(&seat) {
+            return Ok(false);
+        }
+        let Some(size) = by_name(&self.pool, seat, id, size)? else { return Ok(false) };
         let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
-        // It may have been measured through a descriptor from before.
-        let len = if size.is_deleted { 0 } else { size.len };
-        let first_absent = id.stripe(len.saturating_add(padding_bytes) / geometry.file_offset(1));
+        let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
         let mut later =
             self.meta.read(|rows| rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1))?;
         let Some((key, ())) = later.pop() else { return Ok(false) };
         let stripe = StripeId::from_key(&key)?;
         // It may have been written since the file was measured. If it is listed as damaged, it is counted already.
-        Ok(geometry.seats.contains(&seat)
-            && stripe.index < segment.end
-            && self.meta.read(|rows| rows.get_bytes(&stripe.key(Table::BadCells)))?.is_none())
+        Ok(stripe.index < segment.end && self.meta.read(|rows| rows.get_bytes(&stripe.key(Table::BadCells)))?.is_none())
     }
 
     /// Whether some column file that was found short still is. Those that have been filled in are forgotten.
     pub fn has_short_columns(&self) -> Result<bool, MetaError> {
         while let Some((seat, id)) = self.redundancy.first_short_column() {
-            let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
-            let size = column_size(&self.pool, seat, id)?;
-            if let (Some(segment), Some(size)) = (segment, size)
-                && self.is_short(seat, id, &segment, size)?
-            {
+            if self.measure(seat, id)? {
                 return Ok(true);
             }
-            self.redundancy.forget_short_column(seat, id);
         }
         Ok(false)
     }
+}
+
+/// `size` may be that of a deleted file which is still open. Another can have taken its name.
+fn by_name(pool: &Pool, seat: Seat, id: SegmentId, size: FileSize) -> Result<Option<FileSize>, MetaError> {
+    if !size.is_deleted {
+        return Ok(Some(size));
+    }
+    if let Some(handle) = pool.readable_handle(seat) {
+        let closing = handle.submit_read(Priority::Foreground, move |handle| {
+            handle.close_file(id.file());
+            Ok(())
+        });
+        let _ = closing.wait();
+    }
+    column_size(pool, seat, id)
 }

@@ -10,6 +10,7 @@ mod hostile;
 mod interleaving;
 mod model;
 mod recovery;
+mod refill;
 mod rig;
 mod scale;
 mod snapshots;

@@ -21,13 +21,21 @@ const REST: Duration = Duration::from_secs(600);
 
 type ColumnFile = (Seat, SegmentId);
 
+/// One pass over the segment of a file.
+#[derive(Clone, Copy, Default)]
+struct Pass {
+    next_index: u64,
+    /// The file has been reported meanwhile, and may have lost what is behind the pass.
+    needs_another: bool,
+    has_failed: bool,
+}
+
 pub struct Refill {
     pool: Arc<Pool>,
     meta: Arc<Meta>,
     store: Arc<Store>,
     sweeps: Arc<SweepQueue>,
-    /// Each with the index of the stripe at which it goes on.
-    unfilled: BTreeMap<ColumnFile, u64>,
+    unfilled: BTreeMap<ColumnFile, Pass>,
     rests_until: BTreeMap<ColumnFile, Duration>,
 }
 
@@ -48,8 +56,10 @@ impl Refill {
             let Some(handle) = self.pool.readable_handle(member.seat) else { continue };
             for id in handle.take_short_reads().into_iter().filter_map(SegmentId::of_file) {
                 let file = (member.seat, id);
-                if !self.unfilled.contains_key(&file) && self.should_exist(file)? {
-                    self.unfilled.insert(file, 0);
+                if let Some(pass) = self.unfilled.get_mut(&file) {
+                    pass.needs_another |= pass.next_index > 0;
+                } else if self.should_exist(file)? {
+                    self.unfilled.insert(file, Pass::default());
                     // It may lack other files too.
                     self.sweeps.add([member.id]);
                 }
@@ -63,8 +73,10 @@ impl Refill {
         Ok(segment.is_some_and(|segment| segment.stripes > 0 && segment.layout.seats.contains(&seat)))
     }
 
-    fn is_online(&self, seat: Seat) -> bool {
-        self.pool.readable_handle(seat).is_some_and(|handle| handle.is_online())
+    /// One that is being replaced is not written to, but its files wait in case that is cancelled.
+    fn can_be_filled(&self, seat: Seat) -> bool {
+        self.pool.roster().by_seat(seat).is_some_and(Member::votes)
+            && self.pool.readable_handle(seat).is_some_and(|handle| handle.is_online())
     }
 }
 
@@ -73,27 +85,34 @@ impl BackgroundJob for Refill {
         self.take_reports()?;
         let now = self.pool.uptime();
         self.rests_until.retain(|_, &mut until| now < until);
-        let is_due = |file: &ColumnFile| self.is_online(file.0) && !self.rests_until.contains_key(file);
-        let Some((&file, &index)) = self.unfilled.iter().find(|(file, _)| is_due(file)) else { return Ok(Step::Done) };
+        let is_due = |file: &ColumnFile| self.can_be_filled(file.0) && !self.rests_until.contains_key(file);
+        let Some((&file, &pass)) = self.unfilled.iter().find(|(file, _)| is_due(file)) else { return Ok(Step::Done) };
         let (seat, id) = file;
         let _pin = self.store.pin(&self.meta.rows());
-        let stripes =
-            self.meta.read(|rows| ledger::stripes_from(rows, id.stripe(index), self.meta.tuning().batch_bytes))?;
+        let stripes = self
+            .meta
+            .read(|rows| ledger::stripes_from(rows, id.stripe(pass.next_index), self.meta.tuning().batch_bytes))?;
         let Some(last) = stripes.last() else {
             self.unfilled.remove(&file);
-            self.rests_until.insert(file, now + REST);
+            if pass.needs_another {
+                self.unfilled.insert(file, Pass::default());
+            }
+            if pass.has_failed {
+                self.rests_until.insert(file, now + REST);
+            }
             return Ok(Step::More);
         };
-        self.store.repairer().check_and_repair(&stripes, Priority::Background, |_| ())?;
-        if self.is_online(seat) {
-            self.unfilled.insert(file, last.id.next().index);
+        let found = self.store.repairer().check_and_repair(&stripes, Priority::Background, |_| ())?.findings;
+        if self.can_be_filled(seat) {
+            let has_failed = pass.has_failed || found.repaired < found.corrupt;
+            self.unfilled.insert(file, Pass { next_index: last.id.next().index, has_failed, ..pass });
         }
         Ok(Step::More)
     }
 
     fn forget_plans(&mut self) {
         let roster = self.pool.roster();
-        self.unfilled.retain(|&(seat, _), _| roster.by_seat(seat).is_some_and(Member::votes));
+        self.unfilled.retain(|&(seat, _), _| roster.by_seat(seat).is_some());
         self.rests_until.clear();
     }
 }

@@ -113,6 +113,10 @@ impl Sweep {
             let has_room = self.store.reclaimer().queued_parts() < MAX_QUEUED_PARTS;
             let Some(&(seat, id)) = self.unswept.first().filter(|_| has_room) else { break };
             if self.store.is_open(id) {
+                if self.store.sweeper().measure(seat, id)? {
+                    // More stripes would give the file its length back.
+                    self.store.allocator().seal();
+                }
                 self.open.insert((seat, id));
             } else {
                 self.store.sweeper().sweep(seat, id)?;
