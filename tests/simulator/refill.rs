@@ -32,10 +32,14 @@ fn columns(rig: &Rig) -> BTreeMap<String, u64> {
     listing.into_iter().map(|(name, (_, allocated_bytes))| (name, allocated_bytes)).collect()
 }
 
-fn delete_columns_and_read(rig: &Rig, path: &str) {
+fn delete_columns(rig: &Rig) {
     for name in columns(rig).keys() {
         rig.machine.world().drives[0].delete(Area::Data, name);
     }
+}
+
+fn delete_columns_and_read(rig: &Rig, path: &str) {
+    delete_columns(rig);
     rig.pass_time(3.0);
     rig.maintenance().watch();
     assert_eq!(read_all(rig.fs(), resolve(rig.fs(), path).unwrap()).unwrap(), rig.tree.node(path).data);
@@ -58,6 +62,18 @@ fn a_column_that_goes_again_at_any_step_of_its_refill_or_just_after_is_filled_in
         run_jobs(&rig, 60);
         assert_eq!(columns(&rig), whole, "after {steps} steps");
     }
+}
+
+#[test]
+fn a_refill_leaves_no_gap_behind_it_if_the_column_goes_again_unread() {
+    let rig = paused();
+    let whole = columns(&rig);
+    delete_columns_and_read(&rig, "/last");
+    run_jobs(&rig, 5);
+    assert_ne!(columns(&rig), whole);
+    delete_columns(&rig);
+    run_jobs(&rig, 60);
+    assert_eq!(columns(&rig), whole);
 }
 
 #[test]

@@ -25,7 +25,8 @@ type ColumnFile = (Seat, SegmentId);
 #[derive(Clone, Copy, Default)]
 struct Pass {
     next_index: u64,
-    /// The file has been reported meanwhile, and may have lost what is behind the pass.
+    /// The file can go again, and the pass would make a new one that lacks what is behind it. So the first is checked
+    /// by another, and so is one during which the file is reported.
     needs_another: bool,
     has_failed: bool,
 }
@@ -59,7 +60,7 @@ impl Refill {
                 if let Some(pass) = self.unfilled.get_mut(&file) {
                     pass.needs_another |= pass.next_index > 0;
                 } else if self.should_exist(file)? {
-                    self.unfilled.insert(file, Pass::default());
+                    self.unfilled.insert(file, Pass { needs_another: true, ..Pass::default() });
                     // It may lack other files too.
                     self.sweeps.add([member.id]);
                 }
