@@ -102,6 +102,12 @@ def put(path, data):
         os.fsync(file.fileno())
 
 
+def read_afresh(path):
+    with open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return file.read()
+
+
 def flip(path, offset, pattern=b"\xff"):
     with open(path, "r+b") as file:
         old = os.pread(file.fileno(), len(pattern), offset)

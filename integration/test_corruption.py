@@ -16,6 +16,7 @@ from rig import (
     linger,
     noise,
     put,
+    read_afresh,
     run,
     sha,
     snapshot,
@@ -38,12 +39,6 @@ HARMS = {
 }
 # Seconds after which the daemon has dropped what it read ahead, and asks the members again.
 READ_AHEAD_LASTS = 3
-
-
-def read_afresh(path):
-    with open(path, "rb") as file:
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        return file.read()
 
 
 @pytest.mark.parametrize("harm", HARMS)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from rig import DEADLINE, MIB, linger, noise, put, run, snapshot, wait_until, xcodefs
+from rig import DEADLINE, MIB, linger, noise, put, read_afresh, run, snapshot, wait_until, xcodefs
 
 
 def on_ext4(lab, *options):
@@ -30,9 +30,7 @@ def test_the_disk_of_an_offline_member_is_unmounted_under_load_and_catches_up(la
     def work(n):
         while not is_done:
             put(pool / f"busy{n}", noise(MIB, n))
-            with open(pool / "tree/f6", "rb") as file:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-                assert file.read() == noise(4 * MIB, "tree6")
+            assert read_afresh(pool / "tree/f6") == noise(4 * MIB, "tree6")
 
     with ThreadPoolExecutor(2) as executor:
         workers = [executor.submit(work, n) for n in range(2)]

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 from disks import Spindles
 from gate import bytes_read
-from rig import DEADLINE, MIB, linger, noise, put, run, through_bindfs, wait_until
+from rig import DEADLINE, MIB, linger, noise, put, read_afresh, run, through_bindfs, wait_until
 
 PATIENT = f"io_timeout={4 * DEADLINE}"
 
@@ -46,12 +46,6 @@ def requests_waiting():
     """By the threads of this process that are inside a call to the pool."""
     chains = [path.read_text() for path in Path("/proc/self/task").glob("*/stack")]
     return sum("request_wait_answer" in chain or "fuse_simple_request" in chain for chain in chains)
-
-
-def read_afresh(path):
-    with open(path, "rb") as file:
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        return file.read()
 
 
 @pytest.fixture

@@ -69,9 +69,14 @@ impl Entry {
 
     /// As `stat` gives it.
     pub fn device_number(&self) -> Option<u64> {
-        let (major, minor) = self.device.split_once(':')?;
-        Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+        device_number(&self.device)
     }
+}
+
+/// The number that `stat` gives for a device as the table of mounts has it.
+pub fn device_number(device: &str) -> Option<u64> {
+    let (major, minor) = device.split_once(':')?;
+    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 /// What `process` sees, oldest first. Empty if it has ended.

@@ -1,10 +1,10 @@
 //! `key list`, `key add` and `key remove`, on a mounted pool or on its members.
 
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{major, minor, stat};
 use serde_json::json;
 
 use super::format::table;
@@ -16,6 +16,7 @@ use crate::codec::{Cost, Entropy, KeyError, KeyRing, NewSlot, Passphrase, System
 use crate::control::{Client, KeyRequest, MemberState, Report, Request, Response, mounts};
 use crate::fs::Fs;
 use crate::maintenance::{KeyChange, Maintenance};
+use crate::mountinfo;
 use crate::pool::{Pool, PoolOptions};
 use crate::text::{self, Timestamp};
 use crate::tuning::Tuning;
@@ -159,17 +160,12 @@ fn list(pool: &args::KeyedPool, json: bool) -> Outcome {
     Ok(Exit::Done)
 }
 
-/// `device` is as in the table of mounts.
-fn is_on_device(file: &Path, device: &str) -> bool {
-    stat(file).is_ok_and(|found| format!("{}:{}", major(found.st_dev), minor(found.st_dev)) == device)
-}
-
 fn add(pool: &args::KeyedPool, new_key_file: Option<&Path>) -> Outcome {
     let key = KeySource::new(pool.key_file.as_deref());
     let holder = Holder::of(find(&pool.paths, &PoolOptions::default())?, &pool.paths, &key)?;
     let ring = holder.ring()?;
     if let (Holder::Daemon(client), Some(file)) = (&holder, new_key_file)
-        && is_on_device(file, &client.identity.device)
+        && file.metadata().is_ok_and(|found| Some(found.dev()) == mountinfo::device_number(&client.identity.device))
     {
         return Err(Failure::new("the new key file is inside the pool, where it could never open it: move it out"));
     }

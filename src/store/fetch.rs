@@ -104,8 +104,7 @@ impl Fetch {
         let base = self.geometry.file_offset(self.first.index);
         let cell_bytes = self.geometry.cell_bytes;
         let buffer_bytes = self.stripes * self.geometry.stride_bytes();
-        // A file may end before the padding of its last stripe.
-        let cells_end = buffer_bytes - (self.geometry.stride_bytes() - self.geometry.column_bytes());
+        let cells_end = buffer_bytes - self.geometry.padding_bytes();
         let len = spans.iter().map(Range::len).sum();
         self.asked_bytes += len as u64;
         if options.route == Route::Cached {
@@ -248,11 +247,16 @@ fn spoil(bytes: &mut [u8]) {
     fastrand::fill(bytes);
 }
 
-/// `None` if the member is there and the file is not.
+/// Like [`find`], but lets go of a file that has been deleted.
 fn open(handle: &MemberHandle, name: FileName, reopen: bool) -> io::Result<Option<Arc<dyn DiskFile>>> {
     if reopen || handle.file(name, Access::Read).and_then(|file| file.size()).is_ok_and(|size| size.is_deleted) {
         handle.close_file(name);
     }
+    find(handle, name)
+}
+
+/// `None` if the member is there and the file is not.
+fn find(handle: &MemberHandle, name: FileName) -> io::Result<Option<Arc<dyn DiskFile>>> {
     match handle.file_if_present(name)? {
         None => handle.confirm_present().map(|()| None),
         file => Ok(file),
@@ -314,10 +318,22 @@ pub(super) fn one_ahead<T>(mut items: impl Iterator<Item = T>) -> impl Iterator<
 /// The size of the file that the member in `seat` has for a segment. An absent file is empty. `None` if the member
 /// cannot tell.
 pub(super) fn column_size(pool: &Pool, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
+    size_of(pool, seat, move |handle| find(handle, id.file()))
+}
+
+/// Likewise, but never of a deleted file that is still open. Another can have taken its name.
+pub(super) fn reopened_column_size(pool: &Pool, seat: Seat, id: SegmentId) -> Result<Option<FileSize>, MetaError> {
+    size_of(pool, seat, move |handle| open(handle, id.file(), true))
+}
+
+fn size_of(
+    pool: &Pool,
+    seat: Seat,
+    file: impl FnOnce(&MemberHandle) -> io::Result<Option<Arc<dyn DiskFile>>> + Send + 'static,
+) -> Result<Option<FileSize>, MetaError> {
     let Some(handle) = pool.readable_handle(seat) else { return Ok(None) };
-    let task = handle.submit_read(Priority::Foreground, move |handle| match handle.file_if_present(id.file())? {
-        Some(file) => file.size(),
-        None => handle.confirm_present().map(|()| FileSize::default()),
+    let task = handle.submit_read(Priority::Foreground, move |handle| {
+        file(handle)?.map_or(Ok(FileSize::default()), |file| file.size())
     });
     match task.wait() {
         Err(error) if disk::is_shortage(&error) => Err(MetaError::Shortage),

@@ -103,6 +103,11 @@ impl Geometry {
         self.column_bytes().next_multiple_of(BLOCK_BYTES)
     }
 
+    /// What follows a column's cells. A file may end before that of its last stripe.
+    pub(super) fn padding_bytes(&self) -> usize {
+        self.stride_bytes() - self.column_bytes()
+    }
+
     pub(super) fn file_offset(&self, index: u64) -> u64 {
         index * self.stride_bytes() as u64
     }

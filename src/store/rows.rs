@@ -119,6 +119,13 @@ pub struct Segment {
     pub live_bytes: u64,
 }
 
+impl Segment {
+    /// Whether the member in `seat` must have a file for it.
+    pub fn has_stripes_on(&self, seat: Seat) -> bool {
+        self.stripes > 0 && self.layout.seats.contains(&seat)
+    }
+}
+
 impl Row for Segment {
     const WHAT: &'static str = "a segment";
 

@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::sync::Arc;
 
 use super::error::StoreError;
-use super::fetch::column_size;
+use super::fetch::{column_size, reopened_column_size};
 use super::geometry::Geometry;
 use super::ledger;
 use super::reclaim::{Part, Reclaimer};
@@ -83,24 +83,17 @@ impl ColumnSweeper {
         if !self.pool.can_punch() {
             self.measure_unpunched(seat, id, size)?;
         }
-        self.note_if_short(seat, id, segment, size).map(drop)
+        self.note_if_short(seat, id, segment.map(|segment| (segment, size))).map(drop)
     }
 
     /// Notes whether a file is too short, and returns that. It frees nothing, so the segment may be open.
     pub fn measure(&self, seat: Seat, id: SegmentId) -> Result<bool, MetaError> {
         let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
-        let size = column_size(&self.pool, seat, id)?;
-        self.note_if_short(seat, id, segment.filter(|_| size.is_some()), size.unwrap_or_default())
+        self.note_if_short(seat, id, segment.zip(column_size(&self.pool, seat, id)?))
     }
 
-    fn note_if_short(
-        &self,
-        seat: Seat,
-        id: SegmentId,
-        segment: Option<Segment>,
-        size: FileSize,
-    ) -> Result<bool, MetaError> {
-        let is_short = segment.map_or(Ok(false), |segment| self.is_short(seat, id, &segment, size))?;
+    fn note_if_short(&self, seat: Seat, id: SegmentId, found: Option<(Segment, FileSize)>) -> Result<bool, MetaError> {
+        let is_short = found.map_or(Ok(false), |(segment, size)| self.is_short(seat, id, &segment, size))?;
         if is_short {
             self.redundancy.note_short_column(seat, id);
         } else {
@@ -154,8 +147,9 @@ impl ColumnSweeper {
         if !geometry.seats.contains(&seat) {
             return Ok(false);
         }
-        let Some(size) = by_name(&self.pool, seat, id, size)? else { return Ok(false) };
-        let padding_bytes = (geometry.stride_bytes() - geometry.column_bytes()) as u64;
+        let size = if size.is_deleted { reopened_column_size(&self.pool, seat, id)? } else { Some(size) };
+        let Some(size) = size else { return Ok(false) };
+        let padding_bytes = geometry.padding_bytes() as u64;
         let first_absent = id.stripe(size.len.saturating_add(padding_bytes) / geometry.file_offset(1));
         let mut later =
             self.meta.read(|rows| rows.list(&id.key(Table::Stripes), &first_absent.key(Table::Stripes), 1))?;
@@ -174,19 +168,4 @@ impl ColumnSweeper {
         }
         Ok(false)
     }
-}
-
-/// `size` may be that of a deleted file which is still open. Another can have taken its name.
-fn by_name(pool: &Pool, seat: Seat, id: SegmentId, size: FileSize) -> Result<Option<FileSize>, MetaError> {
-    if !size.is_deleted {
-        return Ok(Some(size));
-    }
-    if let Some(handle) = pool.readable_handle(seat) {
-        let closing = handle.submit_read(Priority::Foreground, move |handle| {
-            handle.close_file(id.file());
-            Ok(())
-        });
-        let _ = closing.wait();
-    }
-    column_size(pool, seat, id)
 }

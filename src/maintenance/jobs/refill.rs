@@ -71,7 +71,7 @@ impl Refill {
 
     fn should_exist(&self, (seat, id): ColumnFile) -> Result<bool> {
         let segment = self.meta.read(|rows| ledger::find_segment(rows, id))?;
-        Ok(segment.is_some_and(|segment| segment.stripes > 0 && segment.layout.seats.contains(&seat)))
+        Ok(segment.is_some_and(|segment| segment.has_stripes_on(seat)))
     }
 
     /// One that is being replaced is not written to, but its files wait in case that is cancelled.

@@ -100,7 +100,7 @@ impl Sweep {
         };
         let Some(handle) = self.pool.handle(id).filter(|handle| handle.can_free()) else { return Ok(()) };
         self.store.allocator().seal_if_stale();
-        let named = self.store.segments(|_, segment| segment.stripes > 0 && segment.layout.seats.contains(&seat))?;
+        let named = self.store.segments(|_, segment| segment.has_stripes_on(seat))?;
         let found = self.store.sweeper().list_columns(&handle)?;
         self.unswept.extend(named.into_iter().map(|(id, _)| id).chain(found).map(|id| (seat, id)));
         Ok(self.store.reclaimer().delete_empty_segments()?)
